@@ -1,0 +1,39 @@
+"""The ``gradmatch`` command. Each subcommand imports the numerical code only when it runs."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from gradmatch.cli import demo, fit
+from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.version import __version__
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app.command()(demo.demo)
+app.command()(fit.fit)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"gradmatch {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version and exit."),
+    ] = False,
+) -> None:
+    """Find out what drives a series of population counts. Start with: gradmatch demo"""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. Exit with 2 for bad input, and 1 for a fit that could not be finished."""
+    try:
+        app(arguments, prog_name="gradmatch")
+    except (InputError, FitError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,45 @@
+"""Options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gradmatch.core.checks import one_of
+from gradmatch.core.errors import InputError
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row for each count.", show_default=False)]
+Time = Annotated[str | None, typer.Option(metavar="COLUMN", help="The column of times, if its name does not show it.")]
+Count = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="The column of counts, if its name does not show it.")
+]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN=VALUE", help="Use only the rows with this value. May be repeated."),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="DIR",
+        help="Where to write the files. By default a folder named after the input; none with --json.",
+    ),
+]
+Figures = Annotated[str, typer.Option(metavar="FORMATS", help="Formats of the figure files: any of png,pdf,svg.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of the summary.")]
+Seed = Annotated[int | None, typer.Option(help="Fixes the random numbers.")]
+
+
+def conditions(where: list[str] | None) -> dict[str, str]:
+    """The ``--where`` options as a mapping."""
+    parsed: dict[str, str] = {}
+    for condition in where or []:
+        column, equals, value = condition.partition("=")
+        if not equals or column in parsed:
+            raise InputError(f"--where takes COLUMN=VALUE, once for each column, not {condition!r}.")
+        parsed[column] = value
+    return parsed
+
+
+def figure_formats(figures: str) -> list[str]:
+    """The ``--figures`` option as a list."""
+    return [one_of(word.strip().lower(), "figure format", ("png", "pdf", "svg")) for word in figures.split(",")]

@@ -1,0 +1,1 @@
+"""What every layer shares: errors, checks of settings, and saved files."""

@@ -1,0 +1,39 @@
+"""Array types, and the conversion that keeps results immutable."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from gradmatch.core.errors import InputError
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def as_floats(values: ArrayLike, name: str) -> Floats:
+    """Convert a user's values to floats, with NaN for anything masked or missing."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("complex numbers")
+        if np.ma.isMaskedArray(values):
+            return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        if hasattr(values, "to_numpy"):
+            return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers ({error}).") from error
+
+
+def frozen(values: ArrayLike, dtype: Any = float) -> NDArray[Any]:
+    """Return a read-only copy."""
+    array = np.array(values, dtype=dtype)
+    array.flags.writeable = False
+    return array
+
+
+def freeze_fields(record: object, *names: str, dtype: Any = float) -> None:
+    """Replace the named fields of a frozen dataclass by read-only arrays."""
+    for name in names:
+        object.__setattr__(record, name, frozen(getattr(record, name), dtype))

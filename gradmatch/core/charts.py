@@ -1,0 +1,48 @@
+"""A figure described as plain arrays. Results make these, and `report` draws them."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, RED, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+BLACK, GREY = "#111111", "#777777"
+SERIES_COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY, BLACK, GREY)
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """Marks of one kind.
+
+    A "rug" has no `y`, a "level" is a horizontal line at each `y`, and a "marker" a vertical one at
+    each `x`. A "band" and the bars of an "interval" run from `lower` to `upper`.
+    """
+
+    kind: Literal[
+        "line", "dashed", "dotted", "points", "crosses", "rug", "stems", "level", "marker", "band", "interval"
+    ]
+    x: ArrayLike = ()
+    y: ArrayLike = ()
+    _: KW_ONLY
+    label: str | None = None
+    colour: str = BLACK
+    lower: ArrayLike = ()
+    upper: ArrayLike = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """One pair of axes. A `wide` chart takes a whole row of a page."""
+
+    title: str
+    x_label: str
+    y_label: str
+    layers: list[Layer]
+    _: KW_ONLY
+    caption: str = ""
+    wide: bool = False
+    log_x: bool = False
+    log_y: bool = False
+    y_limits: tuple[float | None, float | None] | None = None
+    x_ticks: list[str] | None = None

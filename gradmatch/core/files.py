@@ -1,0 +1,52 @@
+"""Writing files so that a failure never leaves half of one."""
+
+import os
+import secrets
+from pathlib import Path
+from typing import Any
+
+from gradmatch.core.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def write_atomically(path: PathLike, content: str | bytes) -> Path:
+    """Write beside `path` and rename, so that it holds either the old content or the new."""
+    target = Path(path)
+    draft = target.parent / f".{target.name}.{secrets.token_hex(4)}.tmp"
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(content.encode() if isinstance(content, str) else content)
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}. Choose another place.") from error
+    return target
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """The content of a file, or an `InputError` that says why not."""
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+def refuse_overwriting(outputs: list[Path], inputs: list[Path]) -> None:
+    """Raise if writing `outputs` would replace one of `inputs`."""
+    for output in outputs:
+        for source in inputs:
+            if output.exists() and source.exists() and output.samefile(source):
+                raise InputError(f"Writing {output} would overwrite the input file. Choose another --out.")
+
+
+def csv_text(table: Any) -> str:
+    """A DataFrame as CSV, with any text that a spreadsheet would run as a formula made inert."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+    safe = table.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(inert))
+    return safe.rename(columns=inert).to_csv(index=False, lineterminator="\n")

@@ -1,0 +1,95 @@
+"""What every result can do: summarise, plot, save and report itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from gradmatch.core.charts import Chart
+from gradmatch.core.checks import one_of
+from gradmatch.core.files import PathLike
+from gradmatch.core.saving import write_saved
+from gradmatch.core.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Charts by name. Each is built when asked for, because some need a simulation.
+Charts = dict[str, Callable[[], Chart]]
+
+
+class Result(ABC):
+    """An immutable result."""
+
+    _kind: ClassVar[str]
+    _saved_name: ClassVar[str] = "fit.json"
+
+    @abstractmethod
+    def summary(self) -> Summary:
+        """The result in words and numbers, with a warning for anything doubtful."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """The main figures as plain data: what the command prints with ``--json``."""
+
+    @abstractmethod
+    def _charts(self) -> Charts: ...
+
+    @abstractmethod
+    def _tables(self) -> dict[str, Any]:
+        """The DataFrames that a report writes, by file name without its ending."""
+
+    @abstractmethod
+    def _to_record(self) -> dict[str, Any]: ...
+
+    @classmethod
+    @abstractmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self: ...
+
+    def _main_charts(self) -> list[str]:
+        return list(self._charts())
+
+    def plot(self, which: str | Sequence[str] | None = None) -> "Figure":
+        """Draw the result with matplotlib.
+
+        Parameters
+        ----------
+        which : str or list of str, optional
+            Names of the report's figures, or "all". The main ones by default.
+        """
+        from gradmatch.report.figures import draw_together
+
+        charts = self._charts()
+        if which is None or which == "all":
+            which = self._main_charts() if which is None else list(charts)
+        names = [which] if isinstance(which, str) else which
+        return draw_together([charts[one_of(name, "figure", charts)]() for name in names])
+
+    def save(self, path: PathLike) -> Path:
+        """Write the whole result as JSON, for `gradmatch.load`."""
+        return write_saved(path, self._kind, self._to_record())
+
+    def report(self, directory: PathLike, *, formats: Sequence[str] = ("png",)) -> Path:
+        """Write the tables, the saved result, the figures and one self-contained HTML page.
+
+        Parameters
+        ----------
+        directory : path
+            Made if it does not exist. Files of the same names are replaced.
+        formats : list of {"png", "pdf", "svg"}
+            Formats of the separate figure files.
+
+        Returns
+        -------
+        pathlib.Path
+            The page.
+        """
+        from gradmatch.report.folder import write_report
+
+        return write_report(self, directory, formats=formats)[-1]
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()

@@ -1,0 +1,83 @@
+"""The summary that every result gives, as text or HTML."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, Self
+
+_WIDTH = 100
+
+
+def figure(value: Any) -> str:
+    """A number to four significant figures, without an exponent where it is of everyday size."""
+    if not isinstance(value, float):
+        return "" if value is None else str(value)
+    if math.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
+
+
+class Summary(str):
+    """Readable text that also keeps its parts, so that a notebook or page can lay them out.
+
+    Attributes
+    ----------
+    heading : str
+    facts : tuple of (str, str)
+    table : tuple of tuple of str
+        A header and rows, or nothing.
+    warnings, notes : tuple of str
+    """
+
+    heading: str
+    facts: tuple[tuple[str, str], ...]
+    table: tuple[tuple[str, ...], ...]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def build(
+        cls,
+        heading: str,
+        facts: Sequence[tuple[str, str]],
+        *,
+        table: Any = None,
+        warnings: Sequence[str] = (),
+        notes: Sequence[str] = (),
+    ) -> Self:
+        """Lay out the parts. `table` is a DataFrame."""
+        cells: list[tuple[str, ...]] = []
+        if table is not None:
+            cells = [
+                tuple(map(str, table.columns)),
+                *(tuple(map(figure, row)) for row in table.itertuples(False)),
+            ]
+        margin = max((len(label) for label, _ in facts), default=0) + 2
+        blocks = [
+            [heading],
+            [_wrap(label.ljust(margin), text) for label, text in facts],
+            _aligned(cells),
+            [_wrap("Note: ", text) for text in notes],
+            [_wrap("Warning: ", text) for text in warnings],
+        ]
+        summary = cls("\n\n".join("\n".join(block) for block in blocks if block))
+        summary.heading, summary.facts, summary.table = heading, tuple(facts), tuple(cells)
+        summary.warnings, summary.notes = tuple(warnings), tuple(notes)
+        return summary
+
+    def __repr__(self) -> str:
+        return str.__str__(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def _wrap(lead: str, text: str) -> str:
+    indent = " " * len(lead)
+    return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def _aligned(cells: list[tuple[str, ...]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells]

@@ -1,0 +1,226 @@
+"""A series of population counts."""
+
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gradmatch.core.arrays import Floats, Indices, Mask, as_floats, frozen
+from gradmatch.core.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Counts:
+    """Counts of one population through time, or of several replicate populations.
+
+    Parameters
+    ----------
+    time : array_like
+        Numbers in any unit, or dates, which become days since the first. Rows are sorted by time.
+    count : array_like
+        Counts or densities. NaN is a missed count; zero is an ordinary one.
+    group : array_like, optional
+        A label for each row, where the rows are several series. See `split`.
+    time_unit : str, optional
+        Such as "days", for summaries and axes.
+    name : str
+        What was counted.
+
+    Attributes
+    ----------
+    time, count : numpy.ndarray
+        Read-only, in order of group and then time.
+    group : numpy.ndarray or None
+        The labels, as text.
+    start_date : str or None
+        The date of time 0, if the times were dates.
+    notes : tuple of str
+        What was read, and anything that was done to it.
+    """
+
+    time: Floats
+    count: Floats
+    group: np.ndarray | None
+    time_unit: str | None
+    name: str
+    start_date: str | None
+    notes: tuple[str, ...]
+    _order: Indices  # where each row stood as given
+
+    def __init__(
+        self,
+        time: ArrayLike,
+        count: ArrayLike,
+        *,
+        group: ArrayLike | None = None,
+        time_unit: str | None = None,
+        name: str = "count",
+    ) -> None:
+        self._fill(time, count, group, time_unit, name)
+
+    def _fill(
+        self,
+        time: Any,
+        count: Any,
+        group: Any,
+        time_unit: str | None,
+        name: str,
+        notes: tuple[str, ...] = (),
+        row_numbers: Any = None,
+    ) -> Self:
+        times, start_date, dated = to_times(time)
+        counts = as_floats(count, "count")
+        labels = None if group is None else np.asarray(group).astype(str)
+        if times.ndim != 1 or counts.shape != times.shape or (labels is not None and labels.shape != times.shape):
+            shapes = f"time has shape {times.shape} and count {counts.shape}"
+            extra = "" if labels is None else f" and group {labels.shape}"
+            raise InputError(f"Give one time and one count for each row: {shapes}{extra}.")
+        if not times.size:
+            raise InputError("There are no counts. Give at least one row.")
+        rows = np.arange(1, len(times) + 1) if row_numbers is None else np.asarray(row_numbers)
+        for bad, problem in (
+            (~np.isfinite(times), "has no finite time. Give it one or remove it"),
+            (np.isinf(counts), "has an infinite count. Correct it, or leave it empty if it was missed"),
+            (counts < 0, "has a negative count, {:g}. Counts are zero or more; leave a missed one empty"),
+        ):
+            if bad.any():
+                raise InputError(f"Row {rows[bad][0]} {problem.format(counts[bad][0])}.")
+
+        series = np.zeros(len(times), int) if labels is None else _in_order_of_appearance(labels)
+        order = np.lexsort((times, series))
+        repeats = np.flatnonzero((np.diff(times[order]) == 0) & (np.diff(series[order]) == 0))
+        if repeats.size:
+            first, second = order[repeats[0] : repeats[0] + 2]
+            shown = np.asarray(time)[first] if dated else f"{times[first]:.12g}"
+            raise InputError(
+                f"Rows {rows[first]} and {rows[second]} have the same time, {shown}. Keep one count for each "
+                "time. If the rows are several series, choose one (where=, or --where COLUMN=VALUE)."
+            )
+        reordered = bool((np.diff(order) < 0).any())
+        if dated:
+            notes += (f"Time is in days since {start_date}." if start_date else "Time is in days.",)
+        self.__dict__.update(
+            time=frozen(times[order]),
+            count=frozen(counts[order]),
+            group=None if labels is None else frozen(labels[order], str),
+            time_unit="days" if dated else time_unit,
+            name=str(name),
+            start_date=start_date,
+            notes=notes + (("The rows were sorted by time.",) if reordered else ()),
+            _order=frozen(order, np.intp),
+        )
+        return self
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some fields replaced, unchecked."""
+        copy = object.__new__(type(self))
+        copy.__dict__.update(self.__dict__, **changes)
+        return copy
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        return f"<Counts: {self.describe()}>"
+
+    @property
+    def observed(self) -> Mask:
+        """Which rows were not missed."""
+        return ~np.isnan(self.count)
+
+    @property
+    def interval(self) -> float:
+        """The sampling interval: the median time between rows, missed ones included."""
+        steps = np.diff(self.time)
+        if self.group is not None:
+            steps = steps[self.group[1:] == self.group[:-1]]
+        return float(np.median(steps)) if steps.size else float("nan")
+
+    @property
+    def rate_unit(self) -> str:
+        """What a rate is "per", such as "day"."""
+        return self.time_unit.removesuffix("s") if self.time_unit else "unit of time"
+
+    @property
+    def time_label(self) -> str:
+        """A label for an axis of time."""
+        since = f" since {self.start_date}" if self.start_date else ""
+        return f"Time ({self.time_unit}{since})" if self.time_unit else "Time"
+
+    def describe(self) -> str:
+        """The size and span of the series, in a line."""
+        missed = int((~self.observed).sum())
+        text = f"{len(self) - missed:,} counts" + (f" and {missed:,} missed" if missed else "")
+        if self.group is not None:
+            text += f" in {len(set(self.group.tolist()))} groups"
+        text += f", from {self.time.min():.10g} to {self.time.max():.10g}"
+        text += f" {self.time_unit}" if self.time_unit else ""
+        return text + (f", typically {self.interval:.4g} apart" if np.isfinite(self.interval) else "")
+
+    def split(self) -> dict[str, Self]:
+        """One series for each group, by label."""
+        if self.group is None:
+            raise InputError("These counts have no groups. Name the column of labels with group=.")
+        parts = {label: self.group == label for label in dict.fromkeys(self.group.tolist())}
+        return {
+            label: self._with(
+                time=frozen(self.time[rows]),
+                count=frozen(self.count[rows]),
+                group=None,
+                _order=frozen(self._order[rows], np.intp),
+                notes=(*self.notes, f"This is group {label!r}."),
+            )
+            for label, rows in parts.items()
+        }
+
+    def table(self) -> Any:
+        """The rows as a pandas DataFrame."""
+        import pandas as pd
+
+        groups = {} if self.group is None else {"group": self.group}
+        return pd.DataFrame({**groups, "time": self.time, "count": self.count})
+
+    def _to_record(self) -> dict[str, Any]:
+        fields = ("time", "count", "group", "time_unit", "name", "start_date", "notes")
+        return {field: getattr(self, field) for field in fields}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        counts = cls(
+            record["time"],
+            record["count"],
+            group=record["group"],
+            time_unit=record["time_unit"],
+            name=record["name"],
+        )
+        return counts._with(start_date=record["start_date"], notes=tuple(record["notes"]))
+
+
+def _in_order_of_appearance(labels: np.ndarray) -> np.ndarray:
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return first[inverse]
+
+
+def to_times(time: Any, start_date: str | None = None) -> tuple[Floats, str | None, bool]:
+    """Times as numbers; the date of time 0, if any; and whether they were dates or durations."""
+    values: Any = np.asarray(time) if not np.ma.isMaskedArray(time) else np.empty(0)
+    kind = values.dtype.kind
+    if kind == "m":
+        return values / np.timedelta64(1, "D"), None, True
+    first = values.flat[0] if values.size else None
+    if kind != "M" and not isinstance(first, datetime.date) and not hasattr(first, "to_timestamp"):
+        return as_floats(time, "time"), None, False
+
+    import pandas as pd
+
+    try:
+        dates = pd.PeriodIndex(values).to_timestamp() if hasattr(first, "to_timestamp") else values
+        dates = pd.to_datetime(dates, utc=True).tz_localize(None)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"time must be all numbers or all dates ({error}).") from error
+    origin = dates.min() if start_date is None else pd.Timestamp(start_date)
+    days = np.asarray((dates - origin) / pd.Timedelta(days=1), dtype=float)
+    return days, origin.isoformat().removesuffix("T00:00:00"), True

@@ -1,0 +1,1 @@
+"""Population models that can be simulated."""

@@ -1,0 +1,167 @@
+"""The delay equation ``dx/dt = B(x(t - delay)) - D(x(t))``, and its simulation."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import PchipInterpolator
+
+from gradmatch.core.arrays import Floats, as_floats
+from gradmatch.core.checks import number
+from gradmatch.core.errors import ExplosionError, FitError, InputError
+from gradmatch.core.seeds import generator
+from gradmatch.data.counts import Counts
+
+Rate = Callable[[Any], Any]
+History = float | Counts | Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class DelayModel:
+    """A population whose births follow its density one delay earlier.
+
+    Parameters
+    ----------
+    birth, death : callable
+        Total rates, in individuals per unit of time, as functions of density. Fitted curves and
+        the built-in forms run as compiled code; any other function of one number works too.
+    delay : float
+        In units of time. Zero gives an ordinary differential equation.
+    process_noise : float
+        Births and deaths are each multiplied by their own gamma noise, with mean 1 and this
+        standard deviation.
+    noise_interval : float
+        How long one draw of the noise lasts, in units of time.
+    """
+
+    birth: Rate
+    death: Rate
+    _: KW_ONLY
+    delay: float
+    process_noise: float = 0.0
+    noise_interval: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("birth", "death"):
+            if not callable(getattr(self, name)):
+                raise InputError(f"{name} must be a function of density, such as RickerRate(7, 600).")
+        number(self.delay, "delay", at_least=0)
+        number(self.process_noise, "process_noise", at_least=0)
+        number(self.noise_interval, "noise_interval", above=0)
+
+    def simulate(
+        self,
+        time: ArrayLike,
+        *,
+        history: History,
+        start: float | None = None,
+        seed: int | None = None,
+        ceiling: float | None = None,
+        tolerance: float = 1e-6,
+    ) -> Counts:
+        """Solve the equation. The population never goes below zero.
+
+        Parameters
+        ----------
+        time : array_like
+            Increasing times at which to report the population.
+        history : float, Counts or callable
+            The population during the delay before `start`: a constant, a series to interpolate,
+            or a function of time.
+        start : float, optional
+            When the run begins; the first of `time` by default. An earlier one gives a burn-in.
+        seed : int, optional
+            Fixes the process noise.
+        ceiling : float, optional
+            The size at which the run counts as exploded; 1e12 times the history's largest by default.
+        tolerance : float
+            The relative error allowed in one step of the solver.
+
+        Returns
+        -------
+        Counts
+            The true population sizes, with no sampling error.
+
+        Raises
+        ------
+        ExplosionError
+            As soon as the population passes `ceiling`. It names the time.
+        """
+        from gradmatch.dynamics import solver  # numba is slow to import
+
+        times = as_floats(time, "time")
+        if times.ndim != 1 or not times.size or not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+            raise InputError("time must be a list of finite times in increasing order.")
+        begin = float(times[0]) if start is None else number(start, "start", at_most=times[0])
+        span = float(times[-1]) - begin
+        for name, step in (
+            ("delay", self.delay),
+            ("noise_interval", self.process_noise and self.noise_interval),
+        ):
+            if step and span / step > solver.MAX_STEPS / 2:
+                raise InputError(
+                    f"The run spans {span / step:.3g} times the {name}, and the solver takes at most "
+                    f"{solver.MAX_STEPS:,} steps. Shorten the run or lengthen the {name}."
+                )
+        segments = _history_segments(history, begin, self.delay)
+        limit = 1e12 * (segments[:, 2:4].max() or 1.0) if ceiling is None else number(ceiling, "ceiling", above=0)
+        rates = [rate._encoded() if hasattr(rate, "_encoded") else None for rate in (self.birth, self.death)]
+        compiled = all(rate is not None for rate in rates)
+        integrate: Callable[..., Any] = solver.integrate_compiled if compiled else solver.integrate
+        with np.errstate(over="ignore", invalid="ignore"):
+            states, status, stopped, size = integrate(
+                *(rates if compiled else map(_quiet, (self.birth, self.death))),
+                float(self.delay),
+                segments,
+                self._noise(span, seed),
+                float(self.noise_interval),
+                times - begin,
+                number(tolerance, "tolerance", at_least=1e-12, at_most=0.01),
+                float(limit),
+            )
+        where = f"at time {begin + stopped:.6g}, with a population of {size:.3g}"
+        if status == solver.EXPLODED:
+            remedy = "Births outrun deaths at high density: check the rates there."
+            raise ExplosionError(f"The simulation exploded {where}. {remedy}", begin + stopped)
+        if status == solver.NOT_A_NUMBER:
+            raise FitError(f"A rate was not a number {where}. Define both rates for every density from 0 up.")
+        if status == solver.TOO_MANY_STEPS:
+            raise FitError(f"The solver ran out of steps {where}. Shorten the run or raise the tolerance.")
+        return Counts(times, states, time_unit=history.time_unit if isinstance(history, Counts) else None)
+
+    def _noise(self, span: float, seed: int | None) -> Floats:
+        random = generator(seed)
+        variance = self.process_noise**2
+        if variance < 1e-300:
+            return np.ones((1, 2))
+        return random.gamma(1 / variance, variance, (int(span / self.noise_interval) + 1, 2))
+
+
+def _quiet(rate: Rate) -> Rate:
+    """A fitted curve without its warning, which the solver's trial steps would set off."""
+    return getattr(rate, "_values", rate)
+
+
+def _history_segments(history: History, start: float, delay: float) -> Floats:
+    """The history as the solver's Hermite segments, with `start` at time 0."""
+    if isinstance(history, Counts):
+        time, size = history.time[history.observed] - start, history.count[history.observed]
+        slack = 1e-6 * delay
+        if not time.size or time[0] > slack - delay or time[-1] < -slack:
+            raise InputError(f"history must have counts from time {start - delay:g} to {start:g}, or beyond.")
+        if delay == 0:
+            return _history_segments(float(np.interp(0, time, size)), start, delay)
+        inner = time[(time > slack - delay) & (time < -slack)]
+        nodes = np.concatenate([[-delay], inner, [0.0]])
+        curve = PchipInterpolator(time, size)
+        values, slopes = np.maximum(curve(nodes), 0), curve(nodes, 1)
+    elif callable(history) and delay > 0:
+        nodes = np.linspace(-delay, 0, 513)
+        values = np.array([number(float(history(start + t)), "history", at_least=0) for t in nodes])
+        slopes = np.gradient(values, nodes, edge_order=2)
+    else:
+        level = number(float(history(start)) if callable(history) else history, "history", at_least=0)
+        nodes, values, slopes = np.array([-delay or -1.0, 0.0]), np.full(2, level), np.zeros(2)
+    return np.column_stack([nodes[:-1], np.diff(nodes), values[:-1], values[1:], slopes[:-1], slopes[1:]])

@@ -1,0 +1,31 @@
+"""Opening a saved result of any kind."""
+
+from importlib import import_module
+from typing import Any
+
+from gradmatch.core.errors import InputError
+from gradmatch.core.files import PathLike
+from gradmatch.core.saving import read_saved
+
+# The module of each kind of result, imported only when a file needs it.
+_KINDS = {
+    "RateFit": "gradmatch.rates.result",
+}
+
+
+def load(path: PathLike) -> Any:
+    """Open a file written by a result's ``save``.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, or was written by a newer gradmatch in a form this one cannot read.
+    """
+    kind, record = read_saved(path)
+    if kind not in _KINDS:
+        raise InputError(f"{path} holds a {kind!r}, which this gradmatch does not know. Upgrade to open it.")
+    try:
+        return getattr(import_module(_KINDS[kind]), kind)._from_record(record)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise InputError(f"{path} is damaged ({cause}). Save the result again.") from error

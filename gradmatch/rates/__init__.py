@@ -1,0 +1,1 @@
+"""Birth and death rate curves by gradient matching."""

@@ -1,0 +1,77 @@
+"""The checks that put a warning in a rate fit's summary."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats
+
+if TYPE_CHECKING:
+    from gradmatch.rates.result import RateFit
+
+
+def doubts(fit: "RateFit") -> tuple[str, ...]:
+    """Every reason, in plain words, not to take the curves at face value."""
+    return (*_about_the_data(fit), *_about_the_curves(fit))
+
+
+def _about_the_data(fit: "RateFit") -> Iterator[str]:
+    lost = fit.left_out["few_neighbours"] + fit.left_out["delayed_in_gap"]
+    if lost > fit.n_rows / 2:
+        yield (
+            f"Gaps cost {lost:,} of {lost + fit.n_rows:,} rows. If part of the series was sampled less often, "
+            "use a wider bandwidth or fit that part alone."
+        )
+    if fit.n_rows < 20 * len(fit.curves):
+        yield f"Only {fit.n_rows} rows were used, so the curves are very uncertain."
+    values = fit.counts.count[fit.counts.observed]
+    centred = values - values.mean()
+    if (persistence := centred[1:] @ centred[:-1] / (centred @ centred)) < 0.4:
+        yield (
+            f"Successive counts are only weakly related (correlation {persistence:.2f}). The series is too noisy "
+            "or too coarsely sampled for its gradient to be trusted."
+        )
+    if fit.delay == 0:
+        return
+    x = fit._predictors
+    if x.min() > 0.25 * x.max():
+        yield (
+            f"The counts never fall below {x.min() / x.max():.0%} of their peak. Adding the same amount to both "
+            "curves would fit almost as well, so their heights rest on extrapolation to zero."
+        )
+    if (shared := max(_explained(x[:, 0], x[:, 1]), _explained(x[:, 1], x[:, 0]))) > 0.9:
+        yield (
+            f"The delayed and the current count move together (one explains {shared:.0%} of the other), so "
+            "births and deaths are poorly separated. Their difference is better known than either."
+        )
+
+
+def _about_the_curves(fit: "RateFit") -> Iterator[str]:
+    if fit.r_squared < 0.2:
+        advice = "Check the delay; the" if fit.delay else "The"
+        yield (
+            f"The model explains only {max(fit.r_squared, 0):.0%} of the variation in the gradient. {advice} "
+            "changes may be mostly noise, or driven by something other than density."
+        )
+    if fit.settings.criterion == "moran" and None in fit.settings.penalty and fit.morans_i > 1e-6:
+        yield (
+            f"No smoothness removes the residuals' spatial autocorrelation; this fit has the least (Moran's I "
+            f"{fit.morans_i:.3f}) and may be too rough. Prefer the GCV criterion here."
+        )
+    if fit._nonlinear_constraints:
+        yield "The smoothness and degrees of freedom were found without your non-linear constraints."
+    scale = np.abs(fit.gradient.corrected[fit._rows.index]).max()
+    for curve in fit.curves if fit.delay else ():
+        values = curve._values(np.linspace(*curve.observed_range, 201))
+        if np.abs(values).max() <= 1e-6 * scale:
+            yield f"The {curve.name} rate is estimated as zero at every density. Check the delay and the shapes."
+        elif values.min() < -0.01 * np.abs(values).max():
+            yield f"The {curve.name} rate falls to {values.min():.4g}, and a real one cannot be negative."
+
+
+def _explained(values: Floats, by: Floats) -> float:
+    """The share of the variance of `values` that a cubic in `by` accounts for."""
+    design = np.vander((by - by.mean()) / by.std(), 4)
+    residuals = values - design @ np.linalg.lstsq(design, values)[0]
+    return float(1 - residuals.var() / values.var())

@@ -1,0 +1,175 @@
+"""Gradient matching (Ellner, Seifu and Smith 2002).
+
+If ``dx/dt = B(x(t - delay)) - D(x(t))``, then an estimate of the left side turns the search for B
+and D into an additive regression on the delayed and the current count. No equation is solved.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats
+from gradmatch.core.errors import InputError
+from gradmatch.core.threads import single_threaded
+from gradmatch.data.counts import Counts
+from gradmatch.data.reading import one_series
+from gradmatch.rates.curve import RateCurve
+from gradmatch.rates.doubts import doubts
+from gradmatch.rates.gradient import estimate_gradient, supplied_gradient
+from gradmatch.rates.result import RateFit
+from gradmatch.rates.rows import END_ROWS, Rows, describe_left_out, predictors, select_rows
+from gradmatch.rates.settings import BIRTH_SHAPE, DEATH_SHAPE, PenaltyLike, RateSettings
+from gradmatch.splines.additive import AdditiveModel
+from gradmatch.splines.fitting import fit_additive
+from gradmatch.splines.program import Moments
+from gradmatch.splines.reported import ConstraintFunction
+from gradmatch.splines.shapes import ShapeLike
+
+_ROWS_PER_CURVE = 7
+
+
+@single_threaded
+def fit_rates(
+    counts: Any,
+    *,
+    delay: float,
+    birth_shape: ShapeLike = BIRTH_SHAPE,
+    death_shape: ShapeLike = DEATH_SHAPE,
+    growth_shape: ShapeLike = None,
+    grid_only: bool = False,
+    constraints: ConstraintFunction | None = None,
+    knots: int = 20,
+    criterion: str = "gcv",
+    df_cost: float = 2.0,
+    penalty: PenaltyLike = None,
+    bandwidth: float | None = None,
+    gradient: Any = None,
+) -> RateFit:
+    """Estimate the curves B and D of ``dx/dt = B(x(t - delay)) - D(x(t))``.
+
+    Parameters
+    ----------
+    counts : Counts or pandas object
+    delay : float
+        From being born to being counted, in the counts' unit of time. It need not be a multiple of
+        the sampling interval. With 0, only the net growth ``B - D`` can be fitted.
+    birth_shape, death_shape : str, list of str or None
+        Any consistent choice from "non-negative", "increasing", "decreasing", "convex" and
+        "concave". None, or "free", imposes nothing.
+    growth_shape : str, list of str or None
+        The shape of the net growth curve, when `delay` is 0.
+    grid_only : bool
+        Impose the shapes only at grid points, as the paper does, instead of everywhere.
+    constraints : callable, optional
+        Takes the curves and returns a list of cvxpy constraints, as in
+        ``lambda birth, death: [death.slope(0) >= 0.05, birth(8000) == 0]``.
+    knots : int
+        Interior knots of each curve, equally spaced from 0 to the largest count.
+    criterion : {"gcv", "moran"}
+        How the penalties are chosen: least GCV score, or fewest degrees of freedom with no positive
+        spatial autocorrelation in the residuals.
+    df_cost : float
+        What GCV charges for a degree of freedom.
+    penalty : float or pair, optional
+        Fixes the unit-free penalties, as (birth, death). An entry of None is still chosen.
+    bandwidth : float, optional
+        For the gradient, in units of time. One sampling interval by default.
+    gradient : Gradient, array_like or pandas.Series, optional
+        From `estimate_gradient` with other settings, or computed elsewhere: a value for each row, in
+        individuals per unit of time, with NaN where there is none.
+
+    Raises
+    ------
+    InputError
+        If the data or a setting cannot be used.
+    FitError
+        If the constrained fit cannot be solved.
+    """
+    given: Any = (birth_shape, death_shape, growth_shape, grid_only, knots, criterion, df_cost, penalty)
+    settings = RateSettings(delay, *given)
+    series = one_series(counts)
+    _check_counts(series, settings)
+    if gradient is None:
+        gradient = estimate_gradient(series, bandwidth=bandwidth)
+    elif bandwidth is not None:
+        raise InputError("bandwidth has no effect on a gradient that is passed in. Give one or the other.")
+    else:
+        gradient = supplied_gradient(gradient, series)
+    rows = select_rows(series, gradient, settings.delay)
+    _check_rows(rows, series, settings)
+
+    x, y = predictors(series, rows.index, settings.delay), gradient.corrected[rows.index]
+    model = settings._model(float(np.nanmax(series.count)))
+    fitted = fit_additive(
+        model,
+        x,
+        y,
+        criterion=settings.criterion,
+        df_cost=settings.df_cost,
+        penalties=settings.penalty,
+        constraints=constraints,
+        check=lambda moments: _check_identified(model, moments, x),
+    )
+    curves = tuple(
+        RateCurve(
+            name,
+            model.terms[k].shape,
+            float(fitted.found.penalties[k]),
+            float(fitted.found.df_by_coefficient[model.slices[k]].sum()),
+            (float(x[:, k].min()), float(x[:, k].max())),
+            fitted.splines[k],
+            settings.grid_only,
+        )
+        for k, name in enumerate(settings.curve_names)
+    )
+    fit = RateFit(series, gradient, settings, curves, rows, fitted.model.extra, fitted.nonlinear)
+    if settings.criterion == "gcv" and None in settings.penalty and math.isinf(fit.gcv):
+        raise InputError(
+            f"{fit.n_rows} rows cannot pay for even the smoothest curves at df_cost={settings.df_cost:g}. "
+            "Lower df_cost, or use more counts."
+        )
+    return replace(fit, warnings=doubts(fit))
+
+
+def _check_counts(counts: Counts, settings: RateSettings) -> None:
+    values = counts.count[counts.observed]
+    needed = _ROWS_PER_CURVE * len(settings.curve_names)
+    if len(values) < needed + END_ROWS:
+        raise InputError(
+            f"Too few counts: there are {len(values)}, and a fit with delay {settings.delay:g} needs {needed} "
+            f"rows after the first delay, besides {END_ROWS} at each end. Use a longer series."
+        )
+    if np.ptp(values) == 0:
+        raise InputError(
+            f"The series is constant: every count is {values[0]:g}. Rates can only be estimated from a "
+            "population that changes; check the count column."
+        )
+
+
+def _check_rows(rows: Rows, counts: Counts, settings: RateSettings) -> None:
+    needed = _ROWS_PER_CURVE * len(settings.curve_names)
+    if len(rows.index) < needed:
+        raise InputError(
+            f"Too few rows for delay {settings.delay:g}: {len(rows.index)} can be used and {needed} are needed. "
+            f"The series has {counts.describe()}. Left out: {describe_left_out(rows)}. Check that the delay is "
+            "in the counts' unit of time, or use a longer series or a wider bandwidth."
+        )
+
+
+def _check_identified(model: AdditiveModel, moments: Moments, x: Floats) -> None:
+    """The penalty does not touch cubics, so the data alone must determine those."""
+    cubics = ~model.program.roughness.any(axis=0)
+    spectrum = np.linalg.eigvalsh(moments.gram[np.ix_(cubics, cubics)])
+    if spectrum[0] > 1e-11 * spectrum[-1]:
+        return
+    if x.shape[1] == 2 and np.ptp(x, axis=0).all() and abs(np.corrcoef(x.T).min()) > 0.999:
+        raise InputError(
+            "Births and deaths cannot be told apart: the delayed count is in step with the current one. "
+            "Check the delay, or fit net growth with delay 0."
+        )
+    raise InputError(
+        f"The counts used (from {x.min():.6g} to {x.max():.6g}) vary too little, or take too few values, to "
+        "determine a curve from zero to the largest count. Check the count column for errors."
+    )

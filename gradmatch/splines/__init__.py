@@ -1,0 +1,1 @@
+"""Penalised, shape-constrained, additive cubic splines. Nothing here knows any ecology."""

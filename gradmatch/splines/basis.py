@@ -1,0 +1,132 @@
+"""Cubic regression splines in the B-spline basis.
+
+A cubic spline is often written as a cubic plus ``sum(c[j] * max(u - knot[j], 0) ** 3)`` and
+penalised by ``sum(c[j] ** 2)``. That basis is close to singular. B-splines on the same knots span
+the same curves, and ``c[j]`` is a sixth of the jump in the third derivative at knot ``j``, so
+penalising the jumps gives the same estimator with stable arithmetic.
+
+All the algebra uses ``u``, the position in the interval scaled to [0, 1], so a penalty has no unit.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.interpolate import BSpline, PPoly
+
+from gradmatch.core.arrays import Floats, freeze_fields
+
+MAX_KNOTS = 200
+
+
+def clamped(breaks: Floats, degree: int) -> Floats:
+    """The knot vector of B-splines whose first and last coefficients are the end values."""
+    return np.concatenate([np.repeat(breaks[0], degree), breaks, np.repeat(breaks[-1], degree)])
+
+
+@dataclass(frozen=True)
+class UnitBasis:
+    """Cubic B-splines on [0, 1]. If `anchored`, every curve is zero at 0."""
+
+    knots: tuple[float, ...]
+    anchored: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + 4 - self.anchored
+
+    @cached_property
+    def breaks(self) -> Floats:
+        return np.array([0.0, *self.knots, 1.0])
+
+    @cached_property
+    def functions(self) -> BSpline:
+        """All the basis functions, as one vector-valued spline."""
+        return BSpline(clamped(self.breaks, 3), np.eye(len(self.knots) + 4)[:, int(self.anchored) :], 3)
+
+    @cached_property
+    def roughness(self) -> tuple[Floats, Floats]:
+        """Eigenvalues and eigenvectors of the penalty; those of the cubics are exactly zero."""
+        values = np.zeros(self.size)
+        if not self.knots:
+            return values, np.eye(self.size)
+        third = self.functions((self.breaks[1:] + self.breaks[:-1]) / 2, 3)
+        _, singular, directions = np.linalg.svd(np.diff(third, axis=0) / 6)
+        values[: len(singular)] = singular**2
+        return values, directions.T
+
+
+@lru_cache(maxsize=32)
+def even_basis(n_knots: int, anchored: bool) -> UnitBasis:
+    """The basis with equally spaced interior knots."""
+    return UnitBasis(tuple(np.linspace(0, 1, n_knots + 2)[1:-1].tolist()), anchored)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A `UnitBasis` stretched over [lower, upper] and continued as straight lines beyond."""
+
+    unit: UnitBasis
+    lower: float
+    upper: float
+
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
+
+    @property
+    def breaks(self) -> Floats:
+        """The knots and both ends."""
+        return self.lower + self.width * self.unit.breaks
+
+    def matrix(self, x: Floats, derivative: int = 0) -> Floats:
+        """Each basis function (last axis), or its derivative, at each x."""
+        return self._evaluate(self.unit.functions, x, derivative)
+
+    def _evaluate(self, spline: BSpline, x: Floats, derivative: int) -> Floats:
+        position = (np.ravel(x) - self.lower) / self.width
+        inside = np.clip(position, 0.0, 1.0)
+        values = spline(inside, derivative)
+        beyond = np.flatnonzero(position != inside)
+        if derivative == 0 and beyond.size:
+            values[beyond] += (spline(inside[beyond], 1).T * (position - inside)[beyond]).T
+        elif derivative > 1:
+            values[beyond] = 0.0
+        if derivative:
+            values /= self.width**derivative
+        return values.reshape(np.shape(x) + values.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """One curve: a basis and its coefficients."""
+
+    basis: Basis
+    coefficients: Floats
+
+    def __post_init__(self) -> None:
+        freeze_fields(self, "coefficients")
+        if self.coefficients.shape != (self.basis.unit.size,):
+            raise ValueError(f"expected {self.basis.unit.size} spline coefficients")
+
+    @property
+    def all_coefficients(self) -> Floats:
+        """One coefficient for each clamped B-spline, including an anchored curve's leading zero."""
+        return np.concatenate([np.zeros(int(self.basis.unit.anchored)), self.coefficients])
+
+    @cached_property
+    def _unit_spline(self) -> BSpline:
+        return BSpline(self.basis.unit.functions.t, self.all_coefficients, 3)
+
+    def __call__(self, x: Floats, derivative: int = 0) -> Floats:
+        return self.basis._evaluate(self._unit_spline, x, derivative)
+
+    def pieces(self) -> Floats:
+        """A row for each piece: where it starts, then its cubic in ``x - start``, constant first.
+
+        The last row is the straight line beyond the upper end.
+        """
+        cubics = PPoly.from_spline(self._unit_spline).c[::-1, 3:-3].T / self.basis.width ** np.arange(4)
+        end = np.array(self.basis.upper)
+        line = np.array([self(end), self(end, 1), 0.0, 0.0])
+        return np.column_stack([self.basis.breaks, np.vstack([cubics, line])])

@@ -1,0 +1,143 @@
+"""The quadratic program of a penalised, constrained least-squares fit, solved by daqp.
+
+    minimise  |y - X c|^2 + sum_k penalty[k] * roughness_k(c)   subject to   A c >= b
+
+It needs only ``X'X``, ``X'y`` and ``y'y``, so a solve costs the same for any number of rows.
+Coefficients are rotated to the eigenvectors of the roughness. There the penalty is diagonal, and a
+Cholesky factor ``L`` stays accurate however large it grows. With ``z = L'c`` the program becomes
+"find the feasible point nearest to a target", the form that both solvers are given.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import daqp
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import nnls
+
+from gradmatch.core.arrays import Floats, Mask
+from gradmatch.core.errors import FitError
+
+# Relative to the data's weight. It only keeps the program definite where the data say nothing.
+RIDGE = 1e-13
+_TOLERANCE = 1e-10
+_NO_BOUND = 1e30
+INFEASIBLE = "No curve satisfies all the constraints at once. Relax or remove one of them."
+
+
+class Moments(NamedTuple):
+    """``X'X``, ``X'y``, ``y'y`` and the number of rows, in rotated coordinates."""
+
+    gram: Floats
+    cross: Floats
+    total: float
+    n_rows: int
+
+
+class Projection(NamedTuple):
+    """Minimise ``|z - target|^2`` with ``rows @ z >= bounds``; the coefficients are ``unwhiten @ z``."""
+
+    target: Floats
+    rows: Floats
+    bounds: Floats
+    unwhiten: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A solved program. `df` is the trace of the hat matrix with the active constraints held."""
+
+    penalties: Floats
+    coefficients: Floats
+    rss: float
+    df: float
+    df_by_coefficient: Floats
+    multipliers: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """What stays the same when the data or the penalties change.
+
+    Attributes
+    ----------
+    roughness
+        A row for each term: the diagonal of its penalty.
+    rows, bounds
+        The constraints ``rows @ c >= bounds``.
+    """
+
+    roughness: Floats
+    rows: Floats
+    bounds: Floats
+
+    def projection(self, gram: Floats, cross: Floats, penalties: Floats) -> Projection:
+        """Restate the program as the search for a nearest point."""
+        hessian = gram.copy()
+        diagonal = hessian.reshape(-1)[:: len(gram) + 1]
+        diagonal += penalties @ self.roughness + RIDGE * diagonal.sum()
+        factor, failed = lapack.dpotrf(hessian, lower=False, clean=True)
+        if failed or not np.isfinite(factor[-1, -1]):
+            raise FitError("The data do not determine the curves. Use more data or fewer knots.")
+        unwhiten, _ = lapack.dtrtri(factor, lower=False)
+        rows = self.rows @ unwhiten
+        length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        rows /= length[:, None]
+        return Projection(cross @ unwhiten, rows, self.bounds / length, unwhiten)
+
+    def solve(self, moments: Moments, penalties: Floats, start: Solution | None = None) -> Solution:
+        """Solve, starting from the active constraints of a similar solution if there is one."""
+        problem = self.projection(moments.gram, moments.cross, penalties)
+        point, multipliers = nearest_point(problem, None if start is None else start.multipliers)
+        coefficients = problem.unwhiten @ point
+        rss = moments.total - coefficients @ (2 * moments.cross - moments.gram @ coefficients)
+        free = _free_directions(problem, multipliers != 0)
+        df = np.einsum("ij,ij->i", moments.gram @ free, free)
+        return Solution(penalties, coefficients, max(float(rss), 0.0), float(df.sum()), df, multipliers)
+
+
+def _free_directions(problem: Projection, active: Mask) -> Floats:
+    """``F`` such that ``X F F' X'`` is the hat matrix within the active constraints' null space."""
+    if not active.any():
+        return problem.unwhiten
+    reflectors, scales, _, _ = lapack.dgeqrf(problem.rows[active].T)
+    rotated, _, _ = lapack.dormqr("R", "N", reflectors, scales, problem.unwhiten, len(problem.target))
+    return rotated[:, len(scales) :]
+
+
+def nearest_point(problem: Projection, start: Floats | None = None) -> tuple[Floats, Floats]:
+    """Return the solution of a projection and its multipliers, non-zero for active constraints."""
+    slack = problem.rows @ problem.target - problem.bounds
+    if slack.size == 0 or (worst := -slack.min()) <= 0:
+        return problem.target, np.zeros(len(slack))
+    size = max(float(np.sqrt(problem.target @ problem.target)), worst)
+    needed = slack / -size
+    # With no cost given, daqp finds the shortest step that meets the constraints.
+    step, _, status, info = daqp.solve(
+        None,
+        None,
+        problem.rows,
+        np.full(len(slack), _NO_BOUND),
+        needed,
+        dual_start=start,
+        primal_tol=_TOLERANCE,
+    )
+    if status == 1 and (problem.rows @ step - needed).min() > -1e2 * _TOLERANCE:
+        return problem.target + size * step, info["lam"]
+    step, multipliers = _least_distance(problem.rows, needed)
+    return problem.target + size * step, multipliers
+
+
+def _least_distance(rows: Floats, needed: Floats) -> tuple[Floats, Floats]:
+    """Lawson and Hanson's method: slower than daqp, but sure among nearly parallel constraints."""
+    system = np.vstack([rows.T, needed])
+    try:
+        weights, distance = nnls(system, np.eye(len(system))[-1], maxiter=30 * len(rows))
+    except RuntimeError as error:
+        raise FitError("The constrained fit did not converge. Try fewer knots or shapes.") from error
+    if distance > 1e-7:
+        step = rows.T @ weights / distance**2
+        if (rows @ step - needed).min() > -1e-6:
+            return step, -weights
+    raise FitError(INFEASIBLE)

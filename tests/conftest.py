@@ -1,0 +1,62 @@
+import os
+from pathlib import Path
+
+import matplotlib as mpl
+import pytest
+from hypothesis import settings
+
+import gradmatch as gm
+from gradmatch.cli.main import main
+
+from helpers import culture
+
+mpl.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+REFERENCE = Path(os.environ.get("GRADMATCH_REFERENCE", Path(__file__).resolve().parents[2] / "shared")).resolve()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-reference", action="store_true", help="fail if the reference folder is absent")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("reference") and not (REFERENCE / "reference").is_dir():
+        stop = pytest.fail if item.config.getoption("--require-reference") else pytest.skip
+        stop(f"no reference folder at {REFERENCE}; set GRADMATCH_REFERENCE")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    return REFERENCE
+
+
+@pytest.fixture(scope="session")
+def counts():
+    return culture()
+
+
+@pytest.fixture(scope="session")
+def fit(counts):
+    return gm.fit_rates(counts, delay=14)
+
+
+@pytest.fixture
+def counts_file(tmp_path, counts):
+    path = tmp_path / "flies.csv"
+    counts.table().rename(columns={"time": "day"}).to_csv(path, index=False)
+    return path
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run the command line in an empty folder; return its exit code, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return stopped.value.code, *capsys.readouterr()
+
+    return run

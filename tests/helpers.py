@@ -1,0 +1,52 @@
+"""A simulated population whose true rates the tests know."""
+
+import numpy as np
+
+import gradmatch as gm
+
+
+def true_birth(x):
+    return 7 * x * np.exp(-x / 600)
+
+
+def true_death(x):
+    return 0.2 * x
+
+
+def culture(seed=1, *, time=None, delay=14, noise=0.15, capture=0.2):
+    time = np.arange(0, 400, 2.0) if time is None else time
+    model = gm.DelayModel(gm.RickerRate(7, 600), gm.LinearRate(0.2), delay=delay, process_noise=noise)
+    size = model.simulate(time, history=500, start=-200, seed=seed).count
+    count = size if capture is None else np.random.default_rng(seed).poisson(capture * size) / capture
+    return gm.Counts(time, count, time_unit="days")
+
+
+def relative_error(values, truth):
+    return np.sqrt(np.mean((values - truth) ** 2) / np.mean(truth**2))
+
+
+def errors(fit):
+    """Relative errors of the birth and death curves where the population spends its time."""
+    x = np.nanpercentile(fit.counts.count, np.arange(5, 96))
+    return relative_error(fit.birth(x), true_birth(x)), relative_error(fit.death(x), true_death(x))
+
+
+def share_of_range(values, reference):
+    return np.abs(np.asarray(values) - np.asarray(reference)).max() / np.ptp(reference)
+
+
+def breach(values, shape):
+    """By how much values on an even grid break a shape, as a share of their size."""
+    signed = {
+        "non-negative": values,
+        "increasing": np.diff(values),
+        "decreasing": -np.diff(values),
+        "convex": np.diff(values, 2),
+        "concave": -np.diff(values, 2),
+    }
+    return max(0.0, *(-signed[word].min() for word in shape), 0.0) / max(np.abs(values).max(), 1.0)
+
+
+def words(text):
+    """Text with its line wrapping undone."""
+    return " ".join(text.split())
