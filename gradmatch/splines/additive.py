@@ -62,7 +62,8 @@ class AdditiveModel:
             rows = np.vstack([rows, self.extra.rows])
             bounds = np.concatenate([bounds, self.extra.bounds])
         roughness = block_diag(*(term.basis.unit.roughness[0] for term in self.terms))
-        return Program(roughness, rows @ self.rotation, bounds)
+        # A user's "zero here" on a non-negative curve leaves no room, so rounding alone would break it.
+        return Program(roughness, rows @ self.rotation, bounds, leeway=0.0 if self.extra is None else 1e-10)
 
     def matrix(self, predictors: Floats) -> Floats:
         """The regression matrix in the B-spline basis. `predictors` has a column for each term."""

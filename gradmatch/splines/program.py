@@ -66,11 +66,14 @@ class Program:
         A row for each term: the diagonal of its penalty.
     rows, bounds
         The constraints ``rows @ c >= bounds``.
+    leeway
+        By how much, relative to the size of the fit, a constraint may be broken.
     """
 
     roughness: Floats
     rows: Floats
     bounds: Floats
+    leeway: float = 0.0
 
     def projection(self, gram: Floats, cross: Floats, penalties: Floats) -> Projection:
         """Restate the program as the search for a nearest point."""
@@ -84,7 +87,8 @@ class Program:
         rows = self.rows @ unwhiten
         length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         rows /= length[:, None]
-        return Projection(cross @ unwhiten, rows, self.bounds / length, unwhiten)
+        target = cross @ unwhiten
+        return Projection(target, rows, self.bounds / length - self.leeway * np.sqrt(target @ target), unwhiten)
 
     def solve(self, moments: Moments, penalties: Floats, start: Solution | None = None) -> Solution:
         """Solve, starting from the active constraints of a similar solution if there is one."""

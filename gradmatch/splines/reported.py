@@ -103,7 +103,7 @@ def solve_reported(
     included = (found.multipliers != 0) | (nonlinear is not None)
     while True:
         point = _solve(problem, size, included, model, nonlinear)
-        broken = ~included & (problem.rows @ point - problem.bounds < -1e-9 * size)
+        broken = ~included & (problem.rows @ point - problem.bounds < -1e-10 * size)
         if not broken.any():
             break
         included |= broken

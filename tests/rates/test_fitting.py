@@ -147,6 +147,13 @@ def test_a_users_linear_constraints_are_met(counts, scale):
     assert fit.death.slope([0, 1000 * scale]).min() == pytest.approx(0.3, rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_constraints_that_leave_no_room_are_still_solved(seed):
+    fit = gm.fit_rates(culture(seed), delay=14, constraints=lambda birth, death: birth([5000, 7000]) == 0)
+    assert fit.birth([5000, 7000]).max() < 1e-4
+    assert max(errors(fit)) < 0.1
+
+
 def test_a_users_nonlinear_constraint_is_met_and_flagged(counts):
     fit = gm.fit_rates(counts, delay=14, constraints=lambda birth, death: [cp.norm(death([3000, 5000])) <= 900])
     assert np.linalg.norm(fit.death([3000, 5000])) == pytest.approx(900, rel=1e-5)
