@@ -5,11 +5,14 @@ from typing import Any
 
 from gradmatch.core.errors import InputError
 from gradmatch.core.files import PathLike
-from gradmatch.core.saving import read_saved
+from gradmatch.core.saving import read_saved, rebuild
 
 # The module of each kind of result, imported only when a file needs it.
 _KINDS = {
     "RateFit": "gradmatch.rates.result",
+    "SamplingEstimate": "gradmatch.data.replicates",
+    "SimexSensitivity": "gradmatch.rates.sensitivity",
+    "StudyResult": "gradmatch.studies.result",
 }
 
 
@@ -24,8 +27,4 @@ def load(path: PathLike) -> Any:
     kind, record = read_saved(path)
     if kind not in _KINDS:
         raise InputError(f"{path} holds a {kind!r}, which this gradmatch does not know. Upgrade to open it.")
-    try:
-        return getattr(import_module(_KINDS[kind]), kind)._from_record(record)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
-        raise InputError(f"{path} is damaged ({cause}). Save the result again.") from error
+    return rebuild(path, getattr(import_module(_KINDS[kind]), kind), record)

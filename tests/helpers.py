@@ -1,6 +1,7 @@
-"""A simulated population whose true rates the tests know."""
+"""Simulated populations whose truth the tests know."""
 
 import numpy as np
+from scipy import stats
 
 import gradmatch as gm
 
@@ -50,3 +51,19 @@ def breach(values, shape):
 def words(text):
     """Text with its line wrapping undone."""
     return " ".join(text.split())
+
+
+BLOWFLY = {"P": 3.2838, "N0": 679.94, "delta": 0.16073, "sigma_p": 1.3512, "sigma_d": 0.74677, "sigma_y": 0.026649}
+
+
+def blowfly(**changes):
+    """The model at the estimates of Ionides (2011)."""
+    return gm.Blowfly(**{"delay": 14, "step": 1} | BLOWFLY | changes)
+
+
+def gompertz_loglik(model, counts):
+    """The exact likelihood, as one multivariate normal density."""
+    time, logs = counts.time[counts.observed], np.log(counts.count[counts.observed])
+    covariance = model.sigma**2 / (2 * model.r) * np.exp(-model.r * np.abs(time[:, None] - time))
+    covariance += model.sigma_y**2 * np.eye(len(time))
+    return stats.multivariate_normal(np.full(len(time), np.log(model.K)), covariance).logpdf(logs) - logs.sum()

@@ -6,6 +6,8 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import gradmatch as gm
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -22,6 +24,12 @@ def test_python_examples_run(page, counts_file, monkeypatch):
     exec("\n".join(blocks(page, "python")), names)
     plt.close("all")
     assert "gm" in names
+
+
+def test_the_example_study_file_is_valid(tmp_path):
+    (text,) = blocks(ROOT / "docs/studies.md", "toml")
+    (tmp_path / "traps.toml").write_text(text)
+    assert "4 designs, 3 estimators" in repr(gm.read_study(tmp_path / "traps.toml"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

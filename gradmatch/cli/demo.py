@@ -8,32 +8,30 @@ from typer import Option
 
 import gradmatch as gm
 from gradmatch.cli import options
-from gradmatch.cli.output import deliver, working
+from gradmatch.cli.output import deliver
+from gradmatch.core.progress import stage
 
 _CAPTURE_PROBABILITY = 0.2
 _FOLDER = "gradmatch-demo"
 
 
 def demo(
-    seed: options.Seed = 1,
+    seed: Annotated[int, Option(help="Fixes the random numbers.")] = 1,
     out: Annotated[Path | None, Option(metavar="DIR", help=f"Where to write the files; {_FOLDER} by default.")] = None,
     figures: options.Figures = "png",
     as_json: options.Json = False,
 ) -> None:
     """Fit a simulated blowfly culture, and draw the true curves as well."""
     formats = options.figure_formats(figures)
-    with working("Simulating and fitting a blowfly culture"):
-        import numpy as np
-
-        from gradmatch.core.seeds import generator
-        from gradmatch.dynamics.populations import POPULATIONS
+    with stage("Simulating and fitting a blowfly culture"):
         from gradmatch.rates.accuracy import curve_error
         from gradmatch.rates.charts import rate_charts
+        from gradmatch.studies.truth import Design, Truth
 
-        model = POPULATIONS["ricker"]
-        true = model.simulate(np.arange(0, 400, 2), history=500, start=-200, seed=seed)
-        caught = generator(seed, 1).poisson(_CAPTURE_PROBABILITY * true.count)
-        counts = gm.Counts(true.time, caught / _CAPTURE_PROBABILITY, time_unit="days", name="adults")
+        culture = Truth.build("ricker")
+        model = culture.model
+        counts, true = Design.build({"capture_probability": _CAPTURE_PROBABILITY}, culture).observe(culture, seed)
+        counts = counts._with(name="adults")
         result = gm.fit_rates(counts, delay=model.delay)
         truth = {"birth": model.birth, "death": model.death}
         errors = {curve.name: curve_error(curve._values, truth[curve.name], true.count) for curve in result.curves}

@@ -5,13 +5,14 @@ from typing import Annotated
 
 import typer
 
-from gradmatch.cli import demo, fit
+from gradmatch.cli import demo, fit, simulate, study
 from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.progress import show_progress
 from gradmatch.core.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-app.command()(demo.demo)
-app.command()(fit.fit)
+for command in (demo.demo, fit.fit, simulate.simulate, study.study):
+    app.command()(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -33,7 +34,8 @@ def _options(
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Exit with 2 for bad input, and 1 for a fit that could not be finished."""
     try:
-        app(arguments, prog_name="gradmatch")
+        with show_progress():
+            app(arguments, prog_name="gradmatch")
     except (InputError, FitError) as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -26,6 +26,11 @@ Out = Annotated[
 ]
 Figures = Annotated[str, typer.Option(metavar="FORMATS", help="Formats of the figure files: any of png,pdf,svg.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of the summary.")]
+Sampling = Annotated[
+    str | None,
+    typer.Option(metavar="FAMILY", help="poisson (the default), binomial, negative-binomial, lognormal or gaussian."),
+]
+Workers = Annotated[int | None, typer.Option(help="How many cores to use; all by default.")]
 Seed = Annotated[int | None, typer.Option(help="Fixes the random numbers.")]
 
 

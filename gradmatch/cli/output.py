@@ -1,30 +1,16 @@
-"""How every command shows progress and hands over its result."""
+"""How every command hands over its result."""
 
 import json
-import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
+from gradmatch.core.progress import stage
+
 if TYPE_CHECKING:
     from gradmatch.core.result import Charts, Result
-
-_PATIENCE = 2.0
-
-
-@contextmanager
-def working(message: str) -> Iterator[None]:
-    """Say on stderr what is going on, if it takes more than two seconds."""
-    timer = threading.Timer(_PATIENCE, lambda: print(f"{message}...", file=sys.stderr, flush=True))
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
 
 
 def deliver(
@@ -35,22 +21,34 @@ def deliver(
     formats: Sequence[str],
     as_json: bool,
     inputs: Sequence[Path] = (),
+    also: Mapping[str, "Result"] | None = None,
     charts: "Charts | None" = None,
     tables: dict[str, Any] | None = None,
     extra: dict[str, Any] | None = None,
 ) -> None:
-    """Print a result and write its files. The summary comes first, so a failed write loses nothing."""
+    """Print a result and write its files. The summary comes first, so a failed write loses nothing.
+
+    `also` holds further results, by their key in the JSON. They share the first one's report.
+    """
+    also = also or {}
     if not as_json:
-        typer.echo(result.summary())
+        typer.echo("\n\n".join(each.summary() for each in (result, *also.values())))
     folder = out if out is not None or as_json else Path(default_folder)
     written: list[Path] = []
     if folder is not None:
-        with working("Drawing the report"):
+        with stage("Drawing the report"):
             from gradmatch.report.folder import write_report
 
-            written = write_report(result, folder, formats=formats, charts=charts, tables=tables, inputs=inputs)
+            written = write_report(
+                result, folder, formats=formats, also=list(also.values()), charts=charts, tables=tables, inputs=inputs
+            )
     if as_json:
-        printed = result.to_dict() | (extra or {}) | {"files": [str(path) for path in written]}
+        printed = (
+            result.to_dict()
+            | {key: each.to_dict() for key, each in also.items()}
+            | (extra or {})
+            | {"files": [str(path) for path in written]}
+        )
         typer.echo(json.dumps(printed, indent=2, allow_nan=False))
     else:
         names = ", ".join(path.name for path in written[:-1] if path.parent == folder)

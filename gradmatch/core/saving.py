@@ -57,3 +57,20 @@ def read_saved(path: PathLike) -> tuple[str, dict[str, Any]]:
     if version != FORMAT_VERSION or not isinstance(kind, str) or not isinstance(record, dict):
         raise InputError(f"{path} is damaged: its version, kind or result is missing. Save the result again.")
     return kind, record
+
+
+def rebuild(path: PathLike, result_class: Any, record: Mapping[str, Any]) -> Any:
+    """The result that the record from `path` describes."""
+    try:
+        return result_class._from_record(record)
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise InputError(f"{path} is damaged ({cause}). Save the result again.") from error
+
+
+def load_kind(path: PathLike, result_class: Any) -> Any:
+    """Open a saved result that must be of one class."""
+    kind, record = read_saved(path)
+    if kind != result_class._kind:
+        raise InputError(f"{path} holds a {kind}, and a {result_class._kind} is needed.")
+    return rebuild(path, result_class, record)

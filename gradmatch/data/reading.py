@@ -75,6 +75,17 @@ def read_with_columns(
     return counts._with(_order=np.arange(len(counts))) if columns else counts, others
 
 
+def read_repeated(path: PathLike) -> list[Floats]:
+    """The counts at each time of a file in which times repeat."""
+    table = read_table(path)
+    time, count = choose_columns([name for name in table.header if name], None, None)
+    times = to_times(to_numbers_or_dates(table.column(time), table.row_numbers, time))[0]
+    if np.isnan(times).any():
+        raise InputError(f"Row {table.row_numbers[np.isnan(times).argmax()]} has no time. Give it one or remove it.")
+    order = np.argsort(times)
+    return np.split(_numbers(table, count)[order], np.flatnonzero(np.diff(times[order])) + 1)
+
+
 def _numbers(table: Table, asked: str) -> Floats:
     name = find_column(table.header, asked)
     return to_numbers(table.column(name), table.row_numbers, name)

@@ -112,7 +112,7 @@ class DelayModel:
         integrate: Callable[..., Any] = solver.integrate_compiled if compiled else solver.integrate
         with np.errstate(over="ignore", invalid="ignore"):
             states, status, stopped, size = integrate(
-                *(rates if compiled else map(_quiet, (self.birth, self.death))),
+                *(rates if compiled else map(quiet, (self.birth, self.death))),
                 float(self.delay),
                 segments,
                 self._noise(span, seed),
@@ -139,7 +139,7 @@ class DelayModel:
         return random.gamma(1 / variance, variance, (int(span / self.noise_interval) + 1, 2))
 
 
-def _quiet(rate: Rate) -> Rate:
+def quiet(rate: Rate) -> Rate:
     """A fitted curve without its warning, which the solver's trial steps would set off."""
     return getattr(rate, "_values", rate)
 

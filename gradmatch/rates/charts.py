@@ -7,10 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.charts import BLACK, BLUE, GREEN, GREY, RED, Chart, Layer
+from gradmatch.core.charts import BLACK, BLUE, GREEN, GREY, ORANGE, RED, Chart, Layer
 from gradmatch.core.errors import ExplosionError, FitError, InputError
 from gradmatch.core.result import Charts
+from gradmatch.core.summary import figure
 from gradmatch.dynamics.delay import Rate
+from gradmatch.rates.correction import SimexCorrection
 from gradmatch.rates.curve import RateCurve
 
 if TYPE_CHECKING:
@@ -27,6 +29,9 @@ def rate_charts(fit: "RateFit", truth: Mapping[str, Rate] | None = None) -> Char
     charts: Charts = {curve.name: partial(_total, fit, k, truth.get(curve.name)) for k, curve in enumerate(fit.curves)}
     for k, curve in enumerate(fit.curves):
         charts[f"{curve.name}_per_capita"] = partial(_per_capita, fit, k, truth.get(curve.name))
+    if fit.correction is not None:
+        for kind, make in (("doses", _doses), ("extrapolation", _extrapolation)):
+            charts |= {f"{c.name}_{kind}": partial(make, fit, fit.correction, k) for k, c in enumerate(fit.curves)}
     charts["trajectory"] = partial(_trajectory, fit)
     charts["series"] = partial(_series, fit)
     if fit.gradient.correction_penalty is not None:
@@ -89,6 +94,59 @@ def _per_capita(fit: "RateFit", k: int, truth: Rate | None) -> Chart:
         f"Per individual per {fit.counts.rate_unit}",
         layers,
         caption="The total rate divided by density. Small errors are magnified near zero.",
+    )
+
+
+def _doses(fit: "RateFit", correction: SimexCorrection, k: int) -> Chart:
+    curve = fit.curves[k]
+    grid = np.linspace(*curve.observed_range, 300)
+    values, error, colour = curve._values(grid), 2 * correction._error(k, grid), COLOURS[curve.name]
+    layers = [
+        Layer("band", grid, lower=values - error, upper=values + error, colour=colour),
+        Layer("line", grid, values, label="corrected", colour=colour),
+        Layer("dashed", grid, correction._at_dose(k, 1)._values(grid), label="plain", colour=BLACK),
+    ]
+    for dose in range(2, correction.doses + 1):
+        label = f"dose {dose}" if correction.doses <= 3 else "added doses" if dose == 2 else None
+        shade = ORANGE if dose == 2 and correction.doses <= 3 else GREY
+        layers.append(Layer("dotted", grid, correction._at_dose(k, dose)._values(grid), label=label, colour=shade))
+    return Chart(
+        f"{_TITLES[curve.name]}, dose by dose",
+        density_label(fit, curve),
+        f"Individuals per {fit.counts.rate_unit}",
+        layers,
+        caption="The plain fit has one dose of sampling error. The shading is two Monte Carlo standard errors, "
+        "not the uncertainty of the curve.",
+    )
+
+
+def _extrapolation(fit: "RateFit", correction: SimexCorrection, k: int) -> Chart:
+    curve = fit.curves[k]
+    density = np.percentile(fit._predictors[:, k], np.arange(5, 96))
+    table = np.array([correction._at_dose(k, dose)._values(density) for dose in range(correction.doses + 1)])
+    where = int(np.argmax(np.abs(table[0] - table[1])))
+    values, error = table[:, where], 2 * correction._error(k, density[[where]])
+    colour = COLOURS[curve.name]
+    layers = [
+        Layer("dotted", np.arange(len(values)), values, colour=GREY),
+        Layer("points", np.arange(1, len(values)), values[1:], label="mean fit", colour=BLACK),
+        Layer(
+            "interval",
+            [0],
+            values[:1],
+            lower=values[0] - error,
+            upper=values[0] + error,
+            label="corrected",
+            colour=colour,
+        ),
+    ]
+    return Chart(
+        f"{_TITLES[curve.name]} at density {figure(float(density[where]))}",
+        "Doses of sampling error",
+        f"Individuals per {fit.counts.rate_unit}",
+        layers,
+        caption=f"The {correction.extrapolant} extrapolation to no error, where the correction is largest.",
+        x_ticks=[str(dose) for dose in range(len(values))],
     )
 
 

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats
+from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.errors import InputError
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.reading import one_series
+from gradmatch.rates.correlated import ORDER, whitening
 from gradmatch.rates.curve import RateCurve
 from gradmatch.rates.doubts import doubts
-from gradmatch.rates.gradient import estimate_gradient, supplied_gradient
+from gradmatch.rates.gradient import Gradient, estimate_gradient, supplied_gradient
 from gradmatch.rates.result import RateFit
 from gradmatch.rates.rows import END_ROWS, Rows, describe_left_out, predictors, select_rows
 from gradmatch.rates.settings import BIRTH_SHAPE, DEATH_SHAPE, PenaltyLike, RateSettings
@@ -44,6 +45,7 @@ def fit_rates(
     criterion: str = "gcv",
     df_cost: float = 2.0,
     penalty: PenaltyLike = None,
+    gls: bool = False,
     bandwidth: float | None = None,
     gradient: Any = None,
 ) -> RateFit:
@@ -74,6 +76,8 @@ def fit_rates(
         What GCV charges for a degree of freedom.
     penalty : float or pair, optional
         Fixes the unit-free penalties, as (birth, death). An entry of None is still chosen.
+    gls : bool
+        Refit by generalised least squares, with the autocorrelation of an ordinary fit's residuals.
     bandwidth : float, optional
         For the gradient, in units of time. One sampling interval by default.
     gradient : Gradient, array_like or pandas.Series, optional
@@ -87,7 +91,7 @@ def fit_rates(
     FitError
         If the constrained fit cannot be solved.
     """
-    given: Any = (birth_shape, death_shape, growth_shape, grid_only, knots, criterion, df_cost, penalty)
+    given: Any = (birth_shape, death_shape, growth_shape, grid_only, knots, criterion, df_cost, penalty, gls)
     settings = RateSettings(delay, *given)
     series = one_series(counts)
     _check_counts(series, settings)
@@ -100,16 +104,36 @@ def fit_rates(
     rows = select_rows(series, gradient, settings.delay)
     _check_rows(rows, series, settings)
 
-    x, y = predictors(series, rows.index, settings.delay), gradient.corrected[rows.index]
-    model = settings._model(float(np.nanmax(series.count)))
+    fit = _regress(series, gradient, settings, rows, constraints, None)
+    if settings.gls:
+        fit = _regress(series, gradient, settings, rows, constraints, frozen(fit.autocorrelation(ORDER).fillna(0)))
+    if settings.criterion == "gcv" and None in settings.penalty and math.isinf(fit.gcv):
+        raise InputError(
+            f"{fit.n_rows} rows cannot pay for even the smoothest curves at df_cost={settings.df_cost:g}. "
+            "Lower df_cost, or use more counts."
+        )
+    return replace(fit, warnings=doubts(fit))
+
+
+def _regress(
+    counts: Counts,
+    gradient: Gradient,
+    settings: RateSettings,
+    rows: Rows,
+    constraints: ConstraintFunction | None,
+    correlation: Floats | None,
+) -> RateFit:
+    x = predictors(counts, rows.index, settings.delay)
+    model = settings._model(float(np.nanmax(counts.count)))
     fitted = fit_additive(
         model,
         x,
-        y,
+        gradient.corrected[rows.index],
         criterion=settings.criterion,
         df_cost=settings.df_cost,
         penalties=settings.penalty,
         constraints=constraints,
+        whitening=whitening(counts, rows.index, correlation),
         check=lambda moments: _check_identified(model, moments, x),
     )
     curves = tuple(
@@ -124,13 +148,7 @@ def fit_rates(
         )
         for k, name in enumerate(settings.curve_names)
     )
-    fit = RateFit(series, gradient, settings, curves, rows, fitted.model.extra, fitted.nonlinear)
-    if settings.criterion == "gcv" and None in settings.penalty and math.isinf(fit.gcv):
-        raise InputError(
-            f"{fit.n_rows} rows cannot pay for even the smoothest curves at df_cost={settings.df_cost:g}. "
-            "Lower df_cost, or use more counts."
-        )
-    return replace(fit, warnings=doubts(fit))
+    return RateFit(counts, gradient, settings, curves, rows, fitted.model.extra, fitted.nonlinear, correlation)
 
 
 def _check_counts(counts: Counts, settings: RateSettings) -> None:

@@ -8,6 +8,7 @@ what it should have, and the same map is applied to the real estimates.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,13 +19,15 @@ from gradmatch.core.checks import flag, number, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
 from gradmatch.data.reading import one_series, per_row
-from gradmatch.rates.local_polynomial import REACH, local_polynomial
+from gradmatch.rates.local_polynomial import REACH, LocalFit, local_polynomial
 from gradmatch.splines.additive import AdditiveModel, Term
 from gradmatch.splines.basis import Basis, even_basis
+from gradmatch.splines.program import nearest_point
 from gradmatch.splines.smoothness import choose_penalties, gcv_score
 
 # The correction's pairs are almost free of noise, so GCV alone would follow every wiggle in them.
 CORRECTION_FLOOR = 1e-6
+_CORRECTION = AdditiveModel((Term(Basis(even_basis(20, anchored=False), 0.0, 1.0), ("increasing",)),))
 _MIN_PAIRS = 8
 _END_PAIRS = 4
 _MAX_GAIN = 3.0
@@ -129,27 +132,27 @@ def estimate_gradient(
         than 1e-6.
     """
     series = one_series(counts)
-    degree = whole_number(degree, "degree", at_least=1, at_most=6)
-    if correction_penalty is not None:
-        number(correction_penalty, "correction_penalty", above=0)
+    check_gradient_settings(bandwidth, degree, correct, correction_penalty)
     time, count = series.time[series.observed], series.count[series.observed]
     if len(time) <= degree:
         raise InputError(f"A gradient of degree {degree} needs {degree + 1} counts, and there are {len(time)}.")
     interval = typical_interval(time)
-    width = interval if bandwidth is None else number(bandwidth, "bandwidth", above=0)
+    width = interval if bandwidth is None else float(bandwidth)
 
-    local = local_polynomial(time, count, time, width, degree)
-    if np.isnan(local.slope).all():
+    method = GradientMethod(time, width, degree)
+    local = method.at_counts
+    if np.isnan(local.gain).all():
         raise InputError(
             f"No count has {degree} others within {REACH:g} bandwidths, so no gradient can be estimated. "
             f"Raise bandwidth from {width:.4g}; the counts are about {interval:.4g} apart."
         )
-    corrected, penalty, pairs = local.slope, None, np.empty((0, 2))
-    if flag(correct, "correct"):
-        pairs = _pairs(time, np.where(np.isnan(local.value), count, local.value), width, degree)
+    smooth, raw = method.smooth_and_raw(count)
+    corrected, penalty, pairs = raw, None, np.empty((0, 2))
+    if correct:
+        pairs = method.pairs(count)
         # A straight series has one gradient, and so no bias to learn.
         if len(pairs) >= _MIN_PAIRS and np.ptp(pairs[:, 0]) * width > 1e-9 * count.max():
-            corrected, penalty = _correct(local.slope, pairs, correction_penalty)
+            corrected, penalty = _correct(raw, pairs, correction_penalty)
 
     def by_row(values: np.ndarray, missed: float = np.nan) -> np.ndarray:
         spread = np.full(len(series), missed)
@@ -157,25 +160,75 @@ def estimate_gradient(
         return spread
 
     reliable = (local.before >= 2) & (local.after >= 2) & (local.gain < _MAX_GAIN)
-    smooth, raw, corrected = (by_row(values) for values in (local.value, local.slope, corrected))
+    smooth, raw, corrected = (by_row(values) for values in (smooth, raw, corrected))
     return Gradient(series.time, smooth, raw, corrected, by_row(reliable, False), width, degree, penalty, pairs)
 
 
-def _pairs(time: Floats, truth: Floats, bandwidth: float, degree: int) -> Floats:
-    """Estimated and exact gradients of a spline through `truth`, midway between the counts."""
-    midpoints = (time[:-1] + np.diff(time) / 2)[_END_PAIRS:-_END_PAIRS]
-    local = local_polynomial(time, truth, midpoints, bandwidth, degree)
-    kept = (local.gain < _MAX_GAIN) & (local.before > 0) & (local.after > 0)
-    exact = CubicSpline((time - time[0]) / bandwidth, truth)((midpoints[kept] - time[0]) / bandwidth, 1)
-    return np.column_stack([local.slope[kept], exact / bandwidth])
+def check_gradient_settings(bandwidth: object, degree: object, correct: object, correction_penalty: object) -> None:
+    whole_number(degree, "degree", at_least=1, at_most=6)
+    flag(correct, "correct")
+    for name, value in (("bandwidth", bandwidth), ("correction_penalty", correction_penalty)):
+        if value is not None:
+            number(value, name, above=0)
+
+
+@dataclass(frozen=True, eq=False)
+class GradientMethod:
+    """The estimator for counts made at given times. Counts may have a leading axis of many series."""
+
+    time: Floats
+    bandwidth: float
+    degree: int
+
+    @cached_property
+    def at_counts(self) -> LocalFit:
+        return local_polynomial(self.time, self.time, self.bandwidth, self.degree)
+
+    @cached_property
+    def _at_midpoints(self) -> tuple[Floats, Any]:
+        midpoints = (self.time[:-1] + np.diff(self.time) / 2)[_END_PAIRS:-_END_PAIRS]
+        local = local_polynomial(self.time, midpoints, self.bandwidth, self.degree)
+        kept = (local.gain < _MAX_GAIN) & (local.before > 0) & (local.after > 0)
+        return midpoints[kept], local.slope[kept]
+
+    def smooth_and_raw(self, count: Floats) -> tuple[Floats, Floats]:
+        local = self.at_counts
+        none = np.where(np.isnan(local.gain), np.nan, 0.0)
+        return (local.value @ count.T).T + none, (local.slope @ count.T).T + none
+
+    def pairs(self, count: Floats) -> Floats:
+        """Estimated and exact gradients of a spline through the smooth, midway between the counts."""
+        truth = np.where(np.isnan(self.at_counts.gain), count, (self.at_counts.value @ count.T).T)
+        midpoints, slope = self._at_midpoints
+        spline = CubicSpline((self.time - self.time[0]) / self.bandwidth, truth, axis=-1)
+        exact = spline((midpoints - self.time[0]) / self.bandwidth, 1) / self.bandwidth
+        return np.stack([(slope @ truth.T).T, exact], axis=-1)
+
+    def many(self, counts: Floats, penalty: float | None) -> Floats:
+        """The gradient of each row of `counts`, corrected at a fixed penalty if one is given."""
+        raw = self.smooth_and_raw(counts)[1]
+        if penalty is None:
+            return raw
+        pairs, penalties, start = self.pairs(counts), np.array([penalty]), None
+        products = _CORRECTION.products(_in_range(pairs[..., 0], pairs)[..., None], pairs[..., 1])
+        coefficients = np.empty((len(counts), len(_CORRECTION.rotation)))
+        for k, each in enumerate(products):
+            problem = _CORRECTION.program.projection(each[:-1, :-1], each[-1, :-1], penalties)
+            point, start = nearest_point(problem, start)
+            coefficients[k] = problem.unwhiten @ point
+        return np.matvec(_CORRECTION.matrix(_in_range(raw, pairs)[..., None]), coefficients @ _CORRECTION.rotation.T)
+
+
+def _in_range(gradient: Floats, pairs: Floats) -> Floats:
+    """Scale gradients so that the pairs' estimates run from 0 to 1."""
+    lowest, span = pairs[..., 0].min(axis=-1, keepdims=True), np.ptp(pairs[..., 0], axis=-1, keepdims=True)
+    return (gradient - lowest) / np.where(span > 0, span, 1.0)
 
 
 def _correct(raw: Floats, pairs: Floats, penalty: float | None) -> tuple[Floats, float]:
-    basis = Basis(even_basis(20, anchored=False), pairs[:, 0].min(), pairs[:, 0].max())
-    model = AdditiveModel((Term(basis, ("increasing",)),))
-    moments = model.moments(pairs[:, :1], pairs[:, 1])
-    solution = choose_penalties(model.program, moments, gcv_score(moments, 1), [penalty], floor=CORRECTION_FLOOR)
-    return model.splines(solution.coefficients)[0](raw), float(solution.penalties[0])
+    moments = _CORRECTION.moments(_in_range(pairs[:, 0], pairs)[:, None], pairs[:, 1])
+    found = choose_penalties(_CORRECTION.program, moments, gcv_score(moments, 1), [penalty], floor=CORRECTION_FLOOR)
+    return _CORRECTION.splines(found.coefficients)[0](_in_range(raw, pairs)), float(found.penalties[0])
 
 
 def supplied_gradient(gradient: Any, counts: Counts) -> Gradient:

@@ -7,50 +7,60 @@ Around each time of interest a polynomial is fitted by least squares, with weigh
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gradmatch.core.arrays import Floats, Indices
+from gradmatch.core.errors import InputError
 from gradmatch.splines.additive import chunks
 
 # In bandwidths. Counts within REACH are a point's neighbours: the first of a regular series has
 # the four that a quartic needs. Beyond _WINDOW a weight is below 1e-13 of any neighbour's.
 REACH = 4.37
 _WINDOW = 7.1
+_MAX_WEIGHTS = 100_000_000
 
 
 class LocalFit(NamedTuple):
-    """Estimates at each time asked for, NaN where it has too few neighbours.
+    """Sparse matrices that take the counts to the smooth and the gradient at each time asked for.
 
     `gain` is the gradient's standard error for counts with independent errors of one, times the
-    bandwidth. It is about 1 inside a regular series. `before` and `after` count the neighbours.
+    bandwidth. It is about 1 inside a regular series, and NaN where there are too few neighbours.
+    `before` and `after` count the neighbours.
     """
 
-    value: Floats
-    slope: Floats
+    value: csr_array
+    slope: csr_array
     gain: Floats
     before: Indices
     after: Indices
 
 
-def local_polynomial(time: Floats, values: Floats, at: Floats, bandwidth: float, degree: int) -> LocalFit:
-    """Fit around each of `at`. `time` must increase, and `values` have no NaN."""
+def local_polynomial(time: Floats, at: Floats, bandwidth: float, degree: int) -> LocalFit:
+    """Fit around each of `at`, for counts made at increasing `time`."""
     reach = max(REACH, degree + 0.37) * bandwidth
     first, last = np.searchsorted(time, at - reach), np.searchsorted(time, at + reach)
     before = np.searchsorted(time, at, "left") - first
     after = last - np.searchsorted(time, at, "right")
     window = reach + (_WINDOW - REACH) * bandwidth
-    start, stop = np.searchsorted(time, at - window), np.searchsorted(time, at + window)
-    estimates = np.full((3, len(at)), np.nan)
-    usable = np.flatnonzero(last - first > degree)
-    widest = int((stop - start).max(initial=1))
-    for part in chunks(len(usable), max(1, 100_000 // max(widest, 1))):
+    start = np.searchsorted(time, at - window)
+    length = np.where(last - first > degree, np.searchsorted(time, at + window) - start, 0)
+    if length.sum() > _MAX_WEIGHTS:
+        raise InputError(f"A bandwidth of {bandwidth:.4g} spans {length.max():,} counts. Lower it, or thin the series.")
+
+    ends = np.concatenate([[0], np.cumsum(length)]).astype(np.int32)
+    columns, entries = np.empty(ends[-1], np.int32), np.empty((2, ends[-1]))
+    gain, usable = np.full(len(at), np.nan), np.flatnonzero(length)
+    for part in chunks(len(usable), 1 + 100_000 // int(length.max(initial=1))):
         rows = usable[part]
-        index = start[rows, None] + np.arange((stop - start)[rows].max())
-        inside = index < stop[rows, None]
-        index = np.where(inside, index, start[rows, None])
+        inside = np.arange(length[rows].max()) < length[rows, None]
+        index = start[rows, None] + np.arange(inside.shape[1]) * inside
         weights = _weights((time[index] - at[rows, None]) / bandwidth, inside, degree)
-        estimates[:2, rows] = np.einsum("ikj,ij->ki", weights, values[index])
-        estimates[2, rows] = np.linalg.norm(weights[:, 1], axis=1)
-    return LocalFit(estimates[0], estimates[1] / bandwidth, estimates[2], before, after)
+        place = slice(ends[rows[0]], ends[rows[-1] + 1])
+        columns[place], entries[0, place] = index[inside], weights[:, 0][inside]
+        entries[1, place] = weights[:, 1][inside] / bandwidth
+        gain[rows] = np.linalg.norm(weights[:, 1], axis=1)
+    value, slope = (csr_array((each, columns, ends), shape=(len(at), len(time))) for each in entries)
+    return LocalFit(value, slope, gain, before, after)
 
 
 def _weights(offset: Floats, inside: np.ndarray, degree: int) -> Floats:

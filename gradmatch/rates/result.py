@@ -19,13 +19,15 @@ from gradmatch.core.version import __version__
 from gradmatch.data.counts import Counts
 from gradmatch.dynamics.delay import DelayModel, History
 from gradmatch.dynamics.rate_forms import LinearRate
+from gradmatch.rates import correlated
 from gradmatch.rates.charts import rate_charts
+from gradmatch.rates.correction import SimexCorrection
 from gradmatch.rates.curve import RateCurve
-from gradmatch.rates.gradient import Gradient, typical_interval
+from gradmatch.rates.gradient import Gradient
 from gradmatch.rates.rows import Rows, predictors
 from gradmatch.rates.settings import RateSettings
 from gradmatch.rates.summary import summarise
-from gradmatch.splines.additive import LinearConstraints
+from gradmatch.splines.additive import AdditiveModel, LinearConstraints, whiten
 from gradmatch.splines.moran import morans_i, nearest_rows
 from gradmatch.splines.smoothness import gcv
 
@@ -44,6 +46,8 @@ class RateFit(Result):
     settings : RateSettings
     curves : tuple of RateCurve
         Birth and death; or, with no delay, net growth alone.
+    correction : SimexCorrection or None
+        How the curves were corrected for sampling error, if they were.
     warnings : tuple of str
         Reasons to doubt the result.
     version : str
@@ -59,6 +63,8 @@ class RateFit(Result):
     _rows: Rows
     _linear_constraints: LinearConstraints | None
     _nonlinear_constraints: bool
+    _error_correlation: Floats | None
+    correction: SimexCorrection | None = None
     warnings: tuple[str, ...] = ()
     version: str = __version__
 
@@ -106,8 +112,9 @@ class RateFit(Result):
 
     @property
     def gcv(self) -> float:
-        """``mean(residual**2) / (1 - df_cost * df / n_rows)**2``."""
-        return gcv(float(self._residuals @ self._residuals), self.df, self.n_rows, self.settings.df_cost)
+        """``mean(residual**2) / (1 - df_cost * df / n_rows)**2``, of the whitened residuals under GLS."""
+        residuals = self._residuals if self._whitening is None else whiten(self._residuals[:, None], self._whitening)
+        return gcv(float(np.sum(residuals**2)), self.df, self.n_rows, self.settings.df_cost)
 
     @property
     def r_squared(self) -> float:
@@ -123,6 +130,22 @@ class RateFit(Result):
     @cached_property
     def _predictors(self) -> Floats:
         return frozen(predictors(self.counts, self._rows.index, self.delay))
+
+    @cached_property
+    def _model(self) -> AdditiveModel:
+        return self.settings._model(self.curves[0].knots[-1], self._linear_constraints)
+
+    @property
+    def _coefficients(self) -> Floats:
+        return self._model.rotate([curve._spline for curve in self.curves])
+
+    @cached_property
+    def _penalties(self) -> Floats:
+        return frozen([curve.penalty for curve in self.curves])
+
+    @cached_property
+    def _whitening(self) -> Floats | None:
+        return correlated.whitening(self.counts, self._rows.index, self._error_correlation)
 
     @property
     def _response(self) -> Floats:
@@ -157,16 +180,9 @@ class RateFit(Result):
         import pandas as pd
 
         lags = whole_number(lags, "lags", at_least=1, at_most=10_000)
-        time, centred = self.counts.time[self._rows.index], self._residuals - self._residuals.mean()
-        step = min(self.counts.interval, typical_interval(self.counts.time))
-        sums = np.concatenate([[0.0], np.cumsum(centred)])
-        values = np.full(lags, np.nan)
-        for lag in range(1, lags + 1):
-            first, last = (np.searchsorted(time, time + (lag + side) * step) for side in (-0.499, 0.501))
-            if (pairs := (last - first).sum()) and centred.any():
-                values[lag - 1] = centred @ (sums[last] - sums[first]) / pairs / centred.var()
-        index = pd.Index(step * np.arange(1, lags + 1), name="lag")
-        return pd.Series(np.clip(values, -1, 1), index, name="autocorrelation")
+        step = correlated.lag_step(self.counts)
+        values = correlated.autocorrelation(self.counts.time[self._rows.index], self._residuals, step, lags)
+        return pd.Series(values, pd.Index(step * np.arange(1, lags + 1), name="lag"), name="autocorrelation")
 
     def table(self, x: ArrayLike | None = None) -> "pd.DataFrame":
         """The total and per-capita rates, and whether each is an extrapolation.
@@ -270,6 +286,7 @@ class RateFit(Result):
                 "bandwidth": self.gradient.bandwidth,
                 "autocorrelation": self.autocorrelation().tolist(),
                 "curves": {curve.name: {key: getattr(curve, key) for key in details} for curve in self.curves},
+                "correction": self.correction and self.correction._settings(),
                 "table": self.table().to_dict("list"),
             }
         )
@@ -279,10 +296,11 @@ class RateFit(Result):
 
     def _main_charts(self) -> list[str]:
         names = self.settings.curve_names
-        return [*names, *(f"{name}_per_capita" for name in names)]
+        return [*names, *(f"{name}_{'doses' if self.correction else 'per_capita'}" for name in names)]
 
     def _tables(self) -> dict[str, Any]:
-        return {"rates": self.table(), "residuals": self.residual_table()}
+        doses = {"simex": self.correction.table()} if self.correction else {}
+        return {"rates": self.table(), "residuals": self.residual_table(), **doses}
 
     def _to_record(self) -> dict[str, Any]:
         return {
@@ -292,6 +310,8 @@ class RateFit(Result):
             "curves": [curve._to_record() for curve in self.curves],
             "linear_constraints": self._linear_constraints and asdict(self._linear_constraints),
             "nonlinear_constraints": self._nonlinear_constraints,
+            "error_correlation": self._error_correlation,
+            "correction": self.correction and self.correction._to_record(),
             "rows": asdict(self._rows),
             "counts": self.counts._to_record(),
             "gradient": self.gradient._to_record(),
@@ -299,15 +319,18 @@ class RateFit(Result):
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        linear = record["linear_constraints"]
+        linear, correlation = record["linear_constraints"], record["error_correlation"]
+        curves = tuple(RateCurve._from_record(curve) for curve in record["curves"])
         fit = cls(
             Counts._from_record(record["counts"]),
             Gradient._from_record(record["gradient"]),
             RateSettings(**record["settings"]),
-            tuple(RateCurve._from_record(curve) for curve in record["curves"]),
+            curves,
             Rows(frozen(record["rows"]["index"], np.intp), dict(record["rows"]["left_out"])),
             linear and LinearConstraints(**linear),
             record["nonlinear_constraints"],
+            correlation and frozen(correlation),
+            record["correction"] and SimexCorrection._from_record(record["correction"], curves),
             tuple(record["warnings"]),
             record["version"],
         )

@@ -30,11 +30,13 @@ class RateSettings:
     criterion: str
     df_cost: float
     penalty: tuple[float | None, ...]
+    gls: bool
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             "delay": number(self.delay, "delay", at_least=0),
             "grid_only": flag(self.grid_only, "grid_only"),
+            "gls": flag(self.gls, "gls"),
             "knots": whole_number(self.knots, "knots", at_most=MAX_KNOTS),
             "criterion": one_of(self.criterion, "criterion", CRITERIA),
             "df_cost": number(self.df_cost, "df_cost", above=0),

@@ -29,12 +29,23 @@ def summarise(fit: "RateFit") -> Summary:
             f"lag-1 autocorrelation {fit.autocorrelation(1).iloc[0]:.2f}; Moran's I {fit.morans_i:.3f}",
         ),
     ]
+    if fit.correction is not None:
+        sizes = fit.correction._sizes(fit._predictors).items()
+        moved = [f"{name} moved by {change:.1%} (Monte Carlo error {error:.2%})" for name, (change, error) in sizes]
+        facts += [("SIMEX", fit.correction.describe()), ("Correction", "; ".join(moved))]
     density = np.unique(np.percentile(fit._predictors[:, -1], _PERCENTILES, method="nearest"))
     table = {"density": density} | {curve.name: _tidy(curve._values(density)) for curve in fit.curves}
     table |= {f"{curve.name} per capita": _tidy(curve._per_capita(density)) for curve in fit.curves}
 
     notes = [" ".join(counts.notes)] if counts.notes else []
     notes.append(f"Rates are per {counts.rate_unit}, at the counts' 5th, 25th, 50th, 75th and 95th percentiles.")
+    if fit.correction is not None:
+        notes.append("Corrected curves fit the noisy counts less closely than the plain ones, as they should.")
+        small = max(change for change, _ in fit.correction._sizes(fit._predictors).values()) < 0.15
+        if small and fit.correction.extrapolant != "linear":
+            notes.append("For a correction this small, the linear extrapolant usually has the least total error.")
+    if settings.gls:
+        notes.append("The fit is by generalised least squares.")
     if settings.grid_only:
         notes.append("The shapes hold only at grid points; a curve may break them in between.")
     if fit._linear_constraints is not None:

@@ -77,7 +77,8 @@ def _draw(axes: Axes, chart: Chart) -> None:
     if chart.y_limits is not None:
         axes.set_ylim(*chart.y_limits)
     if chart.x_ticks is not None:
-        axes.set_xticks(range(len(chart.x_ticks)), chart.x_ticks, parse_math=False)
+        axes.set_xticks(range(len(chart.x_ticks)), chart.x_ticks, parse_math=False, fontsize=9)
+        axes.set_xlim(-0.5, len(chart.x_ticks) - 0.5)
     legend_rows = 0
     if len(labelled) > 1 or any(layer.kind == "band" and layer.label for layer in chart.layers):
         handles, labels = zip(*labelled, strict=True)

@@ -10,8 +10,8 @@ from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 
 
-def page_text(summary: Summary, figures: Sequence[tuple[Chart, bytes]]) -> str:
-    """The page for a summary and its charts, each with its PNG."""
+def page_text(summaries: Sequence[Summary], figures: Sequence[tuple[Chart, bytes]]) -> str:
+    """The page for summaries and their charts, each with its PNG."""
     environment = Environment(
         loader=PackageLoader("gradmatch.report"),
         autoescape=True,
@@ -19,11 +19,11 @@ def page_text(summary: Summary, figures: Sequence[tuple[Chart, bytes]]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    title, _, subtitle = summary.heading.partition(": ")
+    title, _, subtitle = summaries[0].heading.partition(": ")
     return environment.get_template("page.html").render(
         title=title,
         subtitle=subtitle,
-        summary=summary,
+        summaries=summaries,
         figures=[(chart, base64.b64encode(png).decode()) for chart, png in figures],
         version=__version__,
     )

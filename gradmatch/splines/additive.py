@@ -55,6 +55,11 @@ class AdditiveModel:
         return block_diag(*(term.basis.unit.roughness[1] for term in self.terms))
 
     @cached_property
+    def _signed_rotation(self) -> Floats:
+        """Takes the unsigned B-spline columns, with the response last, to the program's columns."""
+        return block_diag(*(term.sign * term.basis.unit.roughness[1] for term in self.terms), 1.0)
+
+    @cached_property
     def program(self) -> Program:
         rows = block_diag(*(shape_rows(t.basis.unit, t.shape, grid_only=self.grid_only) for t in self.terms))
         bounds = np.zeros(len(rows))
@@ -72,14 +77,29 @@ class AdditiveModel:
             block *= term.sign
         return np.concatenate(blocks, axis=-1)
 
-    def moments(self, predictors: Floats, response: Floats) -> Moments:
-        """Reduce the data to what the program needs, a few thousand rows at a time."""
-        size = len(self.rotation)
-        products = np.zeros((size + 1, size + 1))
-        for rows in chunks(len(response)):
-            block = np.column_stack([self.matrix(predictors[rows]) @ self.rotation, response[rows]])
-            products += block.T @ block
-        return Moments(products[:size, :size].copy(), products[size, :size], products[size, size], len(response))
+    def products(self, predictors: Floats, response: Floats, whitening: Floats | None = None) -> Floats:
+        """``[X y]'[X y]`` in rotated coordinates, a few thousand rows at a time.
+
+        Leading axes of `predictors` are separate regressions. See `whiten` for `whitening`.
+        """
+        size = len(self.rotation) + 1
+        products = np.zeros((*predictors.shape[:-2], size, size))
+        overlap = 0 if whitening is None else whitening.shape[1] - 1
+        for chunk in chunks(response.shape[-1]):
+            rows = slice(max(chunk.start - overlap, 0), chunk.stop)
+            block = np.empty((*predictors[..., rows, 0].shape, size))
+            for k, (term, part) in enumerate(zip(self.terms, self.slices, strict=True)):
+                block[..., part] = term.basis.matrix(predictors[..., rows, k])
+            block[..., -1] = response[..., rows]
+            if whitening is not None:
+                block = whiten(block, whitening[rows])[..., chunk.start - rows.start :, :]
+            products += block.mT @ block
+        return self._signed_rotation.T @ products @ self._signed_rotation
+
+    def moments(self, predictors: Floats, response: Floats, whitening: Floats | None = None) -> Moments:
+        """Reduce the data to what the program needs."""
+        products = self.products(predictors, response, whitening)
+        return Moments(products[:-1, :-1].copy(), products[-1, :-1], products[-1, -1], len(response))
 
     def splines(self, rotated: Floats) -> list[Spline]:
         """The curves that the program's coefficients describe."""
@@ -89,6 +109,14 @@ class AdditiveModel:
     def rotate(self, splines: Sequence[Spline]) -> Floats:
         """The inverse of `splines`."""
         return np.concatenate([spline.coefficients for spline in splines]) @ self.rotation
+
+
+def whiten(columns: Floats, weights: Floats) -> Floats:
+    """Replace row ``i`` by ``sum(weights[i, lag] * row[i - lag])``, for generalised least squares."""
+    result = weights[:, :1] * columns
+    for lag in range(1, weights.shape[1]):
+        result[..., lag:, :] += weights[lag:, lag, None] * columns[..., :-lag, :]
+    return result
 
 
 def chunks(length: int, size: int = _CHUNK) -> Iterator[slice]:

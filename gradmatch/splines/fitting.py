@@ -31,6 +31,7 @@ def fit_additive(
     df_cost: float,
     penalties: Sequence[float | None],
     constraints: ConstraintFunction | None = None,
+    whitening: Floats | None = None,
     check: Callable[[Moments], None] | None = None,
 ) -> AdditiveFit:
     """Fit the model. `check` sees the data's moments before anything is solved, and may raise."""
@@ -38,7 +39,7 @@ def fit_additive(
     if constraints is not None:
         extra, complete = linear_part(constraints, model)
         model, nonlinear = replace(model, extra=extra), None if complete else constraints
-    moments = model.moments(predictors, response)
+    moments = model.moments(predictors, response, whitening)
     if check is not None:
         check(moments)
     if criterion == "moran":

@@ -1,7 +1,8 @@
 """Moran's I of residuals among neighbours in the space of the predictors.
 
 A curve that is too stiff leaves residuals of one sign together, so I is positive; a curve that
-chases noise makes it negative. Each row's neighbours are the `NEIGHBOURS` rows nearest to it.
+chases noise makes it negative. Each row's neighbours are the ninth of the rows nearest to it, up to
+`NEIGHBOURS`. With fewer, they are too often its neighbours in time, whose residuals are always alike.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,7 @@ from scipy.spatial import KDTree
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.splines.additive import AdditiveModel
 
-NEIGHBOURS = 10
+NEIGHBOURS = 20
 
 
 def nearest_rows(predictors: Floats) -> Indices:
@@ -21,7 +22,7 @@ def nearest_rows(predictors: Floats) -> Indices:
     points = (predictors - predictors.min(axis=0)) / np.where(span > 0, span, 1.0)
     # Whole-number data tie. A fixed nudge settles ties the same way in any unit.
     points += 1e-9 * np.random.default_rng(0).random(points.shape)
-    count = max(1, min(NEIGHBOURS, len(points) // 4))
+    count = max(1, min(NEIGHBOURS, len(points) // 9))
     return KDTree(points).query(points, count + 1)[1][:, 1:]
 
 

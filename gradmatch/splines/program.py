@@ -75,12 +75,15 @@ class Program:
     bounds: Floats
     leeway: float = 0.0
 
-    def projection(self, gram: Floats, cross: Floats, penalties: Floats) -> Projection:
-        """Restate the program as the search for a nearest point."""
+    def hessian(self, gram: Floats, penalties: Floats) -> Floats:
         hessian = gram.copy()
         diagonal = hessian.reshape(-1)[:: len(gram) + 1]
         diagonal += penalties @ self.roughness + RIDGE * diagonal.sum()
-        factor, failed = lapack.dpotrf(hessian, lower=False, clean=True)
+        return hessian
+
+    def projection(self, gram: Floats, cross: Floats, penalties: Floats) -> Projection:
+        """Restate the program as the search for a nearest point."""
+        factor, failed = lapack.dpotrf(self.hessian(gram, penalties), lower=False, clean=True)
         if failed or not np.isfinite(factor[-1, -1]):
             raise FitError("The data do not determine the curves. Use more data or fewer knots.")
         unwhiten, _ = lapack.dtrtri(factor, lower=False)

@@ -114,7 +114,7 @@ def test_morans_i_is_the_textbook_statistic():
     residuals = y - model.matrix(x) @ model.rotation @ coefficients
     scaled = x / np.ptp(x, axis=0)
     distance = np.linalg.norm(scaled[:, None] - scaled, axis=2)
-    weights = (distance > 0) & (distance <= np.sort(distance)[:, [10]])
+    weights = (distance > 0) & (distance <= np.sort(distance)[:, [150 // 9]])
     z = residuals - residuals.mean()
     expected = len(z) / weights.sum() * (z @ weights @ z) / (z @ z)
     assert expected > 0.05

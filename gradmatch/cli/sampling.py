@@ -1,0 +1,65 @@
+"""The options that describe sampling error, and the model that they add up to."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import gradmatch as gm
+from gradmatch.core.errors import InputError
+
+_NUMBER = "NUMBER|COLUMN"
+CaptureProbability = Annotated[str | None, Option(metavar=_NUMBER, help="The chance that an individual is counted.")]
+Dispersion = Annotated[str | None, Option(metavar=_NUMBER, help="For negative-binomial sampling.")]
+Sd = Annotated[str | None, Option(metavar=_NUMBER, help="For lognormal or gaussian sampling.")]
+RawCatches = Annotated[bool, Option("--raw-catches", help="Divide the counts by the capture probability first.")]
+Replicates = Annotated[
+    Path | None, Option(metavar="FILE", help="Estimate the error from this file's counts that share a time.")
+]
+
+
+@dataclass(frozen=True)
+class SamplingOptions:
+    """`parameters` holds what was given for each: a number, or a column's name."""
+
+    family: str | None
+    parameters: dict[str, float | str]
+    replicates: Path | None
+
+    @classmethod
+    def parse(cls, family: str | None, replicates: Path | None, **given: str | None) -> "SamplingOptions":
+        parameters = {name: _number_or_name(text) for name, text in given.items() if text is not None}
+        if replicates is not None and parameters:
+            raise InputError("--replicates estimates the sampling error, so its size cannot be given as well.")
+        options = cls(family, parameters, replicates)
+        if options.given and replicates is None:
+            options.model(dict.fromkeys(options.columns, 1.0))  # refuses a bad number before any work
+        return options
+
+    @property
+    def given(self) -> bool:
+        return bool(self.family or self.parameters or self.replicates)
+
+    @property
+    def columns(self) -> list[str]:
+        return [value for value in self.parameters.values() if isinstance(value, str)]
+
+    def model(self, columns: dict[str, Any]) -> "gm.Sampling":
+        from gradmatch.data.sampling import sampling_from
+
+        values = {name: columns[value] if isinstance(value, str) else value for name, value in self.parameters.items()}
+        return sampling_from({"family": self.family or "poisson", **values})
+
+
+def varied(model: "gm.Sampling", text: str) -> list["gm.Sampling"]:
+    """The model with its first parameter set to each number of ``--sensitivity``."""
+    values = [_number_or_name(word) for word in text.split(",")]
+    return [replace(model, **{next(iter(model._parameters())): value}) for value in values]
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,63 @@
+"""``gradmatch simulate``."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import gradmatch as gm
+from gradmatch.cli import options
+from gradmatch.core.errors import InputError
+from gradmatch.core.files import csv_text, refuse_overwriting, write_atomically
+from gradmatch.core.progress import stage
+
+
+def simulate(
+    truth: Annotated[
+        str, Argument(metavar="[TRUTH]", help="ricker, crowded or plateau; a saved fit.json; or a study's TOML file.")
+    ] = "ricker",
+    length: Annotated[int | None, Option(help="How many counts; 200 by default.")] = None,
+    interval: Annotated[float | None, Option(help="The time between counts.")] = None,
+    missed: Annotated[float | None, Option(help="The share of counts that are missed.")] = None,
+    process_noise: Annotated[float | None, Option(help="Standard deviation of the noise on each rate.")] = None,
+    sampling: options.Sampling = None,
+    capture_probability: Annotated[float | None, Option(help="With no error given, the counts are exact.")] = None,
+    dispersion: Annotated[float | None, Option(help="For negative-binomial sampling.")] = None,
+    sd: Annotated[float | None, Option(help="For lognormal or gaussian sampling.")] = None,
+    seed: options.Seed = None,
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write counts.csv.")] = Path("gradmatch-simulation"),
+    as_json: options.Json = False,
+) -> None:
+    """Write one simulated series of counts, with the true sizes beside it."""
+    given = {"length": length, "interval": interval, "missed": missed, "sampling": sampling}
+    given |= {"capture_probability": capture_probability, "dispersion": dispersion, "sd": sd}
+    with stage("Simulating"):
+        from gradmatch.core.saving import load_kind, plain
+        from gradmatch.core.seeds import resolve_seed
+        from gradmatch.studies.truth import Design, Truth
+
+        settings: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        if truth.lower().endswith(".toml"):
+            study = gm.read_study(truth, seed=seed)
+            seed, source = study._seed, study._truth.changed(process_noise=process_noise)
+            designs = {repr(labels | settings): labels | settings for labels in study._design_labels}
+            if len(designs) > 1:
+                raise InputError(f"{truth} has {len(designs)} designs. Settle each list in it with its flag.")
+            (settings,) = designs.values()
+        else:
+            named = load_kind(truth, gm.RateFit) if truth.lower().endswith(".json") else truth
+            source = Truth.build(named, process_noise=process_noise)
+        design, seed = Design.build(settings, source), resolve_seed(seed)
+        counts, sizes = design.observe(source, seed)
+        table = counts.table().assign(true_size=sizes.count)
+        path = out / "counts.csv"
+        refuse_overwriting([path], [Path(truth)])
+        write_atomically(path, csv_text(table.rename(columns={"time": counts.time_unit or "time"})))
+    if as_json:
+        printed = {"seed": seed, "delay": source.model.delay, "table": table.to_dict("list"), "files": [str(path)]}
+        typer.echo(json.dumps(plain(printed), indent=2))
+    else:
+        error = design.sampling.describe() if design.sampling.variance(1.0) else "no sampling error"
+        typer.echo(f"Simulated {source.describe()}; seed {seed}.\nWrote {path}: {counts.describe()}; {error}.")

@@ -1,0 +1,41 @@
+"""``gradmatch study``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+import gradmatch as gm
+from gradmatch.cli import options
+from gradmatch.cli.output import deliver
+from gradmatch.core.progress import stage
+
+_INTERRUPTED = 130
+
+
+def study(
+    file: Annotated[Path, Argument(metavar="FILE", help="A study file, in TOML.", show_default=False)],
+    workers: options.Workers = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")] = None,
+    seed: Annotated[int | None, Option(help="Replaces the file's seed.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="For the replicates and the report; named after the file by default.")
+    ] = None,
+    figures: options.Figures = "png",
+    as_json: options.Json = False,
+) -> None:
+    """Find out by simulation how well the curves are recovered.
+
+    Finished replicates are kept. After an interruption, the same command goes on where it stopped.
+    """
+    formats = options.figure_formats(figures)
+    folder = out or Path(f"{file.stem}-study")
+    with stage("Reading the study"):
+        plan = gm.read_study(file, seed=seed)
+    try:
+        result = gm.run_study(plan, folder, workers=workers, scheduler=scheduler)
+    except KeyboardInterrupt:
+        typer.echo(f"Stopped. The finished replicates are in {folder}; run the same command to go on.", err=True)
+        raise typer.Exit(_INTERRUPTED) from None
+    deliver(result, out=folder, default_folder="", formats=formats, as_json=as_json, inputs=[file])

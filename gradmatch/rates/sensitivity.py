@@ -1,0 +1,150 @@
+"""How a SIMEX correction changes with the error that is assumed."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
+from gradmatch.core.errors import InputError
+from gradmatch.core.progress import stage
+from gradmatch.core.result import Charts, Result
+from gradmatch.core.saving import plain
+from gradmatch.core.seeds import resolve_seed
+from gradmatch.core.summary import Summary
+from gradmatch.data.sampling import PoissonSampling, Sampling
+from gradmatch.rates.charts import density_label
+from gradmatch.rates.correction import SimexCorrection
+from gradmatch.rates.result import RateFit
+from gradmatch.rates.simex import simex
+
+
+def simex_sensitivity(
+    fit: RateFit,
+    assumed: Iterable[float | Sampling],
+    *,
+    refits: int = 500,
+    seed: int | None = None,
+    extrapolant: str = "quadratic",
+    doses: int = 3,
+    hold_gradient: bool = False,
+) -> "SimexSensitivity":
+    """Correct a fit once for each assumed error. The counts stay as they are.
+
+    Parameters
+    ----------
+    fit : RateFit
+    assumed : list
+        Capture probabilities, for Poisson sampling; or error models.
+    refits, seed, extrapolant, doses, hold_gradient
+        See `simex`.
+    """
+    if not isinstance(assumed, Iterable) or not (assumed := list(assumed)):
+        raise InputError("assumed must be a list of capture probabilities or error models.")
+    models = [each if isinstance(each, Sampling) else PoissonSampling(each) for each in assumed]
+    seed, fits = resolve_seed(seed), []
+    with stage("Correcting for each assumed error", len(models)) as advance:
+        for model in models:
+            fits.append(
+                simex(
+                    fit,
+                    model,
+                    refits=refits,
+                    seed=seed,
+                    extrapolant=extrapolant,
+                    doses=doses,
+                    hold_gradient=hold_gradient,
+                )
+            )
+            advance(1)
+    return SimexSensitivity(tuple(fits))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SimexSensitivity(Result):
+    """From `simex_sensitivity`.
+
+    Attributes
+    ----------
+    fits : tuple of RateFit
+        One corrected fit for each assumed error.
+    """
+
+    _kind = "SimexSensitivity"
+    _saved_name = "sensitivity.json"
+
+    fits: tuple[RateFit, ...]
+
+    @property
+    def _corrections(self) -> list[SimexCorrection]:
+        return [fit.correction for fit in self.fits if isinstance(fit.correction, SimexCorrection)]
+
+    def table(self) -> Any:
+        """For each assumed error, how far each curve moves, as a share of the plain curve."""
+        import pandas as pd
+
+        rows = []
+        for correction in self._corrections:
+            row: dict[str, Any] = {"assumed": correction.sampling.describe()}
+            for name, (change, error) in correction._sizes(self.fits[0]._predictors).items():
+                row |= {f"{name}_change": change, f"{name}_monte_carlo_se": error}
+            rows.append(row)
+        return pd.DataFrame(rows)
+
+    def curves(self) -> Any:
+        """The corrected curves' tables, one after another."""
+        import pandas as pd
+
+        tables = {c.sampling.describe(): fit.table() for c, fit in zip(self._corrections, self.fits, strict=True)}
+        return pd.concat(tables, names=["assumed"]).reset_index("assumed").reset_index(drop=True)
+
+    def summary(self) -> Summary:
+        """The size of each correction."""
+        first = self._corrections[0]
+        table = self.table()
+        return Summary.build(
+            "SIMEX over a range of assumed errors",
+            [("Settings", first.describe().partition("; ")[2])],
+            table=table[[name for name in table if "monte_carlo" not in name]],
+            notes=["A change is the root mean square of the correction, over that of the plain curve."],
+            warnings=list(dict.fromkeys(warning for fit in self.fits for warning in fit.warnings)),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table as plain data."""
+        return plain({"table": self.table().to_dict("records"), "warnings": self.summary().warnings})
+
+    def _charts(self) -> Charts:
+        return {f"{curve.name}_sensitivity": partial(self._chart, k) for k, curve in enumerate(self.fits[0].curves)}
+
+    def _chart(self, k: int) -> Chart:
+        fit = self.fits[0]
+        curve = fit.curves[k]
+        grid = np.linspace(*curve.observed_range, 300)
+        layers = [Layer("dashed", grid, self._corrections[0]._at_dose(k, 1)._values(grid), label="plain", colour=BLACK)]
+        for index, correction in enumerate(self._corrections):
+            label = correction.sampling.describe().partition(", ")[2].replace("capture probability", "p =")
+            colour = SERIES_COLOURS[index % len(SERIES_COLOURS)]
+            layers.append(Layer("line", grid, correction._curves[k]._values(grid), label=label, colour=colour))
+        return Chart(
+            f"Corrected {curve.name} rate, by assumed error",
+            density_label(fit, curve),
+            f"Individuals per {fit.counts.rate_unit}",
+            layers,
+            caption="A conclusion that holds for every curve does not depend on knowing the sampling error.",
+        )
+
+    def _tables(self) -> dict[str, Any]:
+        return {"sensitivity": self.table(), "sensitivity_curves": self.curves()}
+
+    def _to_record(self) -> dict[str, Any]:
+        return {"fits": [fit._to_record() for fit in self.fits]}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        result = cls(tuple(RateFit._from_record(fit) for fit in record["fits"]))
+        if not result.fits or len(result._corrections) != len(result.fits):
+            raise ValueError("a corrected fit is missing")
+        return result

@@ -1,0 +1,1 @@
+"""Simulation studies: how well does an estimator do on a known truth?"""

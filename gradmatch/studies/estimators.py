@@ -1,0 +1,87 @@
+"""The estimators that a study compares: gradmatch's own, by their settings, or any function."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from gradmatch.core.checks import flag, one_of, whole_number
+from gradmatch.core.errors import InputError
+from gradmatch.data.counts import Counts
+from gradmatch.data.sampling import Sampling
+from gradmatch.rates.extrapolants import EXTRAPOLANTS, check_extrapolant
+from gradmatch.rates.fitting import fit_rates
+from gradmatch.rates.gradient import check_gradient_settings, estimate_gradient
+from gradmatch.rates.settings import RateSettings
+from gradmatch.rates.simex import MAX_REFITS, add_doses, extrapolate
+
+_FIT_DEFAULTS = {f.name: inspect.signature(fit_rates).parameters[f.name].default for f in fields(RateSettings)}
+_GRADIENT_DEFAULTS = {"bandwidth": None, "degree": 4, "correct": True, "correction_penalty": None}
+_SIMEX_DEFAULTS = {"simex": "none", "refits": 500, "doses": 3, "hold_gradient": False}
+ESTIMATOR_KEYS = (*_FIT_DEFAULTS, *_GRADIENT_DEFAULTS, *_SIMEX_DEFAULTS)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One simulated series. `shared` lets estimators reuse work that they have in common."""
+
+    counts: Counts
+    delay: float
+    sampling: Sampling
+    seed: int
+    shared: dict[Any, Any]
+
+    def once(self, key: Any, make: Callable[[], Any]) -> Any:
+        if key not in self.shared:
+            self.shared[key] = make()
+        return self.shared[key]
+
+
+class BuiltIn:
+    """Gradient matching, with or without SIMEX. Every setting is checked here, before any work."""
+
+    def __init__(self, settings: Mapping[str, Any], true_delay: float) -> None:
+        given = {"delay": true_delay, **settings}
+        self.fit, self.gradient, self.simex = (
+            {key: given.get(key, default) for key, default in defaults.items()}
+            for defaults in (_FIT_DEFAULTS, _GRADIENT_DEFAULTS, _SIMEX_DEFAULTS)
+        )
+        if (RateSettings(**self.fit).delay > 0) != (true_delay > 0):
+            raise InputError("An estimator's delay must be 0 when the true delay is, and only then.")
+        check_gradient_settings(**self.gradient)
+        if isinstance(self.simex["simex"], bool):
+            self.simex["simex"] = "quadratic" if self.simex["simex"] else "none"
+        if one_of(self.simex["simex"], "simex", ["none", *EXTRAPOLANTS]) != "none":
+            check_extrapolant(self.simex["simex"], self.simex["doses"])
+        flag(self.simex["hold_gradient"], "hold_gradient")
+        whole_number(self.simex["refits"], "refits", at_least=2, at_most=MAX_REFITS)
+
+    def __call__(self, trial: Trial) -> Any:
+        gradient = trial.once(repr(self.gradient), lambda: estimate_gradient(trial.counts, **self.gradient))
+        key = repr((self.gradient, self.fit))
+        fit = trial.once(key, lambda: fit_rates(trial.counts, gradient=gradient, **self.fit))
+        settings = dict(self.simex)
+        extrapolant = settings.pop("simex")
+        if extrapolant == "none":
+            return fit
+        added = trial.once((key, repr(settings)), lambda: add_doses(fit, trial.sampling, seed=trial.seed, **settings))
+        return extrapolate(added, extrapolant)
+
+
+class Custom:
+    """A user's function of the counts. It is also given any of delay, sampling and seed that it names."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        signature = inspect.signature(function)
+        bound = getattr(function, "keywords", {})  # what a functools.partial has already fixed
+        self.function = function
+        self.wanted = [key for key in ("delay", "sampling", "seed") if key in signature.parameters and key not in bound]
+        try:
+            signature.bind(None, **dict.fromkeys(self.wanted))
+        except TypeError as error:
+            raise InputError(
+                f"Estimator {name!r} must take the counts, and optionally delay, sampling and seed ({error})."
+            ) from error
+
+    def __call__(self, trial: Trial) -> Any:
+        return self.function(trial.counts, **{key: getattr(trial, key) for key in self.wanted})

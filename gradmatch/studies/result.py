@@ -1,0 +1,219 @@
+"""The result of a simulation study."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Floats, freeze_fields
+from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
+from gradmatch.core.result import Charts, Result
+from gradmatch.core.saving import plain
+from gradmatch.core.summary import Summary
+from gradmatch.core.version import __version__
+from gradmatch.studies.scoring import MEASURES, Cell
+
+_DESIGNS_DRAWN = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudyResult(Result):
+    """From `run_study`.
+
+    Attributes
+    ----------
+    title : str
+    seed : int
+    version : str
+    """
+
+    _kind = "StudyResult"
+    _saved_name = "study.json"
+
+    title: str
+    seed: int
+    _truth: str
+    _time_unit: str | None
+    _names: tuple[str, ...]
+    _density: Floats
+    _true: Floats
+    _cells: tuple[Cell, ...]
+    version: str = __version__
+
+    def __post_init__(self) -> None:
+        freeze_fields(self, "_density", "_true")
+
+    def _frame(self, rows: list[dict[str, Any]], values: list[str]) -> pd.DataFrame:
+        keys = dict.fromkeys(key for cell in self._cells for key in cell.design | cell.estimator)
+        return pd.DataFrame(plain(rows), columns=[*keys, *values])
+
+    def table(self) -> pd.DataFrame:
+        """A row for each design, estimator and curve: bias, variance and RMSE with standard errors.
+
+        All are relative to the size of the true curve, and come from the replicates that succeeded.
+        The curve "both" pools birth and death, with equal weight.
+        """
+        rows = []
+        for cell in self._cells:
+            for k, name in enumerate([*self._names, "both"][: cell.scores.shape[1]]):
+                row = cell.design | cell.estimator | {"curve": name}
+                for m, measure in enumerate(MEASURES):
+                    row |= {measure: cell.scores[m, k], f"{measure}_se": cell.errors[m, k]}
+                rows.append(row | {key: getattr(cell, key) for key in ("df", "succeeded", "failed", "warned")})
+        numbers = [*(measure + end for measure in MEASURES for end in ("", "_se")), "df"]
+        return self._frame(rows, ["curve", *numbers, "succeeded", "failed", "warned"]).astype(
+            dict.fromkeys(numbers, float)
+        )
+
+    def curves(self) -> pd.DataFrame:
+        """The true curves, and the mean and standard deviation of the fitted ones, by density."""
+        names = ["curve", "density", "true", "mean", "sd"]
+        rows = [
+            cell.design | cell.estimator | dict(zip(names, (name, *values), strict=True))
+            for cell in self._cells
+            for k, name in enumerate(self._names)
+            for values in zip(self._density, self._true[k], cell.mean[k], cell.sd[k], strict=True)
+        ]
+        return self._frame(rows, names)
+
+    def failures(self) -> pd.DataFrame:
+        """Each kind of failure: how often it happened, and its first replicate and message."""
+        names = ["count", "first_replicate", "message"]
+        rows = [c.design | c.estimator | dict(zip(names, f, strict=True)) for c in self._cells for f in c.failures]
+        return self._frame(rows, names)
+
+    def _labels(self, part: str) -> list[str]:
+        """For each cell, the settings of its design or estimator that are not the same in all."""
+        settings = [getattr(cell, part) for cell in self._cells]
+        varying = [
+            key
+            for key in dict.fromkeys(k for s in settings for k in s)
+            if len({repr(s.get(key)) for s in settings}) > 1
+        ]
+        short = {"capture_probability": "p", "estimator": "", "simex": ""}
+        return [", ".join(f"{short.get(key, key)} {s[key]}".strip() for key in varying if key in s) for s in settings]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """One for each design and estimator with failed replicates."""
+        found = []
+        for cell, *labels in zip(self._cells, self._labels("design"), self._labels("estimator"), strict=True):
+            if cell.failures:
+                where = f" ({'; '.join(filter(None, labels))})" if any(labels) else ""
+                total = cell.failed + cell.succeeded
+                found.append(f"{cell.failed} of {total} replicates failed{where}. {max(cell.failures)[2]}")
+        return tuple(found)
+
+    def summary(self) -> Summary:
+        """The bias and RMSE of each design and estimator."""
+        table = pd.DataFrame({part: labels for part in ("design", "estimator") if any(labels := self._labels(part))})
+        for k, name in enumerate(self._names):
+            for m in (0, 2):
+                table[f"{name} {MEASURES[m]}"] = [
+                    f"{c.scores[m, k]:.3f} ({c.errors[m, k]:.3f})" if c.succeeded > 1 else "" for c in self._cells
+                ]
+        table["failed"] = [cell.failed for cell in self._cells]
+        first = self._cells[0]
+        fixed = {
+            key: value
+            for key, value in (first.design | first.estimator).items()
+            if key != "estimator" and all((cell.design | cell.estimator).get(key) == value for cell in self._cells)
+        }
+        facts = [
+            ("Truth", self._truth),
+            ("Settings", ", ".join(f"{key} {value}" for key, value in fixed.items()) or "the defaults"),
+            ("Replicates", f"{first.succeeded + first.failed:,} for each design, seed {self.seed}"),
+        ]
+        notes = [
+            "Bias and RMSE are root mean squares over the 5th to 95th percentiles of the true population, relative "
+            "to the true curve. Monte Carlo standard errors are in brackets."
+        ]
+        if self.warnings:
+            notes.append("Failed replicates are left out of the scores, which may flatter an estimator.")
+        return Summary.build(self.title, facts, table=table, warnings=self.warnings, notes=notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table and the failures as plain data."""
+        named = {name: getattr(self, name) for name in ("title", "seed", "version", "warnings")}
+        return plain(named | {"table": self.table().to_dict("records"), "failures": self.failures().to_dict("records")})
+
+    def _main_charts(self) -> list[str]:
+        return list(self._charts())[: 2 * len(self._names)]
+
+    def _charts(self) -> Charts:
+        charts: Charts = {}
+        for m in (0, 2):
+            charts |= {f"{name}_{MEASURES[m]}": partial(self._score_chart, m, k) for k, name in enumerate(self._names)}
+        for d, design in enumerate(list(dict.fromkeys(self._labels("design")))[:_DESIGNS_DRAWN], start=1):
+            charts |= {f"{name}_mean_{d}": partial(self._mean_chart, design, k) for k, name in enumerate(self._names)}
+        return charts
+
+    def _score_chart(self, m: int, k: int) -> Chart:
+        across, within, axis = self._labels("design"), self._labels("estimator"), "Design"
+        if not any(across):
+            across, within, axis = within, across, "Estimator"
+        ticks, series = list(dict.fromkeys(across)), list(dict.fromkeys(within))
+        layers = [Layer("level", y=[0])]
+        for index, label in enumerate(series):
+            members = [i for i, each in enumerate(within) if each == label]
+            x = np.array([ticks.index(across[i]) for i in members]) + 0.6 * ((index + 0.5) / len(series) - 0.5)
+            y, error = np.transpose([(self._cells[i].scores[m, k], self._cells[i].errors[m, k]) for i in members])
+            layers.append(
+                Layer("interval", x, y, lower=y - 2 * error, upper=y + 2 * error, label=label, colour=_colour(index))
+            )
+        measure = "RMSE" if m else "Bias"
+        return Chart(
+            f"{measure} of the {self._names[k]} curve",
+            axis,
+            f"Relative {measure.replace('Bias', 'bias')}",
+            layers,
+            caption="Bars are two Monte Carlo standard errors each way.",
+            wide=len(ticks) > 5,
+            x_ticks=[tick.replace(", ", "\n") for tick in ticks],
+        )
+
+    def _mean_chart(self, design: str, k: int) -> Chart:
+        rows = zip(self._cells, self._labels("design"), self._labels("estimator"), strict=True)
+        layers = [
+            Layer("line", self._density, cell.mean[k], label=label or "mean fit", colour=_colour(index))
+            for index, (cell, _, label) in enumerate(row for row in rows if row[1] == design)
+        ]
+        return Chart(
+            f"Mean {self._names[k]} curve" + (f": {design}" if design else ""),
+            "Density (individuals)",
+            f"Individuals per {(self._time_unit or 'unit of time').removesuffix('s')}",
+            [*layers, Layer("dashed", self._density, self._true[k], label="true", colour=BLACK)],
+            caption="The mean over replicates. Its distance from the true curve is the bias.",
+        )
+
+    def _tables(self) -> dict[str, Any]:
+        return {"scores": self.table(), "curves": self.curves(), "failures": self.failures()}
+
+    def _to_record(self) -> dict[str, Any]:
+        return {name.lstrip("_"): value for name, value in asdict(self).items()}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        parts = [record[name] for name in ("title", "seed", "truth", "time_unit")]
+        cells = tuple(Cell(**cell) for cell in record["cells"])
+        title, seed, truth, unit = parts
+        result = cls(
+            title,
+            seed,
+            truth,
+            unit,
+            tuple(record["names"]),
+            record["density"],
+            record["true"],
+            cells,
+            record["version"],
+        )
+        result.summary(), result.curves()  # these fail on damaged arrays
+        return result
+
+
+def _colour(index: int) -> str:
+    return SERIES_COLOURS[index % len(SERIES_COLOURS)]

@@ -1,0 +1,212 @@
+"""Running a study.
+
+A replicate's random numbers depend only on the study's seed and the replicate's number, and the
+scores are summed in order of replicate. So the table is the same however the work was shared out
+or interrupted.
+"""
+
+import inspect
+import json
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from dataclasses import fields, is_dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats
+from gradmatch.core.errors import ExtrapolationWarning, FitError, InputError
+from gradmatch.core.files import PathLike
+from gradmatch.core.parallel import as_finished, worker_count
+from gradmatch.core.progress import stage
+from gradmatch.core.saving import plain
+from gradmatch.core.seeds import child_seed, resolve_seed
+from gradmatch.core.threads import single_threaded
+from gradmatch.core.version import __version__
+from gradmatch.rates.accuracy import scoring_densities
+from gradmatch.rates.result import RateFit
+from gradmatch.studies.estimators import Custom, Trial
+from gradmatch.studies.result import StudyResult
+from gradmatch.studies.scoring import score
+from gradmatch.studies.store import Outcome, Store, open_store
+from gradmatch.studies.study import Study
+from gradmatch.studies.study_file import read_study
+
+_PILOT_RUNS = 20
+
+
+def run_study(
+    study: Study | PathLike,
+    folder: PathLike | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> StudyResult:
+    """Run a study, or go on with one that was stopped.
+
+    Parameters
+    ----------
+    study : Study or path
+        Or a study file.
+    folder : path, optional
+        Where finished replicates are kept. Given the same folder, a later call does only the rest.
+    workers : int, optional
+        Processes to use; one for each core by default. The result does not depend on it.
+    scheduler : str, optional
+        The address of a Dask scheduler to use instead. Its workers need this version of gradmatch.
+
+    Raises
+    ------
+    InputError
+        If `folder` holds replicates of a different study.
+    """
+    if not isinstance(study, Study):
+        study = read_study(study)
+    worker_count(workers)
+    with ExitStack() as stack:
+        place = Path(stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder)
+        store = stack.enter_context(open_store(place))
+        seed, density = _begin(study, store, place)
+        true = study._truth.values(density)
+        done = np.zeros((len(study._designs), study._replicates), bool)
+        for task in store.finished():
+            done[task] = True
+        tasks = ((design, replicate) for replicate, design in np.ndindex(done.T.shape) if not done[design, replicate])
+        if not done.all():
+            run = partial(_replicate, study, seed, density, __version__)
+            results = stack.enter_context(closing(as_finished(run, tasks, workers=workers, scheduler=scheduler)))
+            with stage("Simulating and fitting", done.size, int(done.sum())) as advance:
+                for design, replicate, outcomes in results:
+                    store.add(design, replicate, outcomes)
+                    advance(1)
+        cells = [
+            score(labels, estimator.labels, store.outcomes(d, e), true)
+            for d, labels in enumerate(study._design_labels)
+            for e, estimator in enumerate(study._estimators)
+        ]
+    truth = study._truth
+    return StudyResult(
+        study._title, seed, truth.describe(), truth.time_unit, truth.curve_names, density, true, tuple(cells)
+    )
+
+
+def _begin(study: Study, store: Store, folder: Path) -> tuple[int, Floats]:
+    """The seed and scoring densities: new, or those of the stored replicates if they are this study's."""
+    parts = {
+        "truth": study._truth,
+        "design": study._design_labels,
+        "estimators": [(e.labels, e.run.function if isinstance(e.run, Custom) else None) for e in study._estimators],
+        "replicates": study._replicates,
+        "gradmatch version": __version__,
+    }
+    identity = json.loads(json.dumps({name: _fingerprint(part) for name, part in parts.items()}))
+    stored = store.identity()
+    if stored is None:
+        seed = resolve_seed(study._seed)
+        density = _pilot(study, seed)
+        store.claim(identity | {"seed": seed, "density": density.tolist()})
+        return seed, density
+
+    seed, density = stored["seed"], np.array(stored["density"])
+    changed = [name for name in identity if identity[name] != stored[name]]
+    changed += ["seed"] if study._seed not in (None, seed) else []
+    if not changed and not _reproduces(study, store, seed, density):
+        changed = ["code"]
+    if changed:
+        raise InputError(
+            f"{folder} holds replicates of a study with a different {' and '.join(changed)}, and they cannot be "
+            "mixed. Choose another folder, or remove that one to start again."
+        )
+    return seed, density
+
+
+def _fingerprint(value: Any) -> Any:
+    if hasattr(value, "_encoded"):
+        return plain(value._encoded())
+    if isinstance(value, partial):
+        return _fingerprint([value.func, value.args, value.keywords])
+    if is_dataclass(value) and not isinstance(value, type):
+        return [_fingerprint(getattr(value, field.name)) for field in fields(value)]
+    if isinstance(value, dict):
+        return {str(key): _fingerprint(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_fingerprint(item) for item in value]
+    if isinstance(value, str | int | float | np.ndarray | np.generic | None):
+        return plain(value)
+    try:
+        return inspect.getsource(value)
+    except (OSError, TypeError):
+        return getattr(value, "__qualname__", type(value).__qualname__)
+
+
+def _reproduces(study: Study, store: Store, seed: int, density: Floats) -> bool:
+    """Whether a stored replicate comes out the same again. A function can change while its text does not."""
+    design, replicate = next(store.finished())
+    again = single_threaded(_replicate)(study, seed, density, __version__, (design, replicate))[2]
+    for k, new in enumerate(again):
+        old = next(outcome for number, outcome in store.outcomes(design, k) if number == replicate)
+        if old.curves is None or new.curves is None:
+            if old.curves is not new.curves:
+                return False
+        elif np.abs(old.curves - new.curves).max() > 1e-4 * np.abs(old.curves).max():
+            return False
+    return True
+
+
+def _pilot(study: Study, seed: int) -> Floats:
+    """Where the curves are scored: percentiles of the true population, over runs of the longest design."""
+    longest = max(study._designs, key=lambda design: design.length * design.interval)
+    time = np.linspace(0, longest.time[-1], 499)
+    sizes, failure = [], None
+    for run in range(_PILOT_RUNS):
+        try:
+            sizes.append(study._truth.run(time, child_seed(seed, 0, run)).count)
+        except FitError as error:
+            failure = error
+    if not sizes:
+        raise FitError(f"The true model failed in all {_PILOT_RUNS} trial runs. {failure}")
+    density = scoring_densities(np.concatenate(sizes))
+    true = study._truth.values(density)
+    if not np.isfinite(true).all() or not true.any(axis=1).all():
+        raise InputError("A true rate is zero wherever the population goes, or not finite. Check the truth.")
+    return density
+
+
+def _replicate(
+    study: Study, seed: int, density: Floats, version: str, task: tuple[int, int]
+) -> tuple[int, int, list[Outcome]]:
+    if version != __version__:
+        raise InputError(f"A worker has gradmatch {__version__}, and this run {version}. Install the same on all.")
+    design, own_seed = study._designs[task[0]], child_seed(seed, 1, task[1])
+    try:
+        counts, _ = design.observe(study._truth, own_seed)
+    except (FitError, InputError) as error:
+        return *task, [_failure(error)] * len(study._estimators)
+    trial = Trial(counts, study._truth.model.delay, design.sampling, child_seed(own_seed, 3), {})
+    return *task, list(_outcomes(study, trial, density))
+
+
+def _outcomes(study: Study, trial: Trial, density: Floats) -> Iterator[Outcome]:
+    for estimator in study._estimators:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ExtrapolationWarning)
+                fitted = estimator.run(trial)
+                functions = [fitted] if callable(fitted) else getattr(fitted, "curves", fitted)
+                curves = np.array([function(density.copy()) for function in functions], dtype=float)
+            if curves.shape != (len(study._truth.curve_names), len(density)) or not np.isfinite(curves).all():
+                raise FitError(f"The estimator did not give finite {' and '.join(study._truth.curve_names)} curves.")
+            outcome = Outcome(curves.ravel())
+            if isinstance(fitted, RateFit):
+                outcome = outcome._replace(df=fitted.df, warned=bool(fitted.warnings))
+        except Exception as error:  # whatever an estimator raises is a result of the study
+            outcome = _failure(error)
+        yield outcome
+
+
+def _failure(error: Exception) -> Outcome:
+    return Outcome(None, error=f"{type(error).__name__}: {error}"[:500])

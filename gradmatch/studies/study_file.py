@@ -1,0 +1,51 @@
+"""Reading a study from a TOML file. The file is data: nothing in it is run as code."""
+
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+from gradmatch.core.checks import one_of
+from gradmatch.core.errors import InputError
+from gradmatch.core.files import PathLike, read_toml
+from gradmatch.core.saving import load_kind
+from gradmatch.dynamics.delay import DelayModel
+from gradmatch.dynamics.rate_forms import HillRate, LinearRate, RickerRate
+from gradmatch.rates.result import RateFit
+from gradmatch.studies.study import Study, check_keys
+
+_FORMS: dict[str, Any] = {"linear": LinearRate, "ricker": RickerRate, "hill": HillRate}
+_SOURCES = {"population": ("population",), "fit": ("fit",), "birth": ("birth", "death", "delay")}
+_RUNNING = ("process_noise", "noise_interval", "history", "burn_in")
+
+
+def read_study(path: PathLike, *, seed: int | None = None) -> Study:
+    """Read a study file. A saved fit that it names is found relative to it. `seed` replaces its own."""
+    allowed = ("title", "seed", "replicates", "truth", "design", "estimators")
+    settings = dict(check_keys(read_toml(path), allowed, Path(path).name))
+    if "truth" not in settings:
+        raise InputError(f'{path} has no [truth] table. Add one, such as population = "ricker".')
+    sources = [key for keys in _SOURCES.values() for key in keys]
+    truth = check_keys(settings.pop("truth"), [*sources, *_RUNNING], "[truth]")
+    given = tuple(key for key in sources if key in truth)
+    if given not in _SOURCES.values():
+        raise InputError(
+            f"[truth] takes population, or fit, or all of birth, death and delay; it has {', '.join(given) or 'none'}."
+        )
+    if seed is not None:
+        settings["seed"] = seed
+    source: Any = truth.get("population")
+    if "fit" in truth:
+        source = load_kind(Path(path).parent / str(truth["fit"]), RateFit)
+    elif "birth" in truth:
+        source = DelayModel(_rate(truth["birth"], "birth"), _rate(truth["death"], "death"), delay=truth["delay"])
+    return Study(source, **settings, **{key: truth[key] for key in _RUNNING if key in truth})
+
+
+def _rate(settings: Any, name: str) -> Any:
+    if not isinstance(settings, dict) or "form" not in settings:
+        raise InputError(f'{name} must be a table such as {{ form = "linear", per_capita = 0.2 }}.')
+    form = _FORMS[one_of(settings["form"], f"form of {name}", _FORMS)]
+    check_keys(settings, ["form", *(field.name for field in fields(form))], name)
+    if lacking := [field.name for field in fields(form) if field.default is MISSING and field.name not in settings]:
+        raise InputError(f"{name} needs {lacking[0]}. Give it a value.")
+    return form(**{key: value for key, value in settings.items() if key != "form"})

@@ -1,0 +1,113 @@
+"""The known truth of a study, and the ways in which it is sampled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, frozen
+from gradmatch.core.checks import number, one_of, whole_number
+from gradmatch.core.errors import InputError
+from gradmatch.core.seeds import child_seed, generator
+from gradmatch.data.counts import Counts
+from gradmatch.data.sampling import FAMILIES, BinomialSampling, Sampling, sampling_from
+from gradmatch.dynamics.delay import DelayModel, quiet
+from gradmatch.dynamics.populations import POPULATIONS
+from gradmatch.rates.result import RateFit
+
+MAX_LENGTH = 1_000_000
+DESIGN_KEYS = ("length", "interval", "missed", "sampling", "capture_probability", "dispersion", "sd")
+_BURN_IN_DELAYS = 15
+
+
+@dataclass(frozen=True)
+class Truth:
+    """A model, where it starts, and how long it runs before the first count."""
+
+    model: DelayModel
+    history: float
+    burn_in: float
+    interval: float
+    time_unit: str | None = None
+    ceiling: float | None = None
+
+    @classmethod
+    def build(cls, source: Any, history: Any = None, burn_in: Any = None, **changes: Any) -> Self:
+        """From a built-in population's name, a fit or a `DelayModel`. `changes` are to the model."""
+        if isinstance(source, RateFit):
+            observed = source.counts.count[source.counts.observed]
+            level = float(observed.mean() if source.delay else observed[0] or observed.mean())
+            truth = cls(source.model(), level, 0, source.counts.interval, source.counts.time_unit, 1e3 * observed.max())
+        elif isinstance(source, DelayModel):
+            if history is None and not hasattr(source.birth, "scale"):
+                raise InputError("history is needed: the size at which the population starts.")
+            truth = cls(source, getattr(source.birth, "scale", 0), 0, source.delay / 7 or 1.0)
+        else:
+            truth = cls(POPULATIONS[one_of(source, "population", POPULATIONS)], 500, 0, 2.0, "days")
+        return replace(
+            truth.changed(**changes),
+            history=number(truth.history if history is None else history, "history", above=0),
+            burn_in=number(_BURN_IN_DELAYS * truth.model.delay if burn_in is None else burn_in, "burn_in", at_least=0),
+        )
+
+    def changed(self, **changes: Any) -> Self:
+        """With these fields of the model replaced; None leaves one as it is."""
+        return replace(self, model=replace(self.model, **{k: v for k, v in changes.items() if v is not None}))
+
+    @property
+    def curve_names(self) -> tuple[str, ...]:
+        return ("birth", "death") if self.model.delay else ("growth",)
+
+    def values(self, density: Floats) -> Floats:
+        """The true curves, a row each. A user's function may take only one number at a time."""
+        rates = np.array([[float(quiet(rate)(x)) for x in density] for rate in (self.model.birth, self.model.death)])
+        return rates if self.model.delay else rates[:1] - rates[1:]
+
+    def run(self, time: Floats, seed: int) -> Counts:
+        sizes = self.model.simulate(time, history=self.history, start=-self.burn_in, seed=seed, ceiling=self.ceiling)
+        return sizes._with(time_unit=self.time_unit)
+
+    def describe(self) -> str:
+        model = self.model
+        birth, death = (getattr(rate, "__name__", None) or repr(rate) for rate in (model.birth, model.death))
+        return f"births {birth}, deaths {death}, delay {model.delay:g}, process noise {model.process_noise:g}"
+
+
+@dataclass(frozen=True)
+class Design:
+    """How a population is counted."""
+
+    length: int
+    interval: float
+    missed: float
+    sampling: Sampling
+
+    @classmethod
+    def build(cls, settings: Mapping[str, Any], truth: Truth) -> Self:
+        """From any of `DESIGN_KEYS`. With no error model named, the counts are exact."""
+        error = {key: settings.get(key) for key in ("capture_probability", "dispersion", "sd")}
+        given = any(value is not None for value in error.values())
+        family = one_of(settings.get("sampling") or ("poisson" if given else "none"), "sampling", [*FAMILIES, "none"])
+        if family == "none" and given:
+            raise InputError("With sampling = 'none' the counts are exact, so an error's parameters cannot be given.")
+        missed = number(settings.get("missed", 0), "missed", at_least=0)
+        if missed >= 1:
+            raise InputError(f"missed is the share of counts that are missed, so it must be below 1, not {missed:g}.")
+        return cls(
+            whole_number(settings.get("length", 200), "length", at_least=2, at_most=MAX_LENGTH),
+            number(settings.get("interval", truth.interval), "interval", above=0),
+            missed,
+            BinomialSampling(1.0) if family == "none" else sampling_from({"family": family, **error}),
+        )
+
+    @property
+    def time(self) -> Floats:
+        return np.arange(self.length, dtype=float) * self.interval
+
+    def observe(self, truth: Truth, seed: int) -> tuple[Counts, Counts]:
+        """One series of counts, and the true sizes. Designs given one seed watch the same population."""
+        sizes = truth.run(self.time, child_seed(seed, 0))
+        counts = self.sampling.sample(sizes, seed=child_seed(seed, 1))
+        missed = generator(seed, 2).random(self.length) < self.missed
+        return counts._with(count=frozen(np.where(missed, np.nan, counts.count))), sizes

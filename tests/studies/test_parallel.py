@@ -1,0 +1,106 @@
+"""Real processes, a real kill and a real Dask cluster on loopback all give the table of a plain run."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+from threadpoolctl import threadpool_info
+
+import gradmatch as gm
+from gradmatch.core.parallel import as_finished
+
+STUDY = """
+seed = 7
+replicates = 24
+[truth]
+birth = { form = "ricker", per_capita = 7, scale = 600 }
+death = { form = "linear", per_capita = 0.2 }
+delay = 14
+process_noise = 0.15
+[design]
+length = 100
+capture_probability = [0.2, 0.05]
+[estimators.fit]
+simex = ["none", "quadratic"]
+refits = 4
+"""
+
+
+@pytest.fixture(scope="module")
+def study_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("study") / "study.toml"
+    path.write_text(STUDY)
+    return path
+
+
+@pytest.fixture(scope="module")
+def plain(study_file):
+    return gm.run_study(study_file, workers=1).table()
+
+
+def wait_for_some_replicates(folder, more_than=0):
+    store, deadline = folder / "replicates.sqlite", time.monotonic() + 120
+    while not (store.exists() and store.stat().st_size > more_than + 40_000):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return store.stat().st_size
+
+
+def test_two_workers(study_file, plain):
+    pd.testing.assert_frame_equal(gm.run_study(study_file, workers=2).table(), plain, check_exact=True)
+
+
+def test_workers_use_one_blas_thread():
+    def threads(_):
+        return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
+
+    assert {count for each in as_finished(threads, range(4), workers=2) for count in each} == {1}
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+def test_ctrl_c_then_a_kill_then_the_same_command(study_file, plain, tmp_path, command):
+    arguments = ["study", str(study_file), "--workers", "2", "--out", str(tmp_path)]
+    size = 0
+    for stop, code in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+        with subprocess.Popen(
+            [sys.executable, "-m", "gradmatch", *arguments], stderr=subprocess.PIPE, text=True, start_new_session=True
+        ) as process:
+            size = wait_for_some_replicates(tmp_path, size)
+            os.killpg(process.pid, stop)
+            said = process.communicate(timeout=60)[1]
+        assert process.returncode == code
+        assert stop == signal.SIGKILL or "run the same command to go on" in said
+        assert not (tmp_path / "scores.csv").exists()
+    assert command(*arguments)[0] == 0
+    pd.testing.assert_frame_equal(gm.load(tmp_path / "study.json").table(), plain, check_exact=True)
+
+
+def test_a_dask_cluster_that_loses_a_worker(study_file, plain, tmp_path):
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster:
+        victim, killed_at = cluster.workers[0].pid, []
+
+        def stop_a_worker():
+            killed_at.append(wait_for_some_replicates(tmp_path))
+            os.kill(victim, signal.SIGKILL)
+
+        killer = threading.Thread(target=stop_a_worker)
+        killer.start()
+        table = gm.run_study(study_file, tmp_path, scheduler=cluster.scheduler_address).table()
+        killer.join()
+    assert killed_at[0] < (tmp_path / "replicates.sqlite").stat().st_size / 2
+    pd.testing.assert_frame_equal(table, plain, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "path", sorted((Path(__file__).parents[2] / "simulations/studies").glob("*.toml")), ids=lambda p: p.stem
+)
+def test_the_projects_own_studies_are_valid(path):
+    assert gm.read_study(path)._replicates >= 200
