@@ -1,3 +1,6 @@
+from .comparison.bridge import stochastic_model
+from .comparison.comparing import compare
+from .comparison.result import Comparison
 from .core.errors import ExplosionError, ExtrapolationWarning, FitError, InputError
 from .core.progress import show_progress
 from .core.version import __version__
@@ -12,8 +15,17 @@ from .data.sampling import (
     PoissonSampling,
     Sampling,
 )
+from .dynamics.compiled import Gompertz, Ricker
 from .dynamics.delay import DelayModel
+from .dynamics.markov import MarkovModel
 from .dynamics.rate_forms import HillRate, LinearRate, RickerRate
+from .dynamics.recruitment import Blowfly
+from .likelihood.arma import fit_gompertz, fit_log_arma
+from .likelihood.particle.fitting import iterated_filtering, particle_filter
+from .likelihood.particle.profile import Profile
+from .likelihood.particle.result import ParticleFit
+from .likelihood.result import LikelihoodFit, external_fit
+from .likelihood.xia_tong import fit_xia_tong
 from .loading import load
 from .rates.correction import SimexCorrection
 from .rates.curve import RateCurve
@@ -30,21 +42,29 @@ from .studies.study_file import read_study
 
 __all__ = [
     "BinomialSampling",
+    "Blowfly",
+    "Comparison",
     "Counts",
     "DelayModel",
     "ExplosionError",
     "ExtrapolationWarning",
     "FitError",
     "GaussianSampling",
+    "Gompertz",
     "Gradient",
     "HillRate",
     "InputError",
+    "LikelihoodFit",
     "LinearRate",
     "LognormalSampling",
+    "MarkovModel",
     "NegativeBinomialSampling",
+    "ParticleFit",
     "PoissonSampling",
+    "Profile",
     "RateCurve",
     "RateFit",
+    "Ricker",
     "RickerRate",
     "Sampling",
     "SamplingEstimate",
@@ -54,14 +74,22 @@ __all__ = [
     "Study",
     "StudyResult",
     "__version__",
+    "compare",
     "estimate_gradient",
     "estimate_sampling",
+    "external_fit",
+    "fit_gompertz",
+    "fit_log_arma",
     "fit_rates",
+    "fit_xia_tong",
+    "iterated_filtering",
     "load",
+    "particle_filter",
     "read_counts",
     "read_study",
     "run_study",
     "show_progress",
     "simex",
     "simex_sensitivity",
+    "stochastic_model",
 ]

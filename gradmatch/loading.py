@@ -9,6 +9,12 @@ from gradmatch.core.saving import read_saved, rebuild
 
 # The module of each kind of result, imported only when a file needs it.
 _KINDS = {
+    "Comparison": "gradmatch.comparison.result",
+    "LikelihoodFit": "gradmatch.likelihood.result",
+    "LogLinearFit": "gradmatch.likelihood.arma",
+    "ParticleFit": "gradmatch.likelihood.particle.result",
+    "Profile": "gradmatch.likelihood.particle.profile",
+    "XiaTongFit": "gradmatch.likelihood.xia_tong",
     "RateFit": "gradmatch.rates.result",
     "SamplingEstimate": "gradmatch.data.replicates",
     "SimexSensitivity": "gradmatch.rates.sensitivity",

@@ -20,7 +20,7 @@ class Layer:
     """
 
     kind: Literal[
-        "line", "dashed", "dotted", "points", "crosses", "rug", "stems", "level", "marker", "band", "interval"
+        "line", "dashed", "dotted", "points", "dots", "crosses", "rug", "stems", "level", "marker", "band", "interval"
     ]
     x: ArrayLike = ()
     y: ArrayLike = ()

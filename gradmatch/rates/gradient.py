@@ -92,6 +92,11 @@ class Gradient:
 
         return pd.DataFrame({name: getattr(self, name) for name in ("time", "smooth", "raw", "corrected", "reliable")})
 
+    def _again(self, counts: Counts) -> "Gradient":
+        """The gradient of other counts, estimated as this one was."""
+        correct = self.correction_penalty is not None
+        return estimate_gradient(counts, bandwidth=self.bandwidth, degree=self.degree or 4, correct=correct)
+
     def _to_record(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 

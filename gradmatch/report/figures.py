@@ -105,6 +105,8 @@ def _draw_layer(axes: Axes, layer: Layer) -> Any:
         case "points":
             size, alpha = (1.5, 0.3) if many else (3.5, 0.65)
             return axes.plot(x, y, "o", color=colour, markersize=size, alpha=alpha, mew=0, rasterized=many)[0]
+        case "dots":
+            return axes.plot(x, y, "o", color=colour, markersize=5.5, mew=0, rasterized=many)[0]
         case "crosses":
             return axes.plot(x, y, "x", color=colour, markersize=4.5, rasterized=many)[0]
         case "rug":

@@ -1,0 +1,1 @@
+"""Rate fits and likelihood fits on one scale."""

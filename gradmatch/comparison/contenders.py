@@ -1,0 +1,111 @@
+"""The built-in rows of a comparison, fitted to one series."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from gradmatch.comparison.bridge import spline_values, stochastic_model
+from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.seeds import child_seed
+from gradmatch.data.counts import Counts
+from gradmatch.likelihood.arma import arma_fit, fit_gompertz, search_orders
+from gradmatch.likelihood.log_linear import LogSeries
+from gradmatch.likelihood.particle.fitting import iterated_filtering
+from gradmatch.likelihood.particle.result import ParticleFit
+from gradmatch.likelihood.result import LikelihoodFit
+from gradmatch.likelihood.xia_tong import fit_xia_tong
+from gradmatch.rates.result import RateFit
+
+# The name by which each is asked for, and the name of its row.
+MODELS = {
+    "arma": "log-ARMA(2,2)",
+    "best-arma": "log-ARMA, best order",
+    "gompertz": "Gompertz state-space",
+    "xia-tong": "Xia-Tong map",
+    "blowfly": "blowfly, parametric",
+    "curves": "spline rates, as fitted",
+    "spline": "spline rates, polished",
+}
+
+
+@dataclass
+class Contenders:
+    """Each method named after a key of `MODELS` fits that model, scoring the counts after `after`."""
+
+    counts: Counts
+    delay: float
+    after: float
+    rates: Callable[[], RateFit]
+    step: float | None
+    effort: float
+    seed: int
+    workers: int
+    largest_order: tuple[int, int]
+
+    def fit(self, key: str) -> LikelihoodFit:
+        return getattr(self, key.replace("-", "_"))
+
+    @cached_property
+    def _orders(self) -> Any:
+        series = LogSeries(self.counts, self.after, "Log-ARMA")
+        if len(series.rows) < 12:
+            raise InputError(f"Log-ARMA needs 12 counts after the first delay, and there are {len(series.rows)}.")
+        return series, search_orders(series, self.largest_order, restarts=1)
+
+    @property
+    def arma(self) -> LikelihoodFit:
+        series, found = self._orders
+        return arma_fit(self.counts, series, found, (2, 2), self.after)
+
+    @property
+    def best_arma(self) -> LikelihoodFit:
+        series, found = self._orders
+        return arma_fit(self.counts, series, found, None, self.after)
+
+    @property
+    def gompertz(self) -> LikelihoodFit:
+        return fit_gompertz(self.counts, after=self.after)
+
+    @property
+    def xia_tong(self) -> LikelihoodFit:
+        return fit_xia_tong(self.counts, delay=self.delay)
+
+    def _climb(self, model: Any, stream: int, iterations: int, newton_steps: int, **options: Any) -> ParticleFit:
+        return iterated_filtering(
+            model,
+            self.counts,
+            particles=max(50, round(600 * self.effort**0.5)),
+            iterations=max(4, round(iterations * self.effort**0.5)),
+            newton_steps=round(newton_steps * self.effort**0.5),
+            final_particles=max(100, round(5000 * self.effort)),
+            seed=child_seed(self.seed, stream),
+            workers=self.workers,
+            **options,
+        )
+
+    @cached_property
+    def blowfly(self) -> ParticleFit:
+        return self._climb(stochastic_model(self.rates(), "blowfly", step=self.step), 0, 25, 6)
+
+    @property
+    def curves(self) -> LikelihoodFit:
+        rates = self.rates()
+        fit = self._climb(stochastic_model(rates, "curves", step=self.step), 1, 12, 4)
+        chosen = rates.settings.penalty.count(None) if rates.settings.knots else 0
+        note = (
+            f"Its parameters are the curves' {rates.df:.2f} effective degrees of freedom, {chosen} chosen penalties "
+            "and 3 for the noise. The curves were not fitted by likelihood, so its AIC is only a guide."
+        )
+        return replace(fit, n_params=rates.df + chosen + fit.n_params, notes=(note,))
+
+    @property
+    def spline(self) -> LikelihoodFit:
+        model: Any = stochastic_model(self.rates(), "spline", step=self.step)
+        try:
+            # The spline nests the blowfly model, so that fit is a second start, and its noise suits the first.
+            nested = spline_values(model, self.blowfly.model)
+            starts: Any = [{name: value for name, value in nested.items() if name.startswith("sigma")}, nested]
+        except (FitError, InputError):
+            starts = 2
+        return self._climb(model, 2, 25, 12, starts=starts)

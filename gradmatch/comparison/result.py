@@ -1,0 +1,237 @@
+"""The result of a comparison."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
+from gradmatch.core.result import Charts, Result
+from gradmatch.core.saving import plain
+from gradmatch.core.summary import Summary
+from gradmatch.core.version import __version__
+from gradmatch.data.counts import Counts
+from gradmatch.dynamics.recruitment import Blowfly, SplineModel
+from gradmatch.likelihood.arma import LogLinearFit
+from gradmatch.likelihood.particle.result import ParticleFit
+from gradmatch.likelihood.result import LikelihoodFit, later_than
+from gradmatch.likelihood.xia_tong import XiaTongFit
+from gradmatch.rates.charts import density_label
+from gradmatch.rates.result import RateFit
+
+_FITS: dict[str, Any] = {fit._kind: fit for fit in (LikelihoodFit, LogLinearFit, ParticleFit, XiaTongFit)}
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    name: str
+    fit: LikelihoodFit | None
+    failure: str = ""
+    holdout: float | None = None
+    holdout_se: float | None = None
+    holdout_note: str = ""
+
+    @property
+    def label(self) -> str:
+        """The name, with the order that a search chose."""
+        return f"{self.fit.name}, best order" if self.fit and self.name == "log-ARMA, best order" else self.name
+
+    @property
+    def remarks(self) -> list[str]:
+        said = [f"Failed: {self.failure}"] if self.fit is None else [*self.fit.warnings]
+        return said + ([self.holdout_note] if self.holdout_note and self.fit else [])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """From `compare`.
+
+    Attributes
+    ----------
+    counts : Counts
+    rates : RateFit or None
+        The gradient-matching fit behind the stochastic models.
+    settings : dict
+        Its "after" is the time after which counts are scored.
+    seed : int
+    version : str
+    """
+
+    _kind = "Comparison"
+    _saved_name = "comparison.json"
+
+    counts: Counts
+    _rows: tuple[Row, ...]
+    rates: RateFit | None
+    settings: dict[str, Any]
+    seed: int
+    version: str = __version__
+
+    @property
+    def fits(self) -> dict[str, Any]:
+        """Each model that could be fitted, by the name of its row, the least AIC first."""
+        return {row.label: row.fit for row in self._ranked if row.fit}
+
+    @property
+    def _ranked(self) -> list[Row]:
+        return sorted(self._rows, key=lambda row: row.fit.aic if row.fit else np.inf)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every row's failure or doubts."""
+        return tuple(f"{row.label}: {remark}" for row in self._ranked for remark in row.remarks)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each model, the least AIC first. One that failed has NaN, and the reason as its note."""
+        rows = self._ranked
+        table = pd.DataFrame({"model": [row.label for row in rows]})
+        for name in ("loglik", "loglik_se", "n_params", "aic"):
+            table[name] = [float(getattr(row.fit, name, np.nan)) for row in rows]
+        table["delta_aic"] = table["aic"] - table["aic"].min()
+        if self.settings["holdout_after"] is not None:
+            table["holdout_loglik"] = np.array([row.holdout for row in rows], float)
+            table["holdout_se"] = np.array([row.holdout_se for row in rows], float)
+        table["converged"] = [bool(row.fit and row.fit.converged) for row in rows]
+        return table.assign(note=[" ".join(row.remarks) for row in rows])
+
+    def conditional_loglik(self) -> pd.DataFrame:
+        """By time, each model's log-likelihood of that count given the earlier ones."""
+        time = self.counts.time[later_than(self.counts, self.settings["after"])]
+        return pd.DataFrame({name: fit._conditional for name, fit in self.fits.items()}, pd.Index(time, name="time"))
+
+    def summary(self) -> Summary:
+        """The table, and what it shows."""
+        table, time = self.table(), self.conditional_loglik().index
+        shown = table[["model"]].copy()
+        layout = {"loglik": 1, "loglik_se": 2, "n_params": 1, "aic": 1, "delta_aic": 1, "holdout_loglik": 1}
+        for name in (name for name in layout if name in table):
+            shown[name] = ["" if np.isnan(value) else f"{value:.{layout[name]}f}" for value in table[name]]
+        facts = [
+            ("Data", f"{self.counts.name}: {self.counts.describe()}"),
+            ("Scored", f"the {len(time):,} counts from {time[0]:.10g} to {time[-1]:.10g}, on their own scale"),
+            ("Settings", f"delay {self.settings['delay']:g}, seed {self.seed}"),
+        ]
+        if (split := self.settings["holdout_after"]) is not None:
+            facts.append(
+                ("Hold-out", f"the {(time > split).sum()} counts after {split:.10g}, by models fitted without them")
+            )
+        if len(self.fits) > 1:
+            first, second = table.iloc[0], table.iloc[1]
+            doubt = 2 + 4 * np.hypot(*np.nan_to_num([first["loglik_se"], second["loglik_se"]]))
+            verdict = ", which is too little to tell them apart" if second["delta_aic"] < doubt else ""
+            facts.append(("Least AIC", f"{first['model']}: {second['delta_aic']:.1f} below {second['model']}{verdict}"))
+        notes = [" ".join(self.counts.notes)] if self.counts.notes else []
+        notes += [f"{name}: {note}" for name, fit in self.fits.items() for note in fit.notes]
+        return Summary.build("Models compared by likelihood", facts, table=shown, warnings=self.warnings, notes=notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The table and each fit's figures as plain data."""
+        named = {name: getattr(self, name) for name in ("settings", "seed", "warnings", "version")}
+        fits = {name: fit.to_dict() for name, fit in self.fits.items()}
+        return plain({"table": self.table().to_dict("records"), "fits": fits, "notes": self.summary().notes, **named})
+
+    def _colour(self, name: str) -> str:
+        return SERIES_COLOURS[list(self.fits).index(name) % len(SERIES_COLOURS)]
+
+    def _charts(self) -> Charts:
+        charts: Charts = {}
+        if self.rates is not None and self.rates.delay:
+            charts |= {name: partial(self._curve_chart, self.rates, name) for name in ("birth", "death")}
+        if len(self.fits) > 1:
+            charts["running_score"] = self._running_chart
+        return charts | {"winners": self._winners_chart}
+
+    def _curve_chart(self, rates: RateFit, rate: str) -> Chart:
+        curve = rates._curve(rate)
+        grid = np.linspace(*curve.observed_range, 300)
+        layers = [
+            Layer("level", y=[0]),
+            Layer("rug", rates._predictors[:, rates.curves.index(curve)]),
+            Layer("dashed", grid, curve._values(grid), label="gradient matching", colour=BLACK),
+        ]
+        for name, fit in self.fits.items():
+            if isinstance(model := getattr(fit, "_model", None), Blowfly | SplineModel):
+                layers.append(Layer("line", grid, getattr(model, rate)(grid), label=name, colour=self._colour(name)))
+        return Chart(
+            f"{rate.capitalize()} rate",
+            density_label(rates, curve),
+            f"Individuals per {self.counts.rate_unit}",
+            layers,
+            caption="Where the polished spline leaves the parametric curve, the counts ask for another shape.",
+        )
+
+    def _running_chart(self) -> Chart:
+        scores = self.conditional_loglik()
+        best = scores.columns[0]
+        layers = [Layer("level", y=[0])] + [
+            Layer("line", scores.index, (scores[name] - scores[best]).cumsum(), label=name, colour=self._colour(name))
+            for name in scores.columns[1:]
+        ]
+        return Chart(
+            f"Running log-likelihood, less that of: {best}",
+            self.counts.time_label,
+            "Cumulative difference",
+            layers,
+            caption="A line rises where its model predicts better than the one with the least AIC.",
+            wide=True,
+        )
+
+    def _winners_chart(self) -> Chart:
+        counts, scores = self.counts, self.conditional_loglik()
+        values = counts.count[later_than(counts, self.settings["after"])]
+        layers = [Layer("dotted", counts.time, counts.count, colour=BLACK)]
+        for k, name in enumerate(scores.columns):
+            won = scores.to_numpy().argmax(axis=1) == k
+            if won.any():
+                label = f"{name} ({won.sum()})"
+                layers.append(Layer("dots", scores.index[won], values[won], label=label, colour=self._colour(name)))
+        return Chart(
+            "Which model predicted each count best",
+            counts.time_label,
+            counts.name,
+            layers,
+            caption="Many narrow wins can be outweighed by a few heavy losses, so the table decides.",
+            wide=True,
+        )
+
+    def _tables(self) -> dict[str, Any]:
+        estimates = [(name, *pair) for name, fit in self.fits.items() for pair in fit._params.items()]
+        return {
+            "comparison": self.table(),
+            "parameters": pd.DataFrame(estimates, columns=["model", "parameter", "estimate"]),
+            "conditional_loglik": self.conditional_loglik().reset_index(allow_duplicates=True),
+        }
+
+    def _to_record(self) -> dict[str, Any]:
+        rows = [
+            {field.name: getattr(row, field.name) for field in fields(row)}
+            | {"fit": row.fit and {"kind": row.fit._kind, **row.fit._to_record()}}
+            for row in self._rows
+        ]
+        named = {name: getattr(self, name) for name in ("settings", "seed", "version")}
+        return named | {
+            "counts": self.counts._to_record(),
+            "rates": self.rates and self.rates._to_record(),
+            "rows": rows,
+        }
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        rows = [
+            Row(**row | {"fit": row["fit"] and _FITS[row["fit"]["kind"]]._from_record(row["fit"])})
+            for row in record["rows"]
+        ]
+        rates = record["rates"] and RateFit._from_record(record["rates"])
+        result = cls(
+            Counts._from_record(record["counts"]),
+            tuple(rows),
+            rates,
+            record["settings"],
+            record["seed"],
+            record["version"],
+        )
+        result.summary()  # fails on damaged parts
+        return result

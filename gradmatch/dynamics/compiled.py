@@ -1,0 +1,161 @@
+"""What the built-in stochastic models share, and the two without a delay."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, fields
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Indices
+from gradmatch.core.checks import number
+from gradmatch.core.errors import InputError
+from gradmatch.data.counts import Counts
+from gradmatch.dynamics import kernels
+from gradmatch.dynamics.markov import Process, StateModel, last_starting_row, substeps
+
+
+class CompiledProcess(Process):
+    """Runs a kernel of `kernels`. `arguments` holds its last arguments for each row from `first` on."""
+
+    def __init__(
+        self, kernel: Callable[..., None], first: int, state: Any, arguments: Sequence[tuple[Any, ...]]
+    ) -> None:
+        self.first, self._kernel, self._state, self._arguments = first, kernel, np.array(state, float), arguments
+
+    def start(self, params: Floats, particles: int, random: np.random.Generator) -> Floats:
+        return np.tile(self._state, (particles, 1))
+
+    def advance(
+        self,
+        row: int,
+        count: float,
+        states: Floats,
+        ancestors: Indices,
+        params: Floats,
+        random: np.random.Generator,
+        threads: tuple[Executor, int] | None = None,
+    ) -> tuple[Floats, Floats]:
+        moved, weights = np.empty_like(states), np.empty(len(states))
+        key = np.uint64(random.bit_generator.random_raw())
+        rest = (key, states, ancestors, moved, weights, params, float(count), *self._arguments[row - self.first])
+        blocks = -(-len(states) // kernels.BLOCK)
+        if threads is None:
+            self._kernel((0, blocks), *rest)
+        else:
+            pool, shares = threads
+            own, *others = pairwise(blocks * k // shares for k in range(shares + 1))
+            running = [pool.submit(self._kernel, span, *rest) for span in others]
+            self._kernel(own, *rest)
+            for job in running:
+                job.result()
+        return moved, weights
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BuiltInModel(StateModel):
+    """A model whose fields are its parameters and the settings named in `_settings`."""
+
+    _settings: ClassVar[tuple[str, ...]] = ()
+    _may_be_zero: ClassVar[tuple[str, ...]] = ("sigma", "sigma_p", "sigma_d", "sigma_y", "delay")
+
+    def __post_init__(self) -> None:
+        for key, value in self._to_record().items():
+            if key in self.params or key in ("step", "delay"):
+                checked = number(value, key, at_least=0) if key in self._may_be_zero else number(value, key, above=0)
+                object.__setattr__(self, key, checked)
+
+    @property
+    def params(self) -> dict[str, float]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in self._settings}
+
+    def _to_record(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self)}
+
+    def _check_counts(self, counts: Counts) -> None:
+        fractional = np.abs(counts.count - np.round(counts.count)) > 1e-6
+        if fractional.any():
+            raise InputError(
+                f"The {self.name} counts individuals, but the count at time {counts.time[fractional][0]:.10g} is "
+                f"{counts.count[fractional][0]:.6g}. If these are estimates of individuals, round them."
+            )
+
+    def _measure(self, states: Floats, random: np.random.Generator) -> Floats:
+        variance = self.params["sigma_y"] ** 2
+        return random.poisson(states[:, 0] * (random.gamma(1 / variance, variance) if variance else 1)).astype(float)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ricker(BuiltInModel):
+    """``N(t + dt) = N exp(r (1 - N / K) dt + sigma sqrt(dt) z)``, with negative binomial counts.
+
+    It starts from the first count above zero.
+
+    Parameters
+    ----------
+    step : float
+        The longest ``dt``.
+    r : float
+        Growth at low density, per unit of time.
+    K : float
+        The equilibrium, in individuals.
+    sigma : float
+        Process noise, per square root of time.
+    sigma_y : float
+        A count has variance ``N + (sigma_y N)**2``.
+    """
+
+    name = "Ricker state-space model"
+    _settings = ("step",)
+
+    step: float
+    r: float
+    K: float
+    sigma: float
+    sigma_y: float
+
+    def _bind(self, counts: Counts) -> Process:
+        begun = np.cumsum(counts.count > 0) > 0
+        row = last_starting_row(counts._with(count=np.where(begun, counts.count, np.nan)), 0)
+        steps = [(each,) for each in substeps(counts.time[row:], self.step)]
+        return CompiledProcess(kernels.ricker, row + 1, counts.count[[row]], steps)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Gompertz(BuiltInModel):
+    """``d log N = r log(K / N) dt + sigma dW``, with lognormal counts.
+
+    It starts from its stationary distribution and steps exactly, over any interval.
+
+    Parameters
+    ----------
+    r : float
+        The rate of return to equilibrium, per unit of time.
+    K : float
+        The median population.
+    sigma : float
+        Process noise, per square root of time.
+    sigma_y : float
+        The standard deviation of the log of a count about ``log N``.
+    """
+
+    name = "Gompertz state-space model"
+    _may_be_zero = ("sigma",)
+
+    r: float
+    K: float
+    sigma: float
+    sigma_y: float
+
+    def _check_counts(self, counts: Counts) -> None:
+        if (counts.count == 0).any():
+            when = counts.time[counts.count == 0][0]
+            raise InputError(f"A lognormal count cannot be zero, as at time {when:.10g}. Use fit_gompertz, or Ricker.")
+
+    def _bind(self, counts: Counts) -> Process:
+        # An infinite first step forgets the starting state.
+        return CompiledProcess(kernels.gompertz, 0, [1.0], [(dt,) for dt in np.diff(counts.time, prepend=-np.inf)])
+
+    def _measure(self, states: Floats, random: np.random.Generator) -> Floats:
+        return states[:, 0] * random.lognormal(0, self.sigma_y)

@@ -1,0 +1,48 @@
+"""Helpers for models that live on a regular grid of times and have an exact likelihood."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Indices
+from gradmatch.core.errors import InputError
+from gradmatch.data.counts import Counts
+
+_OFF_GRID = 0.11
+_MAX_GRID = 2_000_000
+
+
+def grid_places(counts: Counts, model: str) -> tuple[Indices, float]:
+    """Each row's place on a regular grid of times, and the grid's step.
+
+    Intervals may miss a whole number of steps by a tenth of one, as calendar months do.
+    """
+    gaps = np.diff(counts.time)
+    for guess in (np.median(gaps), gaps.min()):
+        steps = np.maximum(np.round(gaps / guess), 1)
+        step = float(gaps.sum() / steps.sum())
+        off = np.abs(gaps / step - steps) > _OFF_GRID
+        if not off.any() and steps.sum() < min(_MAX_GRID, 20 * len(counts)):
+            return np.concatenate([[0], np.cumsum(steps)]).astype(np.intp), step
+    odd = int(np.argmax(np.abs(gaps / np.median(gaps) - np.maximum(np.round(gaps / np.median(gaps)), 1))))
+    raise InputError(
+        f"{model} needs counts on a regular grid of times, with gaps allowed. The step from {counts.time[odd]:.10g} "
+        f"to {counts.time[odd + 1]:.10g} does not fit the usual {np.median(gaps):.4g}. Round the times to a grid."
+    )
+
+
+def standard_errors(loglik: Callable[[Floats], float], estimate: Floats, step: Floats) -> list[float | None]:
+    """From the inverse of a numerical Hessian; None for each parameter along which it is flat or not a maximum."""
+    shifts = np.diag(step)
+    hessian = np.empty((len(estimate), len(estimate)))
+    with np.errstate(all="ignore"):
+        for i, j in zip(*np.triu_indices(len(estimate)), strict=True):
+            corners = [a * b * loglik(estimate + a * shifts[i] + b * shifts[j]) for a in (1, -1) for b in (1, -1)]
+            hessian[i, j] = hessian[j, i] = -sum(corners) / 4
+    if not np.isfinite(hessian).all():
+        return [None] * len(estimate)
+    curvature, directions = np.linalg.eigh(hessian)
+    firm = curvature > 1e-9 * max(curvature.max(), 1e-300)
+    variance = directions[:, firm] ** 2 @ (1 / curvature[firm])
+    loose = np.abs(directions[:, ~firm]).max(axis=1, initial=0) > 0.05
+    return [None if open_ else float(np.sqrt(v) * h) for v, h, open_ in zip(variance, step, loose, strict=True)]

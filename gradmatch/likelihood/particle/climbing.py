@@ -1,0 +1,94 @@
+"""Iterated filtering (IF2; Ionides, Nguyen, Atchade, Stoev and King 2015).
+
+Each particle carries its own parameters, which take a small random step before every count.
+Resampling favours those that predict well. The series is filtered again and again with ever smaller
+steps, and the swarm closes on the maximum of the likelihood.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit
+
+from gradmatch.core.arrays import Floats, Indices
+from gradmatch.core.checks import number, one_of, whole_number
+from gradmatch.core.errors import InputError
+from gradmatch.core.seeds import generator
+from gradmatch.data.counts import Counts
+from gradmatch.dynamics.markov import TRANSFORMS, MarkovModel, StateModel
+from gradmatch.likelihood.particle.filtering import MAX_PARTICLES, run_pass
+from gradmatch.likelihood.particle.swarm import LOG, LOGIT, perturb
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The settings of one climb. See `iterated_filtering`."""
+
+    particles: int
+    iterations: int
+    perturbation: float
+    cooling: float
+
+    def __post_init__(self) -> None:
+        whole_number(self.particles, "particles", at_least=2, at_most=MAX_PARTICLES)
+        whole_number(self.iterations, "iterations", at_least=4, at_most=100_000)
+        number(self.perturbation, "perturbation", above=0)
+        number(self.cooling, "cooling", above=0, at_most=1)
+
+
+class Scale:
+    """Parameters as unbounded numbers. `steps` is the relative size of each one's random step."""
+
+    def __init__(self, model: StateModel, fixed: Collection[str]) -> None:
+        self.model, self.names = model, list(model.params)
+        self.free = np.isin(self.names, [one_of(name, "parameter", self.names) for name in fixed], invert=True)
+        self.codes = np.array([TRANSFORMS.index(model._transforms[name]) for name in self.names], np.intp) * self.free
+        values = np.abs(list(model.params.values()))
+        # A user's unbounded parameter has an unknown unit, so its starting value sets its scale.
+        sized = (self.codes == 0) & (values > 0) & isinstance(model, MarkovModel)
+        self.steps = np.where(sized, values, 1.0) * self.free
+
+    def point(self, model: StateModel) -> Floats:
+        values = np.array(list(model.params.values()))
+        with np.errstate(all="ignore"):
+            point = np.select([self.codes == LOG, self.codes == LOGIT], [np.log(values), logit(values)], values)
+        for name, value in zip(np.array(self.names)[~np.isfinite(point)], values[~np.isfinite(point)], strict=True):
+            raise InputError(f"{name} starts at {value:g}, on or beyond its bound. Start it inside, or hold it fixed.")
+        return point
+
+    def natural(self, points: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.select([self.codes == LOG, self.codes == LOGIT], [np.exp(points), expit(points)], points)
+
+    def at(self, point: Floats) -> StateModel:
+        values = np.where(self.free, self.natural(point), list(self.model.params.values()))
+        return self.model.with_params(**dict(zip(self.names, values.tolist(), strict=True)))
+
+
+def climb(
+    scale: Scale, start: Floats, counts: Counts, schedule: Schedule, seed: int, advance: Callable[[int], None]
+) -> Floats:
+    """A row for each iteration: the perturbed filter's log-likelihood, then the swarm's mean over that pass."""
+    process, random = scale.model._bind(counts), generator(seed)
+    swarm, rows = np.tile(start, (schedule.particles, 1)), len(counts) - process.first
+    trace = np.zeros((schedule.iterations, 1 + len(start)))
+    for iteration, row in enumerate(trace):
+        cooled = schedule.cooling ** (iteration / (schedule.iterations - 1))
+        sd = scale.steps * schedule.perturbation * cooled / np.sqrt(rows)
+
+        def step(ancestors: Indices, sd: Floats = sd, row: Floats = row) -> Floats:
+            nonlocal swarm
+            swarm, natural = perturb(np.uint64(random.bit_generator.random_raw()), swarm, ancestors, sd, scale.codes)
+            row[1:] += swarm[:: 1 + len(swarm) // 32].mean(axis=0) / (rows + 1)
+            return natural
+
+        result, ancestors = run_pass(process, counts, step, schedule.particles, random)
+        swarm, row[0] = swarm[ancestors], result.conditional.sum()
+        advance(1)
+    return trace
+
+
+def settled(trace: Floats) -> Floats:
+    """The estimate: the mean of the last quarter of the iterations, which averages out their noise."""
+    return trace[-(len(trace) // 4) :, 1:].mean(axis=0)

@@ -1,0 +1,210 @@
+"""The result of filtering or fitting a state-space model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from gradmatch.core.arrays import Floats, as_floats, freeze_fields
+from gradmatch.core.charts import BLACK, BLUE, SERIES_COLOURS, Chart, Layer
+from gradmatch.core.checks import number, one_of
+from gradmatch.core.errors import InputError
+from gradmatch.core.parallel import worker_count
+from gradmatch.core.result import Charts
+from gradmatch.core.seeds import child_seed, resolve_seed
+from gradmatch.data.counts import Counts
+from gradmatch.dynamics.compiled import BuiltInModel, Gompertz, Ricker
+from gradmatch.dynamics.markov import StateModel
+from gradmatch.dynamics.recruitment import Blowfly, CurveModel, RecruitmentModel, SplineModel
+from gradmatch.likelihood.particle.climbing import Schedule
+from gradmatch.likelihood.particle.filtering import evaluate
+from gradmatch.likelihood.particle.profile import Profile, trace_profile
+from gradmatch.likelihood.result import LikelihoodFit
+
+_BUILT_IN: dict[str, Any] = {model.__name__: model for model in (Blowfly, CurveModel, Gompertz, Ricker, SplineModel)}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParticleFit(LikelihoodFit):
+    """From `particle_filter` or `iterated_filtering`. Its likelihood comes from unperturbed filters."""
+
+    _kind = "ParticleFit"
+    _band = "filtered population"
+
+    _model: StateModel | None
+    _ess: Floats
+    # The filtered mean and standard deviation, by row and state.
+    _states: Floats
+    # By start and iteration: the perturbed filter's log-likelihood, then the parameters.
+    _traces: Floats | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        freeze_fields(self, "_ess", "_states", *(() if self._traces is None else ("_traces",)))
+
+    @property
+    def model(self) -> Any:
+        """The model at these parameters."""
+        if self._model is None:
+            raise InputError("A saved file holds no code. Rebuild your model with model.with_params(**fit.params).")
+        return self._model
+
+    def table(self) -> pd.DataFrame:
+        """For each scored count: its conditional log-likelihood, the effective sample size, and the filtered state."""
+        table = super().table().assign(ess=self._ess, state=self._states[0, :, 0], state_sd=self._states[1, :, 0])
+        for k in range(1, self._states.shape[2]):
+            table[f"state_{k + 1}"], table[f"state_{k + 1}_sd"] = self._states[:, :, k]
+        return table.drop(columns=["fitted", "lower", "upper"])
+
+    def traces(self) -> pd.DataFrame:
+        """The course of iterated filtering. Its log-likelihoods are of perturbed filters, and run low."""
+        if self._traces is None:
+            raise InputError("This model was filtered, not fitted, so it has no traces. Use iterated_filtering.")
+        starts, iterations, _ = self._traces.shape
+        index = pd.MultiIndex.from_product(
+            [range(1, starts + 1), range(1, iterations + 1)], names=["start", "iteration"]
+        )
+        return pd.DataFrame(np.vstack(list(self._traces)), index, ["loglik", *self._params]).reset_index()
+
+    @property
+    def _free(self) -> list[str]:
+        if self._traces is None:
+            raise InputError("This model was filtered, not fitted, so it has no intervals. Use iterated_filtering.")
+        return [name for name in self._params if name not in self.settings["fixed"]]
+
+    def profile(
+        self,
+        parameter: str,
+        values: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        seed: int | None = None,
+        workers: int | None = None,
+    ) -> Profile:
+        """Profile one parameter, fitting the others again at each value. It costs a few whole fits.
+
+        Parameters
+        ----------
+        parameter : str
+        values : array_like, optional
+            At least six. By default about a dozen are chosen to cover the interval.
+        level : float
+        seed : int, optional
+            By default one that follows from the fit's.
+        workers : int, optional
+        """
+        one_of(parameter, "fitted parameter", self._free)
+        level = number(level, "level", above=0, at_most=0.9999)
+        points = None if values is None else np.unique(as_floats(values, "values"))
+        if points is not None and len(points) < 6:
+            raise InputError(f"A profile needs at least 6 different values, not {len(points)}.")
+        for value in () if points is None else points:
+            self.model.with_params(**{parameter: value})
+        seed = child_seed(self.seed or 0, 4, self._free.index(parameter)) if seed is None else resolve_seed(seed)
+        traced, loglik = trace_profile(
+            self.model,
+            self.counts,
+            parameter,
+            points,
+            fixed=self.settings["fixed"],
+            schedule=Schedule(**self.settings["schedule"]),
+            final_particles=self.settings["particles"],
+            level=level,
+            seed=seed,
+            workers=worker_count(workers),
+        )
+        own = self.loglik if self.settings["after"] is None else float(loglik.max())
+        return Profile(parameter, level, traced, loglik, seed, self.model._transforms[parameter], own)
+
+    def conf_int(self, level: float = 0.95, parameters: Sequence[str] | None = None) -> pd.DataFrame:
+        """Profile-likelihood intervals that allow for Monte Carlo error. Each costs a few whole fits."""
+        rows = {}
+        for name in self._free if parameters is None else [parameters] if isinstance(parameters, str) else parameters:
+            profile = self.profile(name, level=level)
+            rows[name] = [self._params[name], *profile.interval, " ".join(profile.warnings)]
+        return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper", "warning"])
+
+    def _score(self, counts: Counts, after: float) -> tuple[float, float]:
+        self.model._check_counts(counts)
+        options = {name: self.settings[name] for name in ("particles", "replicates")}
+        seed = child_seed(self.seed or 0, 5)
+        filtered = evaluate(self.model, counts, seed=seed, after=after, workers=worker_count(None), **options)
+        return filtered.loglik, filtered.error
+
+    def _facts(self) -> list[tuple[str, str]]:
+        settings, facts = self.settings, super()._facts()
+        worst = self.counts.time[self._rows[self._ess.argmin()]]
+        facts.append(("Filter", f"{settings['replicates']} x {settings['particles']:,} particles, seed {self.seed}"))
+        facts.append(
+            ("Sample size", f"effectively {np.median(self._ess):,.0f}; {self._ess.min():,.0f} at time {worst:.10g}")
+        )
+        if isinstance(self._model, RecruitmentModel):
+            facts.append(("Model", f"delay {self._model.delay:g}, step {self._model.step:g}"))
+        if isinstance(self._model, SplineModel):
+            for name, knots in (("Birth", self._model.birth_knots), ("Death", self._model.death_knots)):
+                facts.append((f"{name} values", "log per-capita rates at " + ", ".join(f"{x:.4g}" for x in knots)))
+        if self._traces is not None:
+            held = f"; {', '.join(settings['fixed'])} held" if settings["fixed"] else ""
+            facts.append(
+                ("Search", f"{settings['starts']} starts of {settings['schedule']['iterations']} iterations{held}")
+            )
+        return facts
+
+    def _main_charts(self) -> list[str]:
+        return ["fit", "conditional_loglik", "ess"]
+
+    def _charts(self) -> Charts:
+        charts = super()._charts() | {"ess": self._ess_chart}
+        if isinstance(self._model, RecruitmentModel):
+            charts["skeleton"] = self._skeleton_chart
+        if self._traces is not None:
+            # A parameter's name may hold anything, and a chart's name becomes a file's.
+            for k, name in enumerate(["loglik", *self._free]):
+                charts[f"trace_{name if name.isidentifier() else k}"] = partial(self._trace_chart, name)
+        return charts
+
+    def _ess_chart(self) -> Chart:
+        return Chart(
+            "Effective sample size",
+            self.counts.time_label,
+            "Particles",
+            [Layer("line", self.counts.time[self._rows], self._ess, colour=BLUE)],
+            caption="Where it falls to a handful, few particles came near the count.",
+            wide=True,
+            log_y=True,
+        )
+
+    def _skeleton_chart(self) -> Chart:
+        counts, skeleton = self.counts, self.model.skeleton(self.counts)
+        layers = [
+            Layer("points", counts.time, counts.count, label="counts", colour=BLACK),
+            Layer("line", skeleton.time, skeleton.count, label="skeleton", colour=BLUE),
+        ]
+        return Chart("The model without noise", counts.time_label, counts.name, layers, wide=True)
+
+    def _trace_chart(self, name: str) -> Chart:
+        traces = self.traces()
+        layers = [
+            Layer("line", trace["iteration"], trace[name], colour=SERIES_COLOURS[k % len(SERIES_COLOURS)])
+            for k, (_, trace) in enumerate(traces.groupby("start"))
+        ]
+        label = "Perturbed log-likelihood" if name == "loglik" else name
+        return Chart(f"Trace of {name}", "Iteration", label, layers, caption="A line for each start. They should meet.")
+
+    def _tables(self) -> dict[str, Any]:
+        return super()._tables() | ({} if self._traces is None else {"traces": self.traces()})
+
+    def _to_record(self) -> dict[str, Any]:
+        model = self._model
+        built_in = isinstance(model, BuiltInModel) and _BUILT_IN.get(type(model).__name__) is type(model)
+        saved = {"class": type(model).__name__, **model._to_record()} if built_in else None  # type: ignore[union-attr]
+        return super()._to_record() | {"model": saved}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        saved = dict(record["model"] or {})
+        return super()._from_record({**record, "model": _BUILT_IN[saved.pop("class")](**saved) if saved else None})

@@ -1,0 +1,203 @@
+"""What every likelihood fit shares."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from gradmatch.core.arrays import Floats, Indices, Mask, freeze_fields
+from gradmatch.core.charts import BLACK, BLUE, Chart, Layer
+from gradmatch.core.checks import number
+from gradmatch.core.errors import InputError
+from gradmatch.core.result import Charts, Result
+from gradmatch.core.saving import plain
+from gradmatch.core.summary import Summary
+from gradmatch.core.version import __version__
+from gradmatch.data.counts import Counts
+from gradmatch.data.reading import one_series, per_row
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LikelihoodFit(Result):
+    """A model with a log-likelihood for the counts themselves, never for a transformation of them.
+
+    Attributes
+    ----------
+    name : str
+    counts : Counts
+    n_params : float
+    converged : bool
+    loglik_se : float
+        The Monte Carlo standard error of `loglik`; zero where it is exact.
+    settings : dict
+    seed : int or None
+    warnings, notes : tuple of str
+    version : str
+    """
+
+    _kind = "LikelihoodFit"
+    _band = "one-step prediction"
+
+    name: str
+    counts: Counts
+    n_params: float
+    converged: bool = True
+    loglik_se: float = 0.0
+    settings: dict[str, Any] = field(default_factory=dict)
+    seed: int | None = None
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    version: str = __version__
+    _params: dict[str, float]
+    # The rows that are scored, the log-likelihood of each given those before, and a centre with 95% limits.
+    _rows: Indices
+    _conditional: Floats
+    _fitted: Floats | None = None
+    # For each parameter, "log" or "none", and its standard error on that scale.
+    _errors: dict[str, tuple[str, float | None]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        freeze_fields(self, "_rows", dtype=np.intp)
+        freeze_fields(self, "_conditional", *(() if self._fitted is None else ("_fitted",)))
+        self.__dict__.update(warnings=tuple(self.warnings), notes=tuple(self.notes))
+        if self._conditional.shape != self.counts.time[self._rows].shape or not np.isfinite(self._conditional).all():
+            raise InputError("A fit needs one finite log-likelihood for each count that it scores.")
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the scored counts."""
+        return float(self._conditional.sum())
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._params, name="estimate", dtype=float)
+
+    @property
+    def conditional_loglik(self) -> pd.Series:
+        """For each scored count, by time, its log-likelihood given the counts before it."""
+        return pd.Series(self._conditional.copy(), pd.Index(self.counts.time[self._rows], name="time"), name="loglik")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Intervals from the curvature of the likelihood; NaN for a parameter that it leaves open."""
+        z = ndtri((1 + number(level, "level", above=0, at_most=0.9999)) / 2)
+        rows = {}
+        for name, estimate in self._params.items():
+            scale, error = self._errors.get(name, ("none", None))
+            offsets = np.array([-z, z]) * (np.nan if error is None else error)
+            with np.errstate(over="ignore"):
+                rows[name] = [estimate, *(estimate * np.exp(offsets) if scale == "log" else estimate + offsets)]
+        return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"])
+
+    def table(self) -> pd.DataFrame:
+        """A row for each scored count, with its conditional log-likelihood and the model's value for it."""
+        table = self.counts.table().iloc[self._rows].assign(loglik=self._conditional).reset_index(drop=True)
+        if self._fitted is not None:
+            table[["fitted", "lower", "upper"]] = self._fitted
+        return table
+
+    def _score(self, counts: Counts, after: float) -> tuple[float, float]:
+        """The log-likelihood of a longer series' counts after a time, at these parameters, and its error."""
+        raise InputError(f"{self.name} cannot score new counts.")
+
+    def _parameter_table(self) -> pd.DataFrame:
+        table = self.conf_int() if self._errors else self.params.to_frame()
+        return table.rename_axis("parameter").reset_index()
+
+    def _facts(self) -> list[tuple[str, str]]:
+        time = self.counts.time[self._rows]
+        error = f" (Monte Carlo standard error {self.loglik_se:.2f})" if self.loglik_se > 0 else ""
+        return [
+            ("Data", f"{self.counts.name}: {self.counts.describe()}"),
+            ("Scored", f"{len(time):,} counts, from {time[0]:.10g} to {time[-1]:.10g}"),
+            ("Log-likelihood", f"{self.loglik:.2f}{error}"),
+            ("AIC", f"{self.aic:.2f}, with {self.n_params:.3g} parameters"),
+        ]
+
+    def summary(self) -> Summary:
+        """The fit in words and numbers, with a warning for anything doubtful."""
+        notes = [*self.notes, *(["Intervals are 95%, from the curvature of the likelihood."] if self._errors else [])]
+        table = self._parameter_table() if self._params else None
+        heading = self.name[0].upper() + self.name[1:]
+        return Summary.build(heading, self._facts(), table=table, warnings=self.warnings, notes=notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The main figures as plain data."""
+        names = ("name", "loglik", "loglik_se", "n_params", "aic", "converged", "settings", "seed", "warnings", "notes")
+        return plain({name: getattr(self, name) for name in names} | {"params": self._params, "version": self.version})
+
+    def _charts(self) -> Charts:
+        return {"fit": self._fit_chart, "conditional_loglik": self._conditional_chart}
+
+    def _fit_chart(self) -> Chart:
+        counts, time = self.counts, self.counts.time[self._rows]
+        layers = [Layer("points", counts.time, counts.count, label="counts", colour=BLACK)]
+        if self._fitted is not None:
+            centre, lower, upper = self._fitted.T
+            band = Layer("band", time, lower=lower, upper=upper, label="95% limits", colour=BLUE)
+            layers = [band, Layer("line", time, centre, label=self._band, colour=BLUE), *layers]
+        limits = (0.0, 1.3 * float(np.nanmax(counts.count)))
+        return Chart("The model beside the counts", counts.time_label, counts.name, layers, wide=True, y_limits=limits)
+
+    def _conditional_chart(self) -> Chart:
+        return Chart(
+            "Log-likelihood of each count, given those before",
+            self.counts.time_label,
+            "Log-likelihood",
+            [Layer("line", self.counts.time[self._rows], self._conditional, colour=BLUE)],
+            caption="A deep dip is a count that the model did not expect.",
+            wide=True,
+        )
+
+    def _tables(self) -> dict[str, Any]:
+        return {"parameters": self._parameter_table(), "observations": self.table()}
+
+    def _to_record(self) -> dict[str, Any]:
+        record = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
+        return record | {"counts": self.counts._to_record()}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        values = {field.name: record[field.name.lstrip("_")] for field in fields(cls)}
+        error = np.nan if record["loglik_se"] is None else record["loglik_se"]
+        values.update(counts=Counts._from_record(record["counts"]), loglik_se=error)
+        fit = cls(**values)
+        fit.summary(), fit.table()  # these fail on damaged parts
+        return fit
+
+
+def external_fit(name: str, counts: Any, conditional_loglik: ArrayLike, *, n_params: float) -> LikelihoodFit:
+    """Wrap a model that was fitted elsewhere, so that `compare` can take it.
+
+    Parameters
+    ----------
+    name : str
+    counts : Counts or pandas object
+    conditional_loglik : array_like
+        For each row, the log probability of its count given the earlier ones, on the scale of the
+        counts; NaN where it is not scored. For a model of log counts, subtract ``log(count)``.
+    n_params : float
+    """
+    series = one_series(counts)
+    values = per_row(conditional_loglik, series, "conditional_loglik")
+    rows = np.flatnonzero(~np.isnan(values))
+    if not rows.size or not series.observed[rows].all():
+        raise InputError("conditional_loglik must score at least one count, and be NaN where a count was missed.")
+    size = number(n_params, "n_params", at_least=0)
+    return LikelihoodFit(
+        name=str(name), counts=series, n_params=size, _params={}, _rows=rows, _conditional=values[rows]
+    )
+
+
+def later_than(counts: Counts, after: float | None) -> Mask:
+    """Which rows have a count, and come after a time."""
+    if after is None:
+        return counts.observed
+    return counts.observed & (counts.time > number(after, "after") + 1e-6 * np.nan_to_num(counts.interval))
