@@ -21,6 +21,12 @@ from .dynamics.markov import MarkovModel
 from .dynamics.rate_forms import HillRate, LinearRate, RickerRate
 from .dynamics.recruitment import Blowfly
 from .likelihood.arma import fit_gompertz, fit_log_arma
+from .likelihood.marss.bootstrap import MarssBootstrap
+from .likelihood.marss.fitting import fit_marss
+from .likelihood.marss.forms import marss_model
+from .likelihood.marss.posterior import MarssPosterior
+from .likelihood.marss.result import MarssFit
+from .likelihood.marss.search import InteractionSearch, search_interactions
 from .likelihood.particle.fitting import iterated_filtering, particle_filter
 from .likelihood.particle.profile import Profile
 from .likelihood.particle.result import ParticleFit
@@ -54,10 +60,14 @@ __all__ = [
     "Gradient",
     "HillRate",
     "InputError",
+    "InteractionSearch",
     "LikelihoodFit",
     "LinearRate",
     "LognormalSampling",
     "MarkovModel",
+    "MarssBootstrap",
+    "MarssFit",
+    "MarssPosterior",
     "NegativeBinomialSampling",
     "ParticleFit",
     "PoissonSampling",
@@ -80,14 +90,17 @@ __all__ = [
     "external_fit",
     "fit_gompertz",
     "fit_log_arma",
+    "fit_marss",
     "fit_rates",
     "fit_xia_tong",
     "iterated_filtering",
     "load",
+    "marss_model",
     "particle_filter",
     "read_counts",
     "read_study",
     "run_study",
+    "search_interactions",
     "show_progress",
     "simex",
     "simex_sensitivity",

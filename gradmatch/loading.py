@@ -10,6 +10,10 @@ from gradmatch.core.saving import read_saved, rebuild
 # The module of each kind of result, imported only when a file needs it.
 _KINDS = {
     "Comparison": "gradmatch.comparison.result",
+    "InteractionSearch": "gradmatch.likelihood.marss.search",
+    "MarssBootstrap": "gradmatch.likelihood.marss.bootstrap",
+    "MarssFit": "gradmatch.likelihood.marss.result",
+    "MarssPosterior": "gradmatch.likelihood.marss.posterior",
     "LikelihoodFit": "gradmatch.likelihood.result",
     "LogLinearFit": "gradmatch.likelihood.arma",
     "ParticleFit": "gradmatch.likelihood.particle.result",

@@ -12,9 +12,10 @@ import pypomp as pp
 import gradmatch as gm
 
 import reference
+from blowfly_likelihoods import PUBLISHED
 
 PARTICLES, RUNS, LAGS = 10_000, 40, 14
-PARAMS = {"P": 3.2838, "N0": 679.94, "delta": 0.16073, "sigma_p": 1.3512, "sigma_d": 0.74677, "sigma_y": 0.026649}
+PARAMS = PUBLISHED[1]
 flies = reference.blowflies()
 NAMES = [f"N{lag}" for lag in range(LAGS + 1)]
 HISTORY = np.round(np.interp(LAGS - np.arange(LAGS + 1), flies.time, flies.count))

@@ -1,6 +1,7 @@
 """Simulated populations whose truth the tests know."""
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import gradmatch as gm
@@ -67,3 +68,12 @@ def gompertz_loglik(model, counts):
     covariance = model.sigma**2 / (2 * model.r) * np.exp(-model.r * np.abs(time[:, None] - time))
     covariance += model.sigma_y**2 * np.eye(len(time))
     return stats.multivariate_normal(np.full(len(time), np.log(model.K)), covariance).logpdf(logs) - logs.sum()
+
+
+def community(b, length, error=0.5, seed=1):
+    """Series s1, s2, ... of ``x[t] = B x[t-1] + w``, with unit process noise and this observation error."""
+    random, b = np.random.default_rng(seed), np.array(b)
+    x = random.normal(size=(length + 50, len(b)))
+    for t in range(1, len(x)):
+        x[t] += b @ x[t - 1]
+    return pd.DataFrame(x[50:] + error * random.normal(size=x[50:].shape), columns=[f"s{k + 1}" for k in range(len(b))])

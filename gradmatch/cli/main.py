@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
-from gradmatch.cli import compare, demo, fit, simulate, study
+from gradmatch.cli import compare, demo, fit, marss, simulate, study
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import show_progress
 from gradmatch.core.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (demo.demo, fit.fit, simulate.simulate, study.study, compare.compare):
+for command in (demo.demo, fit.fit, simulate.simulate, study.study, compare.compare, marss.marss):
     app.command()(command)
 
 

@@ -45,6 +45,11 @@ def conditions(where: list[str] | None) -> dict[str, str]:
     return parsed
 
 
+def names(listed: str | None) -> list[str]:
+    """An option that lists names with commas."""
+    return [name.strip() for name in listed.split(",")] if listed else []
+
+
 def figure_formats(figures: str) -> list[str]:
     """The ``--figures`` option as a list."""
     return [one_of(word.strip().lower(), "figure format", ("png", "pdf", "svg")) for word in figures.split(",")]

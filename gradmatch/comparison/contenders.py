@@ -71,11 +71,13 @@ class Contenders:
     def xia_tong(self) -> LikelihoodFit:
         return fit_xia_tong(self.counts, delay=self.delay)
 
-    def _climb(self, model: Any, stream: int, iterations: int, newton_steps: int, **options: Any) -> ParticleFit:
+    def _climb(
+        self, model: Any, stream: int, particles: int, iterations: int, newton_steps: int, **options: Any
+    ) -> ParticleFit:
         return iterated_filtering(
             model,
             self.counts,
-            particles=max(50, round(600 * self.effort**0.5)),
+            particles=max(50, round(particles * self.effort**0.5)),
             iterations=max(4, round(iterations * self.effort**0.5)),
             newton_steps=round(newton_steps * self.effort**0.5),
             final_particles=max(100, round(5000 * self.effort)),
@@ -86,12 +88,12 @@ class Contenders:
 
     @cached_property
     def blowfly(self) -> ParticleFit:
-        return self._climb(stochastic_model(self.rates(), "blowfly", step=self.step), 0, 25, 6)
+        return self._climb(stochastic_model(self.rates(), "blowfly", step=self.step), 0, 600, 25, 6)
 
     @property
     def curves(self) -> LikelihoodFit:
         rates = self.rates()
-        fit = self._climb(stochastic_model(rates, "curves", step=self.step), 1, 12, 4)
+        fit = self._climb(stochastic_model(rates, "curves", step=self.step), 1, 800, 16, 4)
         chosen = rates.settings.penalty.count(None) if rates.settings.knots else 0
         note = (
             f"Its parameters are the curves' {rates.df:.2f} effective degrees of freedom, {chosen} chosen penalties "
@@ -108,4 +110,4 @@ class Contenders:
             starts: Any = [{name: value for name, value in nested.items() if name.startswith("sigma")}, nested]
         except (FitError, InputError):
             starts = 2
-        return self._climb(model, 2, 25, 12, starts=starts)
+        return self._climb(model, 2, 1000, 20, 16, starts=starts)

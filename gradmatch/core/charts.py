@@ -16,12 +16,14 @@ class Layer:
     """Marks of one kind.
 
     A "rug" has no `y`, a "level" is a horizontal line at each `y`, and a "marker" a vertical one at
-    each `x`. A "band" and the bars of an "interval" run from `lower` to `upper`.
+    each `x`. A "band" and the bars of an "interval" run from `lower` to `upper`. For "cells", a heat
+    map, `y` is a matrix and the label names its scale.
     """
 
     kind: Literal[
-        "line", "dashed", "dotted", "points", "dots", "crosses", "rug", "stems", "level", "marker", "band", "interval"
-    ]
+        "line", "dashed", "dotted", "points", "dots", "crosses", "rug", "stems", "level", "marker", "band", "interval",
+        "cells",
+    ]  # fmt: skip
     x: ArrayLike = ()
     y: ArrayLike = ()
     _: KW_ONLY
@@ -46,3 +48,4 @@ class Chart:
     log_y: bool = False
     y_limits: tuple[float | None, float | None] | None = None
     x_ticks: list[str] | None = None
+    y_ticks: list[str] | None = None

@@ -13,6 +13,8 @@ from gradmatch.core.errors import InputError
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null"})
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:n]: k for k, name in enumerate(_MONTH_NAMES.split(), start=1) for n in (3, 4, None)}
 
 
 def is_value(cell: str) -> bool:
@@ -58,4 +60,17 @@ def to_numbers_or_dates(cells: Sequence[str], row_numbers: Sequence[int], column
             ) from error
         if (dates[-1].tzinfo is None) != (dates[0].tzinfo is None):
             raise InputError(f"Row {row} has {cell!r}, but only some times have a time zone. Give all or none.")
+    return dates
+
+
+def to_months(years: Sequence[str], months: Sequence[str], row_numbers: Sequence[int]) -> list[datetime.datetime]:
+    """The first day of each month, which is a number or an English name."""
+    dates = []
+    for year, month, row in zip(years, months, row_numbers, strict=True):
+        try:
+            dates.append(datetime.datetime(int(year), _MONTHS.get(month.casefold()) or int(month), 1))
+        except (ValueError, OverflowError) as error:
+            raise InputError(
+                f"Row {row} has year {year!r} and month {month!r}. Write a whole year, and a month from 1 to 12."
+            ) from error
     return dates

@@ -150,6 +150,13 @@ class Counts:
         since = f" since {self.start_date}" if self.start_date else ""
         return f"Time ({self.time_unit}{since})" if self.time_unit else "Time"
 
+    def _axis(self) -> tuple[Floats, str]:
+        """The times for a figure, and their label. Dates that span years are shown as years."""
+        if self.start_date is None or np.ptp(self.time) < 1500:
+            return self.time, "Year" if self.time_unit == "years" and self.time[0] > 1000 else self.time_label
+        start = datetime.datetime.fromisoformat(self.start_date)
+        return start.year + (start.timetuple().tm_yday - 1 + self.time) / 365.25, "Year"
+
     def describe(self) -> str:
         """The size and span of the series, in a line."""
         missed = int((~self.observed).sum())

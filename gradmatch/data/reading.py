@@ -10,7 +10,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats, as_floats
 from gradmatch.core.errors import InputError
 from gradmatch.core.files import PathLike
-from gradmatch.data.cells import to_numbers, to_numbers_or_dates
+from gradmatch.data.cells import to_months, to_numbers, to_numbers_or_dates
 from gradmatch.data.counts import Counts, to_times
 from gradmatch.data.table import Table, find_column, read_table
 
@@ -63,14 +63,14 @@ def read_with_columns(
     time, count = choose_columns([name for name in table.header if name], time, count, spoken_for)
     counts = object.__new__(Counts)._fill(
         to_numbers_or_dates(table.column(time), table.row_numbers, time),
-        _numbers(table, count),
+        numbers_in(table, count),
         None if group is None else table.column(find_column(table.header, group)),
         unit_in(time),
         count,
         (*table.notes, f"Time is column {time!r} and the counts are column {count!r}."),
         table.row_numbers,
     )
-    others = {name: _numbers(table, name)[counts._order] for name in columns}
+    others = {name: numbers_in(table, name)[counts._order] for name in columns}
     # The other columns were sorted with the counts, so `per_row` has no order left to doubt.
     return counts._with(_order=np.arange(len(counts))) if columns else counts, others
 
@@ -83,12 +83,37 @@ def read_repeated(path: PathLike) -> list[Floats]:
     if np.isnan(times).any():
         raise InputError(f"Row {table.row_numbers[np.isnan(times).argmax()]} has no time. Give it one or remove it.")
     order = np.argsort(times)
-    return np.split(_numbers(table, count)[order], np.flatnonzero(np.diff(times[order])) + 1)
+    return np.split(numbers_in(table, count)[order], np.flatnonzero(np.diff(times[order])) + 1)
 
 
-def _numbers(table: Table, asked: str) -> Floats:
+def numbers_in(table: Table, asked: str) -> Floats:
     name = find_column(table.header, asked)
     return to_numbers(table.column(name), table.row_numbers, name)
+
+
+def time_columns(header: Sequence[str], asked: str | None, *, strict: bool = False) -> list[str]:
+    """The column of times, or those of years and months, or none. If `strict`, a name must be just a word for time."""
+    if asked is not None:
+        parts = [asked] if "," not in asked or asked in header else asked.split(",")
+        if len(parts) > 2:
+            raise InputError(f"--time takes one column, or YEAR,MONTH, not {asked!r}.")
+        return [find_column(header, part) for part in parts]
+    found = [name for name in header if _words(name) & _TIME_WORDS and not _words(name) & _COUNT_WORDS]
+    found = [name for name in found if _words(name) <= _TIME_WORDS or not strict]
+    if sorted(map(sorted, map(_words, found))) == [["month"], ["year"]]:
+        return sorted(found, key=lambda name: _words(name) != {"year"})
+    if len(found) > 1 and not strict:
+        raise InputError(
+            f"Cannot tell which column holds the times: {', '.join(found)}. Name it with --time (in Python, time=)."
+        )
+    return found
+
+
+def times_in(table: Table, columns: Sequence[str]) -> Any:
+    """Numbers or dates from one column, or the first day of each month from a year and a month."""
+    if len(columns) == 1:
+        return to_numbers_or_dates(table.column(columns[0]), table.row_numbers, columns[0])
+    return to_months(table.column(columns[0]), table.column(columns[1]), table.row_numbers)
 
 
 def _words(name: str) -> set[str]:
@@ -151,17 +176,17 @@ def as_counts(counts: Any) -> Counts:
             cause = str(error).split(" Name it")[0]
             raise InputError(f"{cause} Pass gm.Counts(frame[...], frame[...]) to choose.") from error
         note = f"Time is column {time!r} and the counts are column {count!r}."
-        return object.__new__(Counts)._fill(_dated(frame[time]), frame[count], None, unit_in(time), count, (note,))
+        return object.__new__(Counts)._fill(dated(frame[time]), frame[count], None, unit_in(time), count, (note,))
     if isinstance(counts, pd.Series):
         name = "count" if counts.name is None else counts.name
         unit = unit_in(str(counts.index.name))
         numbered = isinstance(counts.index, pd.RangeIndex) and counts.index.name is None
         notes = ("The Series has no times, so its row numbers are the times.",) if numbered else ()
-        return object.__new__(Counts)._fill(_dated(counts.index), counts, None, unit, name, notes)
+        return object.__new__(Counts)._fill(dated(counts.index), counts, None, unit, name, notes)
     raise InputError(f"counts must be gm.Counts(time, count), a pandas object or a path, not {type(counts).__name__}.")
 
 
-def _dated(values: Any) -> Any:
+def dated(values: Any) -> Any:
     """Dates that pandas left as text."""
     if len(values) and all(isinstance(value, str) for value in values):
         return to_numbers_or_dates(list(values), range(1, len(values) + 1), str(values.name))
@@ -187,7 +212,7 @@ def per_row(values: Any, counts: Counts, name: str) -> Floats:
     numbers = as_floats(values, name)
     index: Any = getattr(values, "index", None)
     if hasattr(index, "dtype") and not (type(index).__name__ == "RangeIndex" and index.name is None):
-        times = to_times(_dated(index), counts.start_date)[0]
+        times = to_times(dated(index), counts.start_date)[0]
         order = np.argsort(times)
         if len(times) == len(counts) and np.allclose(times[order], counts.time, rtol=0, atol=1e-6 * counts.interval):
             return numbers[order]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields
-from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
@@ -40,16 +39,11 @@ class CompiledProcess(Process):
         moved, weights = np.empty_like(states), np.empty(len(states))
         key = np.uint64(random.bit_generator.random_raw())
         rest = (key, states, ancestors, moved, weights, params, float(count), *self._arguments[row - self.first])
-        blocks = -(-len(states) // kernels.BLOCK)
-        if threads is None:
-            self._kernel((0, blocks), *rest)
-        else:
-            pool, shares = threads
-            own, *others = pairwise(blocks * k // shares for k in range(shares + 1))
-            running = [pool.submit(self._kernel, span, *rest) for span in others]
-            self._kernel(own, *rest)
-            for job in running:
-                job.result()
+        taken = np.zeros(1, np.intp)
+        running = [threads[0].submit(self._kernel, taken, *rest) for _ in range(threads[1] - 1)] if threads else []
+        self._kernel(taken, *rest)
+        for job in running:
+            job.result()
         return moved, weights
 
 

@@ -1,13 +1,16 @@
 """Compiled steps of the built-in stochastic models.
 
-Each kernel moves the particles of some blocks from one count to the next. It copies each from its
-ancestor in `old` to `new`, and writes its log weight for `count`, which is NaN if that was missed.
+Each kernel moves blocks of particles from one count to the next, until none is left; threads that
+run it together share the counter `taken`. It copies each particle from its ancestor in `old` to
+`new`, and writes its log weight for `count`, which is NaN if that was missed.
 `params` has a row for each particle, or one row for all.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.extending import intrinsic
 
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.dynamics.draws import State, binomials, gammas, log_gamma, normal, poissons, stream
@@ -15,6 +18,17 @@ from gradmatch.dynamics.elementary import exp, inline, kernel, log
 from gradmatch.dynamics.guides import gamma_constants, shrink, steer
 
 BLOCK = 250
+
+
+@intrinsic
+def _claim(_: Any, counter: Any) -> Any:
+    """Add one to a counter that threads share, and return what it held."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        place = context.make_array(counter)(context, builder, arguments[0]).data
+        return builder.atomic_rmw("add", place, context.get_constant(counter.dtype, 1), "monotonic")
+
+    return counter.dtype(counter), emit
 
 
 @inline
@@ -122,7 +136,7 @@ def _aim(
 
 @kernel
 def recruitment(
-    blocks: tuple[int, int],
+    taken: Indices,
     key: State,
     old: Floats,
     ancestors: Indices,
@@ -145,8 +159,11 @@ def recruitment(
     In the last step before a count, whichever of e and f moves the population more is drawn near
     the value that would lead to the count. In any step, e is drawn small if the count allows no more.
     """
-    work, values = np.empty((15, BLOCK)), np.empty((6, BLOCK))
-    for block in range(blocks[0], blocks[1]):
+    work, values, filled = np.empty((15, BLOCK)), np.empty((6, BLOCK)), False
+    for _ in range(0, len(new), BLOCK):
+        block = _claim(taken)
+        if block * BLOCK >= len(new):
+            break
         state, start = stream(key, block), block * BLOCK
         ring, weight = new[start : start + BLOCK], weights[start : start + BLOCK]
         own = params if len(params) == 1 else params[start : start + BLOCK]
@@ -161,9 +178,10 @@ def recruitment(
             work[13, :n],
             work[14, :n],
         )
-        for k in range(6 if block == blocks[0] or len(params) > 1 else 0):
+        for k in range(0 if filled else 6):
             for j in range(BLOCK):
                 values[k, j] = own[min(j, last), k if k < 3 else k - 6]
+        filled = len(params) == 1
         fertility, scale, mortality, sigma_p, sigma_d, sigma_y = (
             values[0],
             values[1],
@@ -231,7 +249,7 @@ def recruitment(
 
 @kernel
 def ricker(
-    blocks: tuple[int, int],
+    taken: Indices,
     key: State,
     old: Floats,
     ancestors: Indices,
@@ -242,7 +260,10 @@ def ricker(
     steps: Floats,
 ) -> None:
     """``N(t + dt) = N exp(r (1 - N / K) dt + sigma sqrt(dt) z)`` for each dt of `steps`."""
-    for block in range(blocks[0], blocks[1]):
+    for _ in range(0, len(new), BLOCK):
+        block = _claim(taken)
+        if block * BLOCK >= len(new):
+            break
         state = stream(key, block)
         for j in range(block * BLOCK, min((block + 1) * BLOCK, len(new))):
             row = 0 if len(params) == 1 else j
@@ -257,7 +278,7 @@ def ricker(
 
 @kernel
 def gompertz(
-    blocks: tuple[int, int],
+    taken: Indices,
     key: State,
     old: Floats,
     ancestors: Indices,
@@ -268,7 +289,10 @@ def gompertz(
     dt: float,
 ) -> None:
     """The exact step of ``d log N = r log(K / N) dt + sigma dW``, counted with lognormal error."""
-    for block in range(blocks[0], blocks[1]):
+    for _ in range(0, len(new), BLOCK):
+        block = _claim(taken)
+        if block * BLOCK >= len(new):
+            break
         state = stream(key, block)
         for j in range(block * BLOCK, min((block + 1) * BLOCK, len(new))):
             row = 0 if len(params) == 1 else j

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtri
 
 from gradmatch.core.arrays import Floats, Indices
+from gradmatch.core.checks import number
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
 
@@ -29,6 +31,11 @@ def grid_places(counts: Counts, model: str) -> tuple[Indices, float]:
         f"{model} needs counts on a regular grid of times, with gaps allowed. The step from {counts.time[odd]:.10g} "
         f"to {counts.time[odd + 1]:.10g} does not fit the usual {np.median(gaps):.4g}. Round the times to a grid."
     )
+
+
+def normal_quantile(level: float) -> float:
+    """How many standard errors reach to either end of an interval of this level."""
+    return float(ndtri((1 + number(level, "level", above=0, at_most=0.9999)) / 2))
 
 
 def standard_errors(loglik: Callable[[Floats], float], estimate: Floats, step: Floats) -> list[float | None]:

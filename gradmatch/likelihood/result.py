@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from gradmatch.core.arrays import Floats, Indices, Mask, freeze_fields
 from gradmatch.core.charts import BLACK, BLUE, Chart, Layer
@@ -19,6 +18,7 @@ from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 from gradmatch.data.counts import Counts
 from gradmatch.data.reading import one_series, per_row
+from gradmatch.likelihood.numerics import normal_quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,7 +87,7 @@ class LikelihoodFit(Result):
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Intervals from the curvature of the likelihood; NaN for a parameter that it leaves open."""
-        z = ndtri((1 + number(level, "level", above=0, at_most=0.9999)) / 2)
+        z = normal_quantile(level)
         rows = {}
         for name, estimate in self._params.items():
             scale, error = self._errors.get(name, ("none", None))

@@ -7,9 +7,10 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from gradmatch.core.charts import GREY, Chart, Layer
+from gradmatch.core.charts import BLUE, GREY, RED, Chart, Layer
 
 FORMATS = ("png", "pdf", "svg")
 _WIDTH, _HEIGHT = 4.8, 3.5
@@ -24,13 +25,14 @@ _STYLE: Any = {
     "pdf.fonttype": 42,
     "svg.hashsalt": "gradmatch",
 }
+_DIVERGING = LinearSegmentedColormap.from_list("diverging", [RED, "white", BLUE], 255)
 _NO_DATE: dict[str, Any] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
 def render(chart: Chart, formats: Sequence[str]) -> dict[str, bytes]:
     """One chart as the content of a file in each format."""
     with mpl.rc_context(_STYLE):
-        figure = Figure((_WIDTH * (1 + chart.wide), _HEIGHT), layout="constrained")
+        figure = Figure((_WIDTH * (1 + chart.wide), _height(chart)), layout="constrained")
         _draw(figure.add_subplot(), chart)
         files = {}
         for ending in formats:
@@ -52,14 +54,26 @@ def draw_together(charts: Sequence[Chart]) -> Figure:
             rows.append([chart])
     columns = 2 if len(charts) > 1 or charts[0].wide else 1
     with mpl.rc_context(_STYLE):
-        figure = plt.figure(figsize=(_WIDTH * columns, _HEIGHT * len(rows)), layout="constrained")
-        grid = figure.add_gridspec(len(rows), columns)
+        heights = [max(map(_height, row)) for row in rows]
+        figure = plt.figure(figsize=(_WIDTH * columns, sum(heights)), layout="constrained")
+        grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
         for r, row in enumerate(rows):
             for c, chart in enumerate(row):
                 _draw(figure.add_subplot(grid[r, :] if chart.wide else grid[r, c]), chart)
     if "inline" in mpl.get_backend():
         plt.close(figure)  # a notebook shows the returned figure, and would show an open one again
     return figure
+
+
+def _is_crowded(chart: Chart) -> bool:
+    """Whether the names along the x axis must be turned to fit."""
+    longest = max((len(line) for name in chart.x_ticks or () for line in name.splitlines()), default=0)
+    return (longest + 1) * len(chart.x_ticks or ()) > 52 * (1 + chart.wide)
+
+
+def _height(chart: Chart) -> float:
+    names = 0.06 * max(map(len, chart.x_ticks or ())) if _is_crowded(chart) else 0.0
+    return max(_HEIGHT, 1.3 + 0.36 * min(len(chart.y_ticks or ()), 30)) + min(names, 3)
 
 
 def _draw(axes: Axes, chart: Chart) -> None:
@@ -77,8 +91,13 @@ def _draw(axes: Axes, chart: Chart) -> None:
     if chart.y_limits is not None:
         axes.set_ylim(*chart.y_limits)
     if chart.x_ticks is not None:
-        axes.set_xticks(range(len(chart.x_ticks)), chart.x_ticks, parse_math=False, fontsize=9)
+        turned: Any = {"rotation": 40 if len(chart.x_ticks) < 25 else 90, "ha": "right", "rotation_mode": "anchor"}
+        turned |= {"va": "top" if len(chart.x_ticks) < 25 else "center"}
+        style = turned if _is_crowded(chart) else {}
+        axes.set_xticks(range(len(chart.x_ticks)), chart.x_ticks, parse_math=False, fontsize=9, **style)
         axes.set_xlim(-0.5, len(chart.x_ticks) - 0.5)
+    if chart.y_ticks is not None:
+        axes.set_yticks(range(len(chart.y_ticks)), chart.y_ticks, parse_math=False, fontsize=9)
     legend_rows = 0
     if len(labelled) > 1 or any(layer.kind == "band" and layer.label for layer in chart.layers):
         handles, labels = zip(*labelled, strict=True)
@@ -124,6 +143,26 @@ def _draw_layer(axes: Axes, layer: Layer) -> Any:
         case "band":
             lower, upper = np.asarray(layer.lower), np.asarray(layer.upper)
             return axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+        case "cells":
+            return _draw_cells(axes, y, layer.label)
         case "interval":
             axes.vlines(x, layer.lower, layer.upper, color=colour, linewidth=1.2)
             return axes.plot(x, y, "o", color=colour, markersize=4.5)[0]
+
+
+def _draw_cells(axes: Axes, values: np.ndarray, label: str | None) -> Any:
+    reach = np.nanmax(np.abs(values), initial=1e-12)
+    edges = [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
+    mesh = axes.pcolormesh(
+        *edges, np.nan_to_num(values), cmap=_DIVERGING, vmin=-reach, vmax=reach, ec="#DDDDDD", lw=0.5
+    )
+    axes.invert_yaxis()
+    for (row, column), value in np.ndenumerate(values):
+        if not np.isnan(value):
+            colour, size = "white" if abs(value) > 0.7 * reach else "black", 9 if values.shape[1] < 15 else 6
+            text = f"{value:.2f}" if 0.1 < reach < 100 else f"{value:.2g}"
+            axes.text(
+                column, row, text.replace("-", "\N{MINUS SIGN}"), ha="center", va="center", color=colour, size=size
+            )
+    axes.figure.colorbar(mesh, ax=axes, label=label, aspect=25, pad=0.02)
+    return mesh

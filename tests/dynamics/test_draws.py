@@ -30,7 +30,8 @@ def many(kind, first, second, count, key=1):
 CASES = [
     ((0, 0, 0), stats.norm()),
     *(((1, shape, 0), stats.gamma(shape, scale=1 / shape)) for shape in (0.05, 0.55, 1, 1.8, 400)),
-    *(((2, mean, 0), stats.poisson(mean)) for mean in (0.02, 3, 9.99, 10, 47.5, 2e4, 3e10)),
+    *(((2, mean, 0), stats.poisson(mean)) for mean in (0.02, 3, 9.99, 10, 47.5, 2e4)),
+    ((2, 3e10, 0), stats.norm(3e10, 3e10**0.5)),  # SciPy's Poisson tails are not monotone this far out
     *(
         ((3, n, p), stats.binom(int(n), p))
         for n, p in [(3, 0.5), (40, 0.9), (20, 0.5), (60, 0.83), (300, 0.3), (5000, 0.2), (1e9, 3e-9)]

@@ -167,23 +167,28 @@ def iterated_filtering(
 
         traces, found = zip(*in_threads(search, range(len(points)), threads), strict=True)
         scores, ends = (np.array(part) for part in zip(*chain(*found), strict=True))
-        best = int(np.argmax(scores[:, 0]))
+        runner_up, best = np.argsort(scores[:, 0])[-2:]
+        (second, second_error), (first, first_error) = scores[[runner_up, best]]
+        converged = bool(first - second < _AGREEMENT + min(2 * np.hypot(first_error, second_error), _AGREEMENT))
+        estimate = ends[best]
+        if converged and len(points) > 1:
+            # Two ends on one hill miss its top in different directions, so their midpoint is usually higher.
+            (score, error), midpoint = scored((ends[best] + ends[runner_up]) / 2)
+            estimate = midpoint if score > first - np.hypot(error, first_error) else estimate
         fit = particle_filter(
-            scale.at(ends[best]),
+            scale.at(estimate),
             series,
             particles=final_particles,
             seed=child_seed(seed, 3),
             after=after,
             workers=threads,
         )
-    (second, second_error), (first, first_error) = scores[np.argsort(scores[:, 0])[-2:]]
-    converged = bool(first - second < _AGREEMENT + min(2 * np.hypot(first_error, second_error), _AGREEMENT))
     doubts = []
     if not converged:
         rivals = "The best two starts differ" if len(traces) > 1 else "The middle and the end of the run differ"
         doubts.append(
             f"{rivals} by {first - second:.1f} in log-likelihood, so the maximum may not have been reached. "
-            "Use more iterations or starts, and look at the traces."
+            "Use more particles, iterations or starts (in a comparison, more effort), and look at the traces."
         )
     return replace(
         fit,

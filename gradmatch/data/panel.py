@@ -1,0 +1,202 @@
+"""Several series measured at the same times."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Floats, as_floats, freeze_fields
+from gradmatch.core.checks import flag, one_of
+from gradmatch.core.errors import InputError
+from gradmatch.core.files import PathLike
+from gradmatch.data.counts import Counts
+from gradmatch.data.reading import dated, numbers_in, time_columns, times_in, unit_in
+from gradmatch.data.table import find_column, read_table
+
+ZERO_RULES = ("missing", "half-minimum", "add-one", "refuse")
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """`values` has a row for each time and a column for each name. `clock` holds the times and the notes."""
+
+    clock: Counts
+    names: tuple[str, ...]
+    values: Floats
+    timed: bool = True  # False where the times are only row numbers
+
+    def __post_init__(self) -> None:
+        freeze_fields(self, "values")
+        if self.values.shape != (len(self.clock), len(self.names)):
+            raise InputError("There must be one value for each time and series.")
+        if repeated := [name for name in self.names if self.names.count(name) > 1]:
+            raise InputError(f"Two columns are named {repeated[0]!r}. Rename one.")
+        for row, column in np.argwhere(np.isinf(self.values))[:1]:
+            raise InputError(
+                f"{self.names[column]!r} is infinite at {self.when(row)}, as the logarithm of a zero would be. "
+                "Leave it empty, or give the untransformed values with log=True (--log)."
+            )
+
+    @property
+    def time(self) -> Floats:
+        return self.clock.time
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.clock.notes
+
+    def index(self, time: Floats | None = None) -> pd.Index:
+        """The times as they were given: numbers or dates."""
+        time = self.time if time is None else time
+        if self.clock.start_date is None:
+            return pd.Index(time.astype(int) if (time % 1 == 0).all() and abs(time).max() < 1e15 else time, name="time")
+        return (pd.Timestamp(self.clock.start_date) + pd.to_timedelta(time, "D").round("s")).rename("time")
+
+    def following(self, steps: int) -> pd.Index:
+        """The times that would come next."""
+        index = self.index()
+        step = np.diff(self.time).mean()
+        if self.clock.start_date is not None and step > 27 and (index.day == index.day[0]).all():
+            months = pd.DateOffset(months=round(step / 30.44))
+            return pd.date_range(index[-1], periods=steps + 1, freq=months, name="time")[1:]
+        return self.index(self.time[-1] + step * np.arange(1, steps + 1))
+
+    def axis(self) -> tuple[Floats, str]:
+        """The times for a figure, and their label. Dates that span years are shown as years."""
+        return self.clock._axis() if self.timed else (self.time, "Time (steps)")
+
+    def when(self, row: int) -> str:
+        return f"time {self.index()[row]}".removesuffix(" 00:00:00") if self.timed else f"row {row + 1}"
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.values.copy(), self.index(), list(self.names))
+
+    def noting(self, *notes: str) -> Self:
+        return replace(self, clock=self.clock._with(notes=(*self.notes, *notes)))
+
+    def columns(self, names: Sequence[str]) -> Self:
+        return replace(self, names=tuple(names), values=self.values[:, [self.names.index(name) for name in names]])
+
+    def logged(self, zeros: str) -> Self:
+        """The natural logarithms, with a note of what became of any zeros."""
+        one_of(zeros, "treatment of zeros", ZERO_RULES)
+        for row, column in np.argwhere((self.values < 0) | ((self.values == 0) & (zeros == "refuse")))[:1]:
+            value = self.values[row, column]
+            raise InputError(
+                f"{self.names[column]!r} is {value:g} at {self.when(row)}, which has no logarithm. "
+                + ("Are the values logarithms already?" if value else "Choose a treatment with zeros= (--zeros).")
+            )
+        empty = self.values == 0
+        least = np.where(self.values > 0, self.values, np.inf).min(axis=0)
+        substitute = np.where(np.isfinite(least) & (zeros == "half-minimum"), least / 2, np.nan)
+        values = np.log1p(self.values) if zeros == "add-one" else np.log(np.where(empty, substitute, self.values))
+        found = ", ".join(f"{n} in {name}" for name, n in zip(self.names, empty.sum(axis=0), strict=True) if n)
+        fate = {
+            "missing": "treated as missing, which hides the lowest abundances",
+            "half-minimum": "replaced by half the smallest positive value of their series",
+        }.get(zeros, "kept")
+        taken = "Took natural logarithms" + (" of each value plus one." if zeros == "add-one" else ".")
+        return replace(self, values=values).noting(
+            f"{taken} Zeros ({found}) were {fate}." if found else f"{taken} There were no zeros."
+        )
+
+    def standardised(self, what: str) -> Self:
+        """Each column with mean 0 and standard deviation 1."""
+        frame = self.frame()
+        for name in frame.columns[~(frame.std() > 0)]:
+            raise InputError(f"{name!r} does not vary, so it cannot be standardised. Leave it out.")
+        scaled = ((frame - frame.mean()) / frame.std()).to_numpy()
+        parts = "; ".join(f"{name} {frame[name].mean():.6g}, {frame[name].std():.6g}" for name in self.names)
+        return replace(self, values=scaled).noting(f"Standardised the {what}, by these means and deviations: {parts}.")
+
+    def transformed(self, log: bool, zeros: str, standardise: bool) -> Self:
+        one_of(zeros, "treatment of zeros", ZERO_RULES)
+        panel = self.logged(zeros) if flag(log, "log") else self
+        return panel.standardised("series") if flag(standardise, "standardise") else panel
+
+    def _to_record(self) -> dict[str, Any]:
+        return {"clock": self.clock._to_record(), "names": self.names, "values": self.values, "timed": self.timed}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        values = np.array(record["values"], dtype=float)
+        return cls(Counts._from_record(record["clock"]), tuple(record["names"]), values, record["timed"])
+
+
+def _panel(
+    time: Any, label: str, columns: Mapping[str, Any] | pd.DataFrame, notes: Sequence[str], rows: Any = None
+) -> Panel:
+    names = list(columns)
+    values = np.column_stack([as_floats(column, f"Column {name!r}") for name, column in columns.items()])
+    times = np.arange(1, len(values) + 1) if time is None else time
+    clock = object.__new__(Counts)._fill(times, np.zeros(len(values)), None, unit_in(label), "", tuple(notes), rows)
+    return Panel(clock, tuple(map(str, names)), values[clock._order], time is not None)
+
+
+def read_panel(
+    path: PathLike,
+    *,
+    time: str | None = None,
+    columns: Sequence[str] | None = None,
+    apart_from: Sequence[str] = (),
+    where: Mapping[str, Any] | None = None,
+) -> Panel:
+    """Read the named columns of a file, or all but the time. Without a time column, rows are steps."""
+    table = read_table(path).where(where or {})
+    named = [find_column(table.header, name) for name in columns or ()]
+    skipped = [find_column(table.header, name) for name in [*apart_from, *(where or {})]]
+    found = time_columns([name for name in table.header if name and name not in named + skipped], time)
+    if len(set(named)) < len(named):
+        raise InputError("A column is asked for twice. Name each once.")
+    names = named or [name for name in table.header if name and name not in found + skipped]
+    if not names:
+        raise InputError(f"{os.path.basename(path)} has no column of values beside {', '.join(table.header)}.")
+    said = f"Time is {' and '.join(map(repr, found))}." if found else "It has no time column, so each row is one step."
+    values = {name: numbers_in(table, name) for name in names}
+    times = times_in(table, found) if found else None
+    return _panel(times, " ".join(found), values, (*table.notes, said), table.row_numbers)
+
+
+def as_panel(given: Any, name: str, prefix: str) -> Panel:
+    """Accept a path, a pandas object, `Counts`, or an array with a row for each time."""
+    if isinstance(given, Panel):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return read_panel(given)
+    if isinstance(given, Counts):
+        parts = {given.name: given} if given.group is None else given.split()
+        frame = pd.DataFrame({label: pd.Series(part.count, part.time) for label, part in parts.items()})
+        panel = _panel(frame.index, "", frame, given.notes)
+        return replace(panel, clock=panel.clock._with(time_unit=given.time_unit, start_date=given.start_date))
+    if isinstance(given, Mapping):
+        try:
+            given = pd.DataFrame(dict(given))
+        except ValueError as error:
+            raise InputError(f"The columns of {name} must be lists of one length ({error}).") from error
+    if isinstance(given, pd.Series):
+        given = given.to_frame(f"{prefix}1" if given.name is None else given.name)
+    if not isinstance(given, pd.DataFrame):
+        values = as_floats(given, name)
+        if values.ndim not in (1, 2) or not values.size:
+            raise InputError(
+                f"{name} needs a row for each time and a column for each series, not shape {values.shape}."
+            )
+        given = pd.DataFrame(values.reshape(len(values), -1)).rename(columns=lambda k: f"{prefix}{k + 1}")
+    frame, notes = given.rename(columns=str), []
+    if frame.columns.has_duplicates:
+        raise InputError(
+            f"Two columns of {name} are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
+        )
+    numbered = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+    if frame.index.name is None and frame.index.dtype.kind in "iu" and frame.shape[1] > 1:
+        found = time_columns(list(frame.columns), None, strict=True)
+        if len(found) > 1:
+            raise InputError(f"{name} has the columns {' and '.join(found)}. Make one time of them, as its index.")
+        if found:
+            frame, numbered, notes = frame.set_index(found[0]), False, [f"Column {found[0]!r} of {name} is the time."]
+    if not frame.size:
+        raise InputError(f"{name} is empty. It needs a row for each time and a column for each series.")
+    return _panel(None if numbered else dated(frame.index), str(frame.index.name), frame, notes)

@@ -1,0 +1,1 @@
+"""Multivariate autoregressive state-space (MARSS) models."""

@@ -1,0 +1,94 @@
+"""The figures of a MARSS fit."""
+
+from functools import cache, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.charts import BLACK, BLUE, SERIES_COLOURS, Chart, Layer
+from gradmatch.core.result import Charts
+from gradmatch.likelihood.marss.readings import is_factor_model
+
+if TYPE_CHECKING:
+    from gradmatch.likelihood.marss.result import MarssFit
+
+_MOST = 24
+_RESIDUALS = {
+    "innovation": ("Innovations", "Errors of one-step prediction. They should show no pattern."),
+    "observation": ("Observation residuals", "A value far outside the lines is an outlier."),
+    "state": ("State residuals", "A value far outside the lines is a break in that state."),
+}
+
+
+def of_fit(fit: "MarssFit") -> Charts:
+    model, charts = fit._model, Charts()
+    series, states = cache(fit.table), cache(fit.state_table)
+    if model.free[model.places["B"]].any() and 1 < model.sizes[0] <= _MOST:
+        charts["interactions"] = lambda: interactions(fit.matrices["B"], "Interactions")
+    if is_factor_model(fit):
+        charts["loadings"] = lambda: _cells(
+            "Loadings, after varimax rotation", fit.factors()[0], "Trend", "Series", "Loading"
+        )
+        charts["trends"] = partial(_trends, fit)
+    elif model.labels["state"] != model.labels["series"]:
+        for k, name in enumerate(model.labels["state"][:_MOST]):
+            charts[f"state_{k + 1}"] = lambda name=name: _track(fit, states().query("state == @name"), name)  # type: ignore[misc]
+    for k, name in enumerate(model.labels["series"][:_MOST]):
+        charts[f"series_{k + 1}"] = lambda name=name: _track(fit, series().query("series == @name"), name)  # type: ignore[misc]
+    noisy = {"innovation": True} | {
+        kind: fit._values[model.places[k]].any() for kind, k in (("observation", "R"), ("state", "Q"))
+    }
+    return charts | {f"{kind}_residuals": partial(_residuals, fit, kind) for kind in _RESIDUALS if noisy[kind]}
+
+
+def interactions(b: pd.DataFrame, title: str, caption: str = "") -> Chart:
+    """B as a heat map, with its zeros blank."""
+    caption = f"Each cell is the effect of its column on its row, one step later. {caption}".strip()
+    return _cells(title, b.where(b != 0), "Effect of", "Effect on", "Entry of B", caption)
+
+
+def _cells(title: str, frame: pd.DataFrame, across: str, down: str, unit: str, caption: str = "") -> Chart:
+    ticks = {"x_ticks": list(frame.columns), "y_ticks": list(frame.index)}
+    layer = Layer("cells", y=frame.to_numpy(), label=unit)
+    return Chart(title, across, down, [layer], caption=caption, wide=frame.shape[1] > 3, **ticks)  # type: ignore[arg-type]
+
+
+def _scale(fit: "MarssFit") -> str:
+    text = "standardised " * bool(fit.settings["standardise"]) + (
+        "log of the value" if fit.settings["log"] else "value"
+    )
+    return text.capitalize()
+
+
+def _track(fit: "MarssFit", rows: pd.DataFrame, name: str) -> Chart:
+    time, label = fit._problem.data.axis()
+    layers = [
+        Layer("band", time, lower=rows["lower"], upper=rows["upper"], label="95% limits", colour=BLUE),
+        Layer("line", time, rows["fitted" if "fitted" in rows else "estimate"], label="smoothed", colour=BLUE),
+    ]
+    if "observed" in rows:
+        layers.append(Layer("points", time, rows["observed"], label="observed", colour=BLACK))
+    return Chart(name if "observed" in rows else f"State: {name}", label, _scale(fit), layers, wide=len(time) > 120)
+
+
+def _trends(fit: "MarssFit") -> Chart:
+    (time, label), trends = fit._problem.data.axis(), fit.factors()[1]
+    layers = [
+        Layer("line", time, trends[name], label=name, colour=SERIES_COLOURS[k % len(SERIES_COLOURS)])
+        for k, name in enumerate(trends)
+    ]
+    return Chart("Trends, after varimax rotation", label, "Trend (no unit)", layers, wide=True)
+
+
+def _residuals(fit: "MarssFit", kind: str) -> Chart:
+    (time, label), frame = fit._problem.data.axis(), fit.residuals(kind).dropna(axis=1, how="all")
+    layers = [Layer("level", y=[-3, 0, 3])]
+    if frame.shape[1] > len(SERIES_COLOURS):
+        layers.append(Layer("points", np.tile(time, frame.shape[1]), frame.to_numpy().ravel("F"), colour=BLUE))
+    else:
+        layers += [
+            Layer("points", time, frame[n], label=n, colour=c) for n, c in zip(frame, SERIES_COLOURS, strict=False)
+        ]
+    title, caption = _RESIDUALS[kind]
+    return Chart(title, label, "Residual (standard deviations)", layers, caption=caption, wide=True)

@@ -1,0 +1,85 @@
+"""The warnings that a fit carries."""
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Mask
+from gradmatch.likelihood.marss.maximum import SAME, Curvature
+from gradmatch.likelihood.marss.problem import Problem
+
+
+def listed(names: list[str]) -> str:
+    return "; ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+
+
+def variance_parameters(problem: Problem, *keys: str) -> Mask:
+    """Which parameters are variances on the diagonal of these matrices."""
+    place, owner, _ = problem.model.terms
+    diagonals = np.concatenate([np.diag(problem.model.places[key]) for key in keys])
+    return np.isin(np.arange(len(problem.units)), owner[np.isin(place, diagonals)]) & problem.coordinates.rooted
+
+
+def about_convergence(problem: Problem, point: Floats, bend: Curvature, heights: Floats) -> list[str]:
+    doubts = []
+    remedy = "Fix R, or set tinitx = 0, or give V0 a variance."
+    if problem.has_collapsed(point):
+        return [f"The likelihood has no maximum: it grows without limit as the model fits a value exactly. {remedy}"]
+    if not bend.valid:
+        doubts.append(
+            "The fit did not converge: it stopped at the edge of the valid variance matrices. Use blocks that are "
+            'each diagonal, "equalvarcov" or "unconstrained", which can reach that edge.'
+        )
+    elif not bend.is_maximum:
+        state = "it stopped at a saddle" if bend.is_saddle else f"a further step promises {bend.promise:.2g}"
+        doubts.append(f"The fit did not converge: {state}. Allow more iterations, use the default method, or simplify.")
+    if collapsed := int(np.isnan(heights).sum()):
+        doubts.append(
+            f"{collapsed} of {len(heights)} starts ran off to a variance of zero, where the likelihood has no limit. "
+            f"This is the best proper maximum. {remedy}"
+        )
+    reached = int((heights > np.nanmax(heights) - SAME).sum())
+    if bend.is_maximum and reached < 3 and reached < len(heights) - collapsed:
+        doubts.append(
+            f"The likelihood has several maxima, and only {reached} of {len(heights)} starts reached this one, so "
+            "there may be a higher one. Use more starts, or a model with fewer parameters."
+        )
+    return doubts
+
+
+def about_estimates(problem: Problem, params: Floats, covariance: Floats, loose: Mask) -> list[str]:
+    model, doubts = problem.model, []
+    names = np.array(model.names, dtype=object)
+    if loose.any():
+        doubts.append(
+            f"The data do not determine {listed(list(names[loose]))}: other values fit as well. Fix some of them."
+        )
+    if cause := _confounding(problem, params, covariance, loose):
+        doubts.append(
+            f"The data cannot separate process variance from observation variance: {cause}. Estimates of B and Q "
+            "depend on that split. Fix R from replicate samples, share variances, or add series of the same state."
+        )
+    roots = np.linalg.eigvals(model.values(params)[model.places["B"]] * model.within("B").any())
+    if (radius := np.abs(roots).max()) > 1 + 1e-6:
+        doubts.append(f"B has an eigenvalue of size {radius:.3g}, so the fitted process has no stable equilibrium.")
+    for root in roots[(np.abs(roots) > 0.97) & (np.angle(roots) > 6 * np.pi / len(problem.y))][:1]:
+        doubts.append(
+            f"B makes an almost undamped cycle of {2 * np.pi / np.angle(root):.1f} steps. If that is the season, the "
+            "interactions are imitating it: add its sine and cosine as covariates."
+        )
+    return doubts
+
+
+def _confounding(problem: Problem, params: Floats, covariance: Floats, loose: Mask) -> str:
+    process, error = variance_parameters(problem, "Q"), variance_parameters(problem, "R")
+    process, error = process & ~error, error & ~process
+    if not (process.any() and error.any()):
+        return ""
+    names, errors = np.array(problem.model.names, dtype=object), np.sqrt(np.diag(covariance))
+    if (loose & process).any() and (loose & error).any():
+        return "one can be traded for the other"
+    if (zero := (process | error) & (params < 1e-6 * problem.param_units)).any():
+        return f"{listed(list(names[zero]))} came out as zero"
+    correlation = covariance / np.maximum(np.outer(errors, errors), 1e-300)
+    traded = np.outer(process, error) & (correlation < -0.4)
+    if (vague := (traded.any(axis=0) | traded.any(axis=1)) & (params < 1.96 * errors)).any():
+        return f"{listed(list(names[vague]))} could be zero, with the other kind of variance taking its place"
+    return ""

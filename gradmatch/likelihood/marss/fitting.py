@@ -1,0 +1,130 @@
+"""Fitting a MARSS model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats
+from gradmatch.core.checks import number, one_of, whole_number
+from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.parallel import worker_count
+from gradmatch.core.progress import stage
+from gradmatch.core.seeds import generator, resolve_seed
+from gradmatch.core.threads import single_threaded
+from gradmatch.likelihood.marss.doubts import about_convergence, about_estimates
+from gradmatch.likelihood.marss.entries import VARIANCES
+from gradmatch.likelihood.marss.inputs import prepare
+from gradmatch.likelihood.marss.maximum import METHODS, best_of_starts, curvature, polish
+from gradmatch.likelihood.marss.problem import Problem
+from gradmatch.likelihood.marss.result import MarssFit
+from gradmatch.likelihood.marss.variances import is_variance
+
+
+@single_threaded
+def fit_marss(
+    y: Any,
+    model: Any = None,
+    *,
+    covariates: Any = None,
+    log: bool = False,
+    zeros: str = "missing",
+    standardise: bool = False,
+    method: str = "both",
+    starts: int | None = None,
+    start: Mapping[str, float] | None = None,
+    max_iterations: int = 5000,
+    seed: int | None = 0,
+    workers: int | None = None,
+) -> MarssFit:
+    """Fit a multivariate autoregressive state-space model by maximum likelihood.
+
+        x[t] = B x[t-1] + U + C c[t] + w,  w ~ N(0, Q);      y[t] = Z x[t] + A + D d[t] + v,  v ~ N(0, R)
+
+    The state at time `tinitx` (0, or 1 for the first row) is ``N(x0, V0)``.
+
+    Parameters
+    ----------
+    y : DataFrame or array_like
+        A row for each time and a column for each series. NaN is a missing value.
+    model : mapping or path, optional
+        For each matrix a word such as "diagonal and equal", or rows of numbers (fixed), names (estimated;
+        shared if repeated) and linear expressions. Or a "form"; see `marss_model`. By default each
+        series is a random walk with drift, seen with error.
+    covariates : DataFrame or array_like, optional
+        Known at every time. The model's `c` and `d` may name those for C and for D.
+    log : bool
+        Fit the natural logarithms of `y`.
+    zeros : {"missing", "half-minimum", "add-one", "refuse"}
+        What `log` does with zeros.
+    standardise : bool
+        Give each series and covariate mean 0 and standard deviation 1.
+    method : {"both", "em", "bfgs"}
+        By default a few EM steps, and then quasi-Newton steps on the exact score.
+    starts : int, optional
+        By default 12, or 24 if fewer than three of those agree on the best.
+    start : mapping, optional
+        Values of any of the parameters, for the first start.
+    max_iterations : int
+        For each start.
+    seed : int or None
+        For the starts.
+    workers : int, optional
+        Threads; one for each core by default. The result does not depend on it.
+    """
+    settings = {
+        "log": log,
+        "zeros": zeros,
+        "standardise": standardise,
+        "method": one_of(method, "method", METHODS),
+        "starts": None if starts is None else whole_number(starts, "starts", at_least=1, at_most=100_000),
+        "max_iterations": whole_number(max_iterations, "max_iterations", at_least=1, at_most=10**9),
+    }
+    seed, threads = resolve_seed(seed), worker_count(workers)
+    with stage("Fitting the model"):
+        problem, scale = prepare(y, model, covariates, log, zeros, standardise)
+        first = None if start is None else starting_point(problem, start)
+        return maximised(problem, scale, settings, first, seed, threads)
+
+
+def starting_point(problem: Problem, start: Mapping[str, float]) -> Floats:
+    model = problem.model
+    params = problem.coordinates.params(problem.centred(problem.guess(generator(0), 0.0)))
+    for name, value in dict(start).items():
+        params[model.names.index(one_of(name, "parameter", model.names))] = number(value, name)
+    for key in VARIANCES:
+        if not is_variance(model.values(params)[model.places[key]]):
+            raise InputError(f"The starting values do not make {key} a valid variance matrix. Change them.")
+    return problem.coordinates.point(params, 1e-3 * problem.units)
+
+
+def maximised(
+    problem: Problem, scale: Floats, settings: dict[str, Any], first: Floats | None, seed: int, workers: int
+) -> MarssFit:
+    """The fit of a checked problem."""
+    method, steps, size = settings["method"], settings["max_iterations"], len(problem.units)
+    point, heights, covariance, converged, doubts = np.empty(0), np.empty(0), np.empty((0, 0)), True, []
+    if size:
+        point, heights = best_of_starts(problem, first, settings["starts"], method, steps, seed, workers)
+        point, bend = (point, curvature(problem, point)) if method == "em" else polish(problem, point, steps)
+        converged = bend.is_maximum and not problem.has_collapsed(point)
+        covariance, loose = bend.covariance(problem.coordinates.jacobian(point))
+        doubts = about_convergence(problem, point, bend, heights)
+        if converged:
+            doubts += about_estimates(problem, problem.coordinates.params(point), covariance, loose)
+        covariance[loose | (not converged)] = covariance[:, loose] = np.nan
+    loglik = problem.loglik(point)
+    if not loglik > -np.inf:
+        raise FitError("The data have no likelihood under this model. Check that B does not explode.")
+    return MarssFit(
+        loglik=loglik,
+        converged=converged,
+        settings=settings,
+        seed=seed,
+        warnings=tuple(doubts),
+        _problem=problem,
+        _estimates=problem.coordinates.params(point),
+        _covariance=covariance,
+        _heights=heights,
+        _covariate_scale=scale,
+    )

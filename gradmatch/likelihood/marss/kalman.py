@@ -1,0 +1,222 @@
+"""The Kalman filter and smoother, and the exact score.
+
+    x[t] = B x[t-1] + U c[t] + w,  w ~ N(0, Q);      y[t] = Z x[t] + A c[t] + v,  v ~ N(0, R)
+
+``c[t]`` is a 1 and then the covariates. The state of the first row is ``N(x0, V0)``. The backward
+pass is the disturbance smoother (Durbin and Koopman 2012, chapter 4): ``r`` and ``N`` are the
+slope and curvature of the later rows' log-likelihood in the predicted state. It inverts neither Q,
+R nor any state variance, so all of them may be singular.
+
+Vectors are matrices of one row, and a matrix's rows are padded as `products` needs.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats
+from gradmatch.dynamics.elementary import inline, kernel
+from gradmatch.likelihood.marss.products import add_product, borrowed, pad, padded, product, subtract_product
+
+_LOG_2_PI = math.log(2 * math.pi)
+# An observation whose variance falls to this share, given the rest of its row, has none but rounding.
+_NO_VARIANCE = 1e-13
+
+
+@kernel
+def unpack(values: Floats, m: int, n: int, k: int) -> Any:
+    """Views of [B U], [Z A], Q, R, x0 and V0 in one vector, for m states, n series and k inputs."""
+    a = m * (m + k)
+    b = a + n * (m + k)
+    c = b + m * m
+    d = c + n * n
+    return (
+        values[:a].reshape(m, m + k),
+        values[a:b].reshape(n, m + k),
+        values[b:c].reshape(m, m),
+        values[c:d].reshape(n, n),
+        values[d : d + m].reshape(1, m),
+        values[d + m :].reshape(m, m),
+    )
+
+
+@inline
+def _copy(out: Floats, source: Floats) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = source[i, j]
+
+
+@kernel
+def forward(values: Floats, m: int, y: Floats, inputs: Floats) -> Any:
+    """Filter the rows of `y`.
+
+    Returns
+    -------
+    loglik : float
+        Minus infinity if an observation has no variance. Its place in `y.flat` is then `failed`.
+    failed : int
+    means, variances
+        Of the filtered states.
+    factors
+        For each row, [L' | W Z P | W] side by side: L L' is the variance of its innovations, W is the
+        inverse of L and P the predicted state's variance. A missing value has a row of zeros.
+    white
+        The innovations times W.
+    """
+    (length, n), k = y.shape, inputs.shape[1]
+    mp, wide = padded(m), padded(n)
+    process, observation, q, r, x0, v0 = unpack(values, m, n, k)
+    b, z = pad(process[:, :m]), pad(observation[:, :m])
+    bt, zt, q, r = pad(process[:, :m].T), pad(observation[:, :m].T), pad(q), pad(r)
+    ut, at = pad(process[:, m:].T), pad(observation[:, m:].T)
+    x, p, bp, expected = pad(x0), pad(v0), np.zeros((m, mp)), np.zeros((1, wide))
+    stored = np.empty((length, mp)), np.empty((length, m, mp)), np.zeros((length, n, 2 * wide + mp)), np.zeros(y.shape)
+    means, variances, factors, white = (
+        borrowed(stored[0]),
+        borrowed(stored[1]),
+        borrowed(stored[2]),
+        borrowed(stored[3]),
+    )
+    inputs = borrowed(inputs)
+    loglik = 0.0
+    for t in range(length):
+        rows, e = factors[t], white[t : t + 1]
+        gain = rows[:, wide : wide + mp]
+        product(gain, z, p)
+        add_product(rows[:, :wide], r, gain, zt)
+        product(expected, x, zt)
+        add_product(expected, expected, inputs[t : t + 1], at)
+        for i in range(n):
+            scale = 0.0
+            if not math.isnan(y[t, i]):
+                rows[i, wide + mp + i] = 1.0
+                alone = rows[i, i]
+                subtract_product(rows[i : i + 1], rows[i : i + 1], rows[:i, i : i + 1].T, rows[:i])
+                if not rows[i, i] > _NO_VARIANCE * abs(alone):
+                    return (-np.inf, t * n + i, *stored)
+                innovation = y[t, i] - expected[0, i]
+                for j in range(i):
+                    innovation -= rows[j, i] * e[0, j]
+                scale = 1 / math.sqrt(rows[i, i])
+                e[0, i] = innovation * scale
+                loglik -= 0.5 * (_LOG_2_PI + math.log(rows[i, i]) + e[0, i] ** 2)
+            row = rows[i]
+            for j in range(len(row)):
+                row[j] *= scale
+        filtered, variance = means[t : t + 1], variances[t]
+        add_product(filtered, x, e, gain)
+        subtract_product(variance, p, gain.T, gain)
+        if t + 1 < length:
+            product(x, filtered, bt)
+            add_product(x, x, inputs[t + 1 : t + 2], ut)
+            product(bp, b, variance)
+            add_product(p, q, bp, bt)
+            # No observation damps an asymmetry, so an unstable B would let rounding grow without this.
+            for i in range(m):
+                for j in range(i):
+                    p[i, j] = p[j, i]
+    return (loglik if math.isfinite(loglik) else -np.inf, -1, *stored)
+
+
+@kernel
+def backward(values: Floats, m: int, inputs: Floats, filtered: Any, keep: bool) -> Any:
+    """Smooth, given what `forward` returned.
+
+    Returns
+    -------
+    score
+        The derivative of the log-likelihood in each of `values`.
+    states, slopes, pulls
+        For each row the smoothed state, r, and u. The smoothed w is Q r and the smoothed v is R u.
+    spreads, curvatures, precisions
+        If `keep`, for each row the variance of the state given the data, and the variances of r and u.
+    """
+    means, variances = borrowed(filtered[2]), borrowed(filtered[3])
+    factors, white = borrowed(filtered[4]), borrowed(filtered[5])
+    (length, n), k = white.shape, inputs.shape[1]
+    mp, wide = padded(m), padded(n)
+    process, observation, _, _, _, _ = unpack(values, m, n, k)
+    b, z, identity = pad(process[:, :m]), pad(observation[:, :m]), pad(np.eye(m))
+    stored = np.empty((length, mp)), np.zeros((length + 1, mp)), np.empty((length, wide))
+    states, slopes, pulls = borrowed(stored[0]), borrowed(stored[1]), borrowed(stored[2])
+    kept = length if keep else 0
+    spreads, curvatures, precisions = np.empty((kept, m, mp)), np.empty((kept, m, mp)), np.empty((kept, n, wide))
+    curvature, carried, first, second = np.zeros((m, mp)), np.zeros((m, mp)), np.zeros((m, mp)), np.zeros((m, mp))
+    h, hn, zw, ht, d = np.zeros((n, mp)), np.zeros((n, mp)), np.zeros((n, mp)), np.zeros((m, wide)), np.zeros((n, wide))
+    slope, pull = np.zeros((1, mp)), np.zeros((1, wide))
+    d_b, d_q, d_z, d_r = np.zeros((m, mp)), np.zeros((m, mp)), np.zeros((n, mp)), np.zeros((n, wide))
+    b_turned, z_turned, first_turned = b.T, z.T, first.T
+    for t in range(length - 1, -1, -1):
+        gain, w, variance = factors[t, :, wide : wide + mp], factors[t, :, wide + mp :], variances[t]
+        # Carry r and N back through the transition, to the filtered state.
+        product(slope, slopes[t + 1 : t + 2], b)
+        product(first, curvature, b)
+        product(carried, b_turned, first)
+        subtract_product(d_b, d_b, first, variance)
+        subtract_product(d_q, d_q, identity, curvature)
+        add_product(states[t : t + 1], means[t : t + 1], slope, variance)
+        # The observations' share. H is Z P divided by the variance of the innovations.
+        product(h, w.T, gain)
+        product(ht, gain.T, w)
+        product(pull, white[t : t + 1], w)
+        subtract_product(pulls[t : t + 1], pull, slope, ht)
+        product(hn, h, carried)
+        product(d, w.T, w)
+        product(zw, d, z)
+        add_product(d, d, hn, ht)
+        subtract_product(hn, h, hn, variance)
+        for i in range(n):
+            for j in range(mp):
+                d_z[i, j] -= hn[i, j]
+            for j in range(wide):
+                d_r[i, j] -= d[i, j]
+        # Then back through the update, to the predicted state.
+        add_product(slopes[t : t + 1], slope, pulls[t : t + 1], z)
+        subtract_product(first, identity, ht, z)
+        product(second, carried, first)
+        product(curvature, z_turned, zw)
+        add_product(curvature, curvature, first_turned, second)
+        if keep:
+            product(first, variance, carried)
+            subtract_product(spreads[t], variance, first, variance)
+            _copy(curvatures[t], curvature)
+            _copy(precisions[t], d)
+
+    later, start = slopes[1:length], slopes[:1]
+    d_u, d_a = np.empty((k, mp)), np.empty((k, wide))
+    add_product(d_b, d_b, later.T, states[:-1])
+    add_product(d_z, d_z, pulls.T, states)
+    add_product(d_q, d_q, later.T, later)
+    add_product(d_r, d_r, pulls.T, pulls)
+    product(d_u, inputs[1:].T, later)
+    product(d_a, inputs.T, pulls)
+    subtract_product(first, curvature, start.T, start)
+    score = np.empty(len(values))
+    process, observation, q, r, x0, v0 = unpack(score, m, n, k)
+    for i in range(m):
+        x0[0, i] = start[0, i]
+        for j in range(m):
+            process[i, j], q[i, j], v0[i, j] = d_b[i, j], d_q[i, j] / 2, -first[i, j] / 2
+        for j in range(k):
+            process[i, m + j] = d_u[j, i]
+    for i in range(n):
+        for j in range(m):
+            observation[i, j] = d_z[i, j]
+        for j in range(k):
+            observation[i, m + j] = d_a[j, i]
+        for j in range(n):
+            r[i, j] = d_r[i, j] / 2
+    return score, stored[0], stored[1][:length], stored[2], spreads, curvatures, precisions
+
+
+@kernel
+def propagate(b: Floats, pushes: Floats) -> Floats:
+    """``x[t] = B x[t-1] + pushes[t]``, from ``x[0] = pushes[0]``."""
+    x = pushes.copy()
+    for t in range(1, len(x)):
+        for i in range(len(b)):
+            for j in range(len(b)):
+                x[t, i] += b[i, j] * x[t - 1, j]
+    return x

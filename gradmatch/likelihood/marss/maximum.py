@@ -1,0 +1,146 @@
+"""Finding the maximum from several starts, and checking by the curvature that it is one."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Mask
+from gradmatch.core.errors import FitError
+from gradmatch.core.parallel import in_threads
+from gradmatch.core.seeds import generator
+from gradmatch.likelihood.marss.ascent import climb, height
+from gradmatch.likelihood.marss.em import first_metric, iterate
+from gradmatch.likelihood.marss.problem import Problem
+
+METHODS = ("both", "em", "bfgs")
+# Log-likelihoods this close are the same maximum.
+SAME = 0.01
+# A fit has converged if a Newton step promises less than this.
+_PROMISE = 1e-3
+# Curvature, as a share of what it would be if the states were seen, below which a direction is flat.
+_FLAT = 1e-5
+_EM_STEPS = 3
+_STARTS = 12
+_ERROR_SHARES = (0.5, 0.9, 0.1, 0.97)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Minus the Hessian at a point, as curvatures `sizes` along the columns of `directions`."""
+
+    sizes: Floats
+    directions: Floats
+    gradient: Floats
+    valid: bool  # False if points beside this one have no likelihood
+
+    @property
+    def metric(self) -> Floats:
+        return self.directions / np.maximum(np.abs(self.sizes), _FLAT) @ self.directions.T
+
+    @property
+    def promise(self) -> float:
+        return float(self.gradient @ self.metric @ self.gradient / 2)
+
+    @property
+    def is_saddle(self) -> bool:
+        return bool((self.sizes < -100 * _FLAT).any())
+
+    @property
+    def is_maximum(self) -> bool:
+        return self.valid and not self.is_saddle and self.promise < _PROMISE
+
+    def covariance(self, jacobian: Floats) -> tuple[Floats, Mask]:
+        """That of the parameters with this Jacobian, and which of them a flat direction leaves open."""
+        firm, moves = (self.sizes > _FLAT) & self.valid, jacobian @ self.directions
+        loose = np.linalg.norm(moves[:, ~firm], axis=1) > 0.02 * np.linalg.norm(moves, axis=1)
+        return moves[:, firm] / self.sizes[firm] @ moves[:, firm].T, loose
+
+
+def curvature(problem: Problem, point: Floats) -> Curvature:
+    """From central differences of the exact score, along axes in which the likelihood is roughly round."""
+    guess, surface, step = first_metric(problem, point), problem.surface, 2e-4
+    scale = np.sqrt(np.diag(guess))
+    sizes, axes = np.linalg.eigh(guess / np.outer(scale, scale))
+    axes = scale[:, None] * axes * np.sqrt(np.maximum(sizes, 1e-16))
+    ends = [height(surface, point + sign * step * axis, -np.inf) for axis in axes.T for sign in (-1, 1)]
+    valid = all(loglik > -np.inf for loglik, _ in ends)
+    slopes = np.array([slope for _, slope in ends]).reshape(2 * len(point), len(point))
+    bend = (slopes[0::2] - slopes[1::2]) @ axes / (2 * step) if valid else np.eye(len(point))
+    sizes, directions = np.linalg.eigh((bend + bend.T) / 2)
+    return Curvature(sizes, axes @ directions, height(surface, point, -np.inf)[1], valid)
+
+
+def ascend(problem: Problem, point: Floats, method: str, steps: int) -> tuple[Floats, float]:
+    """One start's end and log-likelihood."""
+    if not problem.loglik(point) > -np.inf:
+        return point, -np.inf
+    loglik = -np.inf
+    for later in islice(iterate(problem, point), {"em": steps + 1, "both": _EM_STEPS + 1, "bfgs": 0}[method]):
+        gain, (point, loglik) = later[1] - loglik, later
+        if gain < 1e-8:
+            break
+    if method != "em":
+        point, loglik, _, _ = climb(problem.surface, point, first_metric(problem, point), steps, 1e-6)
+    return point, loglik
+
+
+def polish(problem: Problem, point: Floats, steps: int) -> tuple[Floats, Curvature]:
+    """Climb on with the true curvature, and off any saddle, such as a variance stuck at zero."""
+    bend = curvature(problem, point)
+    for _ in range(6):
+        if not bend.is_saddle and bend.promise < 1e-10:
+            break
+        escapes = [point + length * bend.directions[:, 0] for length in (0.1, -0.1, 1, -1) if bend.is_saddle]
+        start = max([point, *escapes], key=problem.loglik)
+        moved = climb(problem.surface, start, bend.metric, steps, 1e-13)[0]
+        if np.array_equal(moved, point):
+            break
+        point, bend = moved, curvature(problem, moved)
+    return point, bend
+
+
+def best_of_starts(
+    problem: Problem,
+    first: Floats | None,
+    starts: int | None,
+    method: str,
+    steps: int,
+    seed: int,
+    workers: int,
+) -> tuple[Floats, Floats]:
+    """The best end, and the log-likelihood of each, NaN where it collapsed.
+
+    By default there are 12 starts, and as many again if fewer than three of them agree on the best.
+    """
+
+    def run(k: int) -> tuple[Floats, float]:
+        if k == 0 and first is not None:
+            point = first
+        else:
+            point = problem.centred(problem.guess(generator(seed, k), float(k > 1), _ERROR_SHARES[k % 4]))
+        point, loglik = ascend(problem, point, method, steps)
+        return point, np.nan if loglik > -np.inf and problem.has_collapsed(point) else loglik
+
+    ends = in_threads(run, range(starts or _STARTS), workers)
+    heights = np.array([loglik for _, loglik in ends])
+    if starts is None and (heights > np.nanmax([-np.inf, *heights]) - SAME).sum() < 3:
+        ends += in_threads(run, range(_STARTS, 2 * _STARTS), workers)
+        heights = np.array([loglik for _, loglik in ends])
+    if (heights == -np.inf).all():
+        raise FitError("The likelihood is zero at every start. Check that B does not explode, and the data's scale.")
+    return ends[int(np.argmax(np.nan_to_num(heights, nan=-1e300)))][0], heights
+
+
+def refit(problem: Problem, point: Floats, steps: int = 3000) -> tuple[Floats, bool]:
+    """The maximum for other data, from a fit's point, and whether it was reached."""
+    point, last = problem.lifted(point, 0.1), -np.inf
+    if not problem.loglik(point) > -np.inf:
+        return point, False
+    # A climb can stall on a poor metric, so it counts only once a fresh one gains nothing.
+    for _ in range(4):
+        point, loglik, _, promise = climb(problem.surface, point, first_metric(problem, point), steps, 1e-6)
+        if loglik - last < _PROMISE:
+            return point, promise < _PROMISE and not problem.has_collapsed(point)
+        last = loglik
+    return point, False

@@ -1,0 +1,199 @@
+"""A model together with its data: the likelihood, typical sizes, and points to start from."""
+
+from copy import copy
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Mask
+from gradmatch.core.errors import InputError
+from gradmatch.data.panel import Panel
+from gradmatch.likelihood.marss.ascent import Surface, climb, height
+from gradmatch.likelihood.marss.entries import VARIANCES
+from gradmatch.likelihood.marss.kalman import backward, forward
+from gradmatch.likelihood.marss.model import Model
+from gradmatch.likelihood.marss.products import padded
+from gradmatch.likelihood.marss.variances import Coordinates, is_variance
+
+_MAX_STORED = 300_000_000
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """What `kalman.forward` and `kalman.backward` give, without the padding."""
+
+    loglik: float
+    roots: Floats  # L'
+    gains: Floats  # W Z P
+    white: Floats
+    filtered: Floats
+    score: Floats
+    states: Floats
+    slopes: Floats
+    pulls: Floats
+    spreads: Floats
+    curvatures: Floats
+    precisions: Floats
+
+
+class Problem:
+    """With ``tinitx = 0``, `y` and `inputs` gain an empty first row, so that the first state is always in row 0.
+
+    Attributes
+    ----------
+    entry_units, units
+        A typical size for each matrix entry and each coordinate. They make every result independent of
+        the units of the data.
+    certain
+        The values that the model predicts without error. They are left out of `y`.
+    """
+
+    def __init__(self, model: Model, data: Panel, covariates: Floats) -> None:
+        self.model, self.data, self.coordinates = model, data, Coordinates(model)
+        m, n, _ = model.sizes
+        if len(data.time) * (n * (3 * padded(n) + padded(m)) + 3 * m * padded(m)) > _MAX_STORED:
+            raise InputError(
+                f"{len(data.time):,} rows of {n} series and {m} states would not fit in memory. Use fewer."
+            )
+        self.lead = 1 - model.tinitx
+        self.y = np.ascontiguousarray(np.vstack([np.full((self.lead, n), np.nan), data.values]))
+        self.inputs = np.ones((len(self.y), 1 + covariates.shape[1]))
+        self.inputs[self.lead :, 1:] = covariates
+        self._set_units()
+        self.certain = np.zeros(self.y.shape, bool)
+        self._set_certain_aside()
+
+    @property
+    def surface(self) -> Surface:
+        model, (target, first, second, factor) = self.model, self.coordinates.terms
+        return Surface(
+            model.sizes[0], self.y, self.inputs, model.fixed, *model.terms, target, first, second, factor,
+            self.coordinates.guarded,
+        )  # fmt: skip
+
+    def with_y(self, y: Floats, inputs: Floats | None = None) -> Self:
+        """The same model for other values, such as simulated ones."""
+        other = copy(self)
+        other.y, other.inputs = np.ascontiguousarray(y), self.inputs if inputs is None else inputs
+        return other
+
+    def values(self, point: Floats) -> Floats:
+        return self.model.values(self.coordinates.params(point))
+
+    def loglik(self, point: Floats) -> float:
+        return height(self.surface, point, np.inf)[0]
+
+    def smooth(self, values: Floats) -> Smoothed:
+        m, n, _ = self.model.sizes
+        filtered = forward(values, m, self.y, self.inputs)
+        loglik, _, means, _, factors, white = filtered
+        score, states, slopes, pulls, spreads, curvatures, precisions = backward(values, m, self.inputs, filtered, True)
+        return Smoothed(
+            loglik, np.triu(factors[..., :n]), factors[..., padded(n) : padded(n) + m], white, means[:, :m], score,
+            states[:, :m], slopes[:, :m], pulls[:, :n], spreads[..., :m], curvatures[..., :m], precisions[..., :n],
+        )  # fmt: skip
+
+    def _set_units(self) -> None:
+        model, at = self.model, self.model.places
+        series = np.array([_typical_change(column) for column in self.y.T])
+        loadings, noise = np.abs(model.fixed[at["Z"]]), np.diag(model.fixed[at["Q"]])
+        states = np.array(
+            [
+                np.median(series[column > 0] / column[column > 0]) if column.any() else np.sqrt(max(variance, 0))
+                for column, variance in zip(loadings.T, noise, strict=True)
+            ]
+        )
+        for _ in states:  # a state that no series sees takes its size from those that it copies or feeds
+            links = np.maximum(*(np.abs(model.fixed[places]) for places in (at["B"], at["B"].T))) > 0
+            known = links @ (states > 0)
+            states = np.where((states > 0) | (known == 0), states, links @ states / np.maximum(known, 1))
+        states[states == 0] = np.median(series)
+        spread = self.inputs[self.lead :].std(axis=0)
+        columns = np.concatenate([states, np.where(spread > 1e-12 * np.abs(self.inputs).max(axis=0), spread, 1.0)])
+        self.series_units, self.state_units, self.entry_units = series, states, np.empty(len(model.fixed))
+        for key, rows, across in (
+            ("process", states, 1 / columns),
+            ("observation", series, 1 / columns),
+            ("Q", states, states),
+            ("R", series, series),
+            ("x0", states, np.ones(1)),
+            ("V0", states, states),
+        ):
+            self.entry_units[at[key]] = np.outer(rows, across)
+        place, owner, weight = model.terms
+        self.param_units = np.full(len(model.names), np.inf)
+        np.minimum.at(self.param_units, owner, self.entry_units[place] / np.abs(weight))
+        self.units = self.coordinates.units(self.param_units)
+
+    def nearest(self, values: Floats) -> Floats:
+        """The parameters whose matrices come closest to these entries."""
+        model = self.model
+        design = model.design * self.param_units / self.entry_units[model.free, None]
+        wanted = ((values - model.fixed) / self.entry_units)[model.free]
+        return np.linalg.solve(design.T @ design, design.T @ wanted) * self.param_units
+
+    def guess(self, random: np.random.Generator, scatter: float, error_share: float = 0.5) -> Floats:
+        """A valid point of roughly the data's size. `error_share` of the noise is put in the observations."""
+        at, (m, n, _) = self.model.places, self.model.sizes
+        sizes = np.zeros(len(self.model.fixed))
+        sizes[at["B"]] = 0.6 * np.eye(m) + scatter * random.normal(0, 0.5 / np.sqrt(m), (m, m))
+        sizes[at["Z"]] = 0.3 + 0.3 * np.eye(n, m) + random.normal(0, 0.05 + 0.5 * scatter, (n, m))
+        for key, share in (("Q", 1 - error_share), ("R", error_share / 2), ("V0", 1.0)):
+            sizes[np.diag(at[key])] = share * np.exp(scatter * random.normal(size=len(at[key])))
+        of_variance = self.model.within(*VARIANCES)
+        for factor in 4.0 ** np.array([0, 1, -1, 2, -2, 3, -3, 5, 7, 10, 15]):
+            params = self.nearest(sizes * self.entry_units) * np.where(of_variance, factor, 1)
+            point = self.coordinates.point(params, 0.05 * self.units)
+            invalid = [key for key in VARIANCES if not is_variance(self.values(point)[at[key]])]
+            if not invalid:
+                return point
+        raise InputError(
+            f"No values were found that make {invalid[0]} a valid variance matrix, so its pattern cannot be "
+            'estimated. Use blocks that are each diagonal, "equalvarcov" or "unconstrained".'
+        )
+
+    def centred(self, point: Floats) -> Floats:
+        """The point with its levels and covariate effects at their best. The log-likelihood is quadratic in them."""
+        levels = ~self.model.within("B", "Z", *VARIANCES)
+        return climb(self.surface, point, np.diag(levels * self.units**2), 5 + 3 * int(levels.sum()), 1e-3)[0]
+
+    def lifted(self, point: Floats, share: float = 0.05) -> Floats:
+        """The point with no variance at zero, from where a search could not move it."""
+        return self.coordinates.point(self.coordinates.params(point), share * self.units)
+
+    def has_collapsed(self, point: Floats) -> bool:
+        """Whether some observation is predicted all but exactly, as where the likelihood has no maximum."""
+        factors = forward(self.values(point), self.model.sizes[0], self.y, self.inputs)[4]
+        errors = np.diagonal(factors, axis1=1, axis2=2) / self.series_units
+        return bool((errors[~np.isnan(self.y)] < 1e-5).any())
+
+    def _set_certain_aside(self) -> None:
+        """A value with no variance tells nothing if the model gives it for any parameters, and else is fatal."""
+        random, (m, n, _), at = np.random.default_rng(0), self.model.sizes, self.model.places
+        shift = random.normal(size=len(self.units)) * self.units * ~self.model.within("B", "Z", *VARIANCES)
+        values = self.values(self.guess(random, 0.2) + shift)
+        while (failed := forward(values, m, self.y, self.inputs)[1]) >= 0:
+            row, column = divmod(failed, n)
+            early = self.y[: row + 1].copy()
+            early[row, column:] = np.nan
+            state = self.with_y(early, self.inputs[: row + 1]).smooth(values).states[-1]
+            expected = values[at["observation"]][column] @ np.concatenate([state, self.inputs[row]])
+            if not abs(self.y[row, column] - expected) <= 1e-9 * (self.series_units[column] + abs(expected)):
+                remedy = "set tinitx = 0, or give V0 a variance" if row == 0 else "or one in Q"
+                raise InputError(
+                    f"The model leaves {self.data.names[column]!r} no variance at {self.data.when(row - self.lead)}, "
+                    f"so the data have no likelihood. Give that series a variance in R, {remedy}."
+                )
+            self.y[row, column], self.certain[row, column] = np.nan, True
+
+    @property
+    def observed(self) -> Mask:
+        return ~np.isnan(self.y)
+
+
+def _typical_change(column: Floats) -> float:
+    seen = column[~np.isnan(column)]
+    change = float(np.std(np.diff(seen))) if len(seen) > 2 else 0.0
+    size = float(np.abs(seen).max(initial=0))
+    return change if change > 1e-10 * size else size or 1.0

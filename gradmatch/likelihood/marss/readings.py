@@ -1,0 +1,104 @@
+"""Tables read off the smoother: states, fitted series, residuals and rotated factors."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Floats
+from gradmatch.core.errors import InputError
+from gradmatch.likelihood.marss.problem import Problem
+from gradmatch.likelihood.marss.simulation import signal
+
+if TYPE_CHECKING:
+    from gradmatch.likelihood.marss.result import MarssFit
+
+KINDS = ("innovation", "observation", "state")
+
+
+def _tidy(
+    index: pd.Index, label: str, names: list[str], value: str, mean: Floats, variance: Floats, z: float
+) -> pd.DataFrame:
+    mean, error = mean[-len(index) :].ravel("F"), np.sqrt(np.maximum(variance[-len(index) :], 0)).ravel("F")
+    columns = {"time": np.tile(index, len(names)), label: np.repeat(names, len(index))}
+    return pd.DataFrame(columns | {value: mean, "se": error, "lower": mean - z * error, "upper": mean + z * error})
+
+
+def state_table(fit: "MarssFit", z: float) -> pd.DataFrame:
+    smoothed, index = fit._smoothed, fit._problem.data.index()
+    variance = np.diagonal(smoothed.spreads, axis1=1, axis2=2)
+    table = _tidy(index, "state", fit._model.labels["state"], "estimate", smoothed.states, variance, z)
+    return table.assign(state_residual=residuals(fit, "state").to_numpy().ravel("F"))
+
+
+def series_table(problem: Problem, values: Floats, index: pd.Index, z: float, with_error: bool = False) -> pd.DataFrame:
+    """The mean of each series at the last rows, which have this index."""
+    model, smoothed = problem.model, problem.smooth(values)
+    variance = _through(values[model.places["Z"]], smoothed.spreads) + with_error * np.diag(values[model.places["R"]])
+    mean = signal(model, values, smoothed.states, problem.inputs)
+    return _tidy(index, "series", model.labels["series"], "fitted", mean, variance, z)
+
+
+def _through(matrix: Floats, variances: Floats) -> Floats:
+    """The diagonal of ``M V M'`` for each V."""
+    return np.einsum("tij,ij->ti", matrix @ variances, matrix)
+
+
+def residuals(fit: "MarssFit", kind: str) -> pd.DataFrame:
+    problem, smoothed = fit._problem, fit._smoothed
+    noise = fit._values[fit._model.places["Q" if kind == "state" else "R"]]
+    # A variance of zero has no residual. Rows are scaled so that a tiny one does not underflow.
+    noise = noise / np.maximum(np.diag(noise), 1e-300)[:, None]
+    if kind == "innovation":
+        error, variance = np.einsum("ti,tij->tj", smoothed.white, smoothed.roots), (smoothed.roots**2).sum(axis=1)
+    elif kind == "observation":
+        error, variance = smoothed.pulls @ noise.T, _through(noise, smoothed.precisions)
+    else:
+        error, variance = smoothed.slopes @ noise.T, _through(noise, smoothed.curvatures)
+        variance[0] = 0
+    defined = (variance > 0) & (True if kind == "state" else problem.observed)
+    scaled = np.where(defined, error, np.nan) / np.sqrt(np.where(defined, variance, 1))
+    names = fit._model.labels["state" if kind == "state" else "series"]
+    return pd.DataFrame(scaled[problem.lead :], problem.data.index(), names)
+
+
+def is_factor_model(fit: "MarssFit") -> bool:
+    """Whether the loadings are estimated, for states that are independent and alike."""
+    model, identity = fit._model, np.eye(fit._model.sizes[0])
+    alike = all(np.array_equal(block, block[0, 0] * identity) for block in (fit._values[model.places[k]] for k in "BQ"))
+    return alike and bool(model.within("Z").any())
+
+
+def factors(fit: "MarssFit") -> tuple[pd.DataFrame, pd.DataFrame]:
+    if not is_factor_model(fit):
+        raise InputError(
+            'Only a factor model can be rotated: B and Q "identity", and Z estimated. See the form "factors".'
+        )
+    loadings = fit.matrices["Z"].to_numpy()
+    rotation = varimax(loadings)
+    rotation = rotation[:, np.argsort(-((loadings @ rotation) ** 2).sum(axis=0))]
+    rotation *= np.where(((loadings @ rotation) ** 3).sum(axis=0) < 0, -1, 1)
+    names = [f"trend {k + 1}" for k in range(len(rotation))]
+    return (
+        pd.DataFrame(loadings @ rotation, fit._model.labels["series"], names),
+        pd.DataFrame(fit.states.to_numpy() @ rotation, fit.states.index, names),
+    )
+
+
+def varimax(loadings: Floats) -> Floats:
+    """The rotation that most spreads the squared loadings, with each row first scaled to length 1 (Kaiser 1958).
+
+    Each pair of columns has its best angle in closed form, so unlike a gradient method this cannot rest on a minimum.
+    """
+    rows = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-300)
+    rotation = np.eye(loadings.shape[1])
+    for _ in range(200):
+        largest = 0.0
+        for pair in np.transpose(np.triu_indices(len(rotation), 1)):
+            squares = (rows @ rotation[:, pair] @ [1, 1j]) ** 2
+            angle = np.angle(np.sum((squares - squares.mean()) ** 2)) / 4
+            rotation[:, pair] = rotation[:, pair] @ [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+            largest = max(largest, abs(angle))
+        if largest < 1e-10:
+            break
+    return rotation
