@@ -21,6 +21,8 @@ from .dynamics.markov import MarkovModel
 from .dynamics.rate_forms import HillRate, LinearRate, RickerRate
 from .dynamics.recruitment import Blowfly
 from .likelihood.arma import fit_gompertz, fit_log_arma
+from .likelihood.binned.fitting import fit_binned
+from .likelihood.binned.result import BinnedFit
 from .likelihood.marss.bootstrap import MarssBootstrap
 from .likelihood.marss.fitting import fit_marss
 from .likelihood.marss.forms import marss_model
@@ -31,6 +33,9 @@ from .likelihood.particle.fitting import iterated_filtering, particle_filter
 from .likelihood.particle.profile import Profile
 from .likelihood.particle.result import ParticleFit
 from .likelihood.result import LikelihoodFit, external_fit
+from .likelihood.ricker.density_test import DensityTest
+from .likelihood.ricker.fitting import fit_ricker
+from .likelihood.ricker.result import RickerFit
 from .likelihood.xia_tong import fit_xia_tong
 from .loading import load
 from .rates.correction import SimexCorrection
@@ -47,11 +52,13 @@ from .studies.study import Study
 from .studies.study_file import read_study
 
 __all__ = [
+    "BinnedFit",
     "BinomialSampling",
     "Blowfly",
     "Comparison",
     "Counts",
     "DelayModel",
+    "DensityTest",
     "ExplosionError",
     "ExtrapolationWarning",
     "FitError",
@@ -75,6 +82,7 @@ __all__ = [
     "RateCurve",
     "RateFit",
     "Ricker",
+    "RickerFit",
     "RickerRate",
     "Sampling",
     "SamplingEstimate",
@@ -88,10 +96,12 @@ __all__ = [
     "estimate_gradient",
     "estimate_sampling",
     "external_fit",
+    "fit_binned",
     "fit_gompertz",
     "fit_log_arma",
     "fit_marss",
     "fit_rates",
+    "fit_ricker",
     "fit_xia_tong",
     "iterated_filtering",
     "load",

@@ -9,6 +9,9 @@ from gradmatch.core.saving import read_saved, rebuild
 
 # The module of each kind of result, imported only when a file needs it.
 _KINDS = {
+    "BinnedFit": "gradmatch.likelihood.binned.result",
+    "DensityTest": "gradmatch.likelihood.ricker.density_test",
+    "RickerFit": "gradmatch.likelihood.ricker.result",
     "Comparison": "gradmatch.comparison.result",
     "InteractionSearch": "gradmatch.likelihood.marss.search",
     "MarssBootstrap": "gradmatch.likelihood.marss.bootstrap",

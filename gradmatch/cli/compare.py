@@ -18,7 +18,7 @@ def compare(
     count: options.Count = None,
     where: options.Where = None,
     models: Annotated[
-        str, Option(metavar="NAMES", help="The rows to fit.")
+        str, Option(metavar="NAMES", help="The rows to fit; also ricker.")
     ] = "arma,best-arma,gompertz,xia-tong,blowfly,curves,spline",
     holdout: Annotated[
         float | None, Option(metavar="SHARE", help="Also score this last share of the series, fitted without it.")

@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
-from gradmatch.cli import compare, demo, fit, marss, simulate, study
+from gradmatch.cli import binned, compare, demo, fit, marss, ricker, simulate, study
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import show_progress
 from gradmatch.core.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (demo.demo, fit.fit, simulate.simulate, study.study, compare.compare, marss.marss):
-    app.command()(command)
+for module in (demo, fit, simulate, study, compare, marss, ricker, binned):
+    app.command()(getattr(module, module.__name__.rpartition(".")[2]))
 
 
 def _show_version(asked: bool) -> None:

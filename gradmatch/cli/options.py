@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -48,6 +48,14 @@ def conditions(where: list[str] | None) -> dict[str, str]:
 def names(listed: str | None) -> list[str]:
     """An option that lists names with commas."""
     return [name.strip() for name in listed.split(",")] if listed else []
+
+
+def number_or_word(text: str) -> Any:
+    """An option that is a number, or a word such as "month"."""
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip().lower()
 
 
 def figure_formats(figures: str) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gradmatch.comparison.contenders import MODELS, Contenders
+from gradmatch.comparison.contenders import MODELS, USUAL, Contenders
 from gradmatch.comparison.result import Comparison, Row
 from gradmatch.core.arrays import frozen
 from gradmatch.core.checks import number, one_of
@@ -33,7 +33,7 @@ def compare(
     *,
     delay: float,
     seed: int | None = None,
-    models: Sequence[str] = tuple(MODELS),
+    models: Sequence[str] = USUAL,
     extra: Mapping[str, Any] | None = None,
     rates: RateFit | None = None,
     holdout: float | None = None,
@@ -52,7 +52,8 @@ def compare(
         In units of time.
     seed : int, optional
     models : list of str
-        Any of "arma", "best-arma", "gompertz", "xia-tong", "blowfly", "curves" and "spline".
+        Any of "arma", "best-arma", "gompertz", "xia-tong", "blowfly", "curves", "spline" and "ricker".
+        By default all but the last.
     extra : mapping, optional
         Your own rows, by name: likelihood fits, or functions ``f(counts, after)`` that return one
         scoring the counts after the time `after`. Only functions get a hold-out score.
@@ -95,6 +96,8 @@ def compare(
                 if (fit := rows[name].fit) is not None:
                     _check_scored(name, fit, data, after)
                 advance(1)
+        if len({row.fit._scale for row in rows.values() if row.fit is not None}) > 1:
+            raise InputError("A fit of abundance classes can be compared only with others of the same classes.")
         needed = {"blowfly", "curves", "spline"} & set(keys)
         return rows, _attempt_rates(contenders.rates) if needed else None
 

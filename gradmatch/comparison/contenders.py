@@ -11,9 +11,11 @@ from gradmatch.core.seeds import child_seed
 from gradmatch.data.counts import Counts
 from gradmatch.likelihood.arma import arma_fit, fit_gompertz, search_orders
 from gradmatch.likelihood.log_linear import LogSeries
+from gradmatch.likelihood.numerics import grid_places
 from gradmatch.likelihood.particle.fitting import iterated_filtering
 from gradmatch.likelihood.particle.result import ParticleFit
 from gradmatch.likelihood.result import LikelihoodFit
+from gradmatch.likelihood.ricker.fitting import fit_ricker
 from gradmatch.likelihood.xia_tong import fit_xia_tong
 from gradmatch.rates.result import RateFit
 
@@ -26,7 +28,9 @@ MODELS = {
     "blowfly": "blowfly, parametric",
     "curves": "spline rates, as fitted",
     "spline": "spline rates, polished",
+    "ricker": "Ricker map",
 }
+USUAL = tuple(key for key in MODELS if key != "ricker")
 
 
 @dataclass
@@ -70,6 +74,12 @@ class Contenders:
     @property
     def xia_tong(self) -> LikelihoodFit:
         return fit_xia_tong(self.counts, delay=self.delay)
+
+    @property
+    def ricker(self) -> LikelihoodFit:
+        # A whole count of zero is a size that rounds to it.
+        zeros: Any = {"zeros": "below", "detection_limit": 0.5} if (self.counts.count == 0).any() else {}
+        return fit_ricker(self.counts, step=grid_places(self.counts, "The Ricker map")[1], after=self.after, **zeros)
 
     def _climb(
         self, model: Any, stream: int, particles: int, iterations: int, newton_steps: int, **options: Any

@@ -16,13 +16,17 @@ from gradmatch.core.version import __version__
 from gradmatch.data.counts import Counts
 from gradmatch.dynamics.recruitment import Blowfly, SplineModel
 from gradmatch.likelihood.arma import LogLinearFit
+from gradmatch.likelihood.binned.result import BinnedFit
 from gradmatch.likelihood.particle.result import ParticleFit
 from gradmatch.likelihood.result import LikelihoodFit, later_than
+from gradmatch.likelihood.ricker.result import RickerFit
 from gradmatch.likelihood.xia_tong import XiaTongFit
 from gradmatch.rates.charts import density_label
 from gradmatch.rates.result import RateFit
 
-_FITS: dict[str, Any] = {fit._kind: fit for fit in (LikelihoodFit, LogLinearFit, ParticleFit, XiaTongFit)}
+_FITS: dict[str, Any] = {
+    fit._kind: fit for fit in (LikelihoodFit, LogLinearFit, ParticleFit, XiaTongFit, RickerFit, BinnedFit)
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,6 +49,7 @@ class Counts:
     start_date: str | None
     notes: tuple[str, ...]
     _order: Indices  # where each row stood as given
+    _row_numbers: Indices  # of the rows as given, as a spreadsheet or a user would count them
 
     def __init__(
         self,
@@ -111,6 +112,7 @@ class Counts:
             start_date=start_date,
             notes=notes + (("The rows were sorted by time.",) if reordered else ()),
             _order=frozen(order, np.intp),
+            _row_numbers=frozen(rows, np.intp),
         )
         return self
 
@@ -119,6 +121,10 @@ class Counts:
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__, **changes)
         return copy
+
+    def _row(self, index: int) -> int:
+        """The number by which a message names a row."""
+        return int(self._row_numbers[self._order[index]])
 
     def __len__(self) -> int:
         return len(self.time)

@@ -60,19 +60,26 @@ def read_with_columns(
     """Read counts, and other numeric columns in the same order of rows."""
     table = read_table(path).where(where or {})
     spoken_for = [find_column(table.header, name) for name in [*(where or {}), *columns, *filter(None, [group])]]
-    time, count = choose_columns([name for name in table.header if name], time, count, spoken_for)
+    header = [name for name in table.header if name]
+    pair = time_columns([name for name in header if name not in spoken_for or time], time, strict=True)
+    pair = pair if len(pair) == 2 and (time or [_words(name) for name in pair] == [{"year"}, {"month"}]) else []
+    time, count = choose_columns(header, pair[0] if pair else time, count, [*spoken_for, *pair])
     counts = object.__new__(Counts)._fill(
-        to_numbers_or_dates(table.column(time), table.row_numbers, time),
+        times_in(table, pair or [time]),
         numbers_in(table, count),
         None if group is None else table.column(find_column(table.header, group)),
         unit_in(time),
         count,
-        (*table.notes, f"Time is column {time!r} and the counts are column {count!r}."),
+        (
+            *table.notes,
+            f"Time is column {' with '.join(map(repr, pair or [time]))} and the counts are column {count!r}.",
+        ),
         table.row_numbers,
     )
     others = {name: numbers_in(table, name)[counts._order] for name in columns}
     # The other columns were sorted with the counts, so `per_row` has no order left to doubt.
-    return counts._with(_order=np.arange(len(counts))) if columns else counts, others
+    settled = counts._with(_order=np.arange(len(counts)), _row_numbers=counts._row_numbers[counts._order])
+    return settled if columns else counts, others
 
 
 def read_repeated(path: PathLike) -> list[Floats]:

@@ -33,6 +33,12 @@ def grid_places(counts: Counts, model: str) -> tuple[Indices, float]:
     )
 
 
+def harmonics(phase: Floats, order: int) -> Floats:
+    """Columns of the sine and the cosine of each harmonic, at these numbers of periods."""
+    angles = 2 * np.pi * phase[:, None] * np.arange(1, order + 1)
+    return np.stack([np.sin(angles), np.cos(angles)], axis=2).reshape(len(phase), 2 * order)
+
+
 def normal_quantile(level: float) -> float:
     """How many standard errors reach to either end of an interval of this level."""
     return float(ndtri((1 + number(level, "level", above=0, at_most=0.9999)) / 2))

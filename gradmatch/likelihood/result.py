@@ -103,6 +103,11 @@ class LikelihoodFit(Result):
             table[["fitted", "lower", "upper"]] = self._fitted
         return table
 
+    @property
+    def _scale(self) -> Any:
+        """None if the fit scores counts; otherwise what it scores, which must match for fits to be compared."""
+        return None
+
     def _score(self, counts: Counts, after: float) -> tuple[float, float]:
         """The log-likelihood of a longer series' counts after a time, at these parameters, and its error."""
         raise InputError(f"{self.name} cannot score new counts.")

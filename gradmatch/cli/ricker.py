@@ -1,0 +1,62 @@
+"""``gradmatch ricker``."""
+
+from typing import Annotated, Any
+
+from typer import Option
+
+import gradmatch as gm
+from gradmatch.cli import options
+from gradmatch.cli.output import deliver
+from gradmatch.core.checks import whole_number
+from gradmatch.core.progress import stage
+
+
+def ricker(
+    file: options.File,
+    step: Annotated[
+        str | None, Option(help="In the unit of the times, or day, week, month or year. By default the usual interval.")
+    ] = None,
+    period: Annotated[str | None, Option(help="Of the season, like --step. By default there is no season.")] = None,
+    time: options.Time = None,
+    count: options.Count = None,
+    where: options.Where = None,
+    harmonics: Annotated[int | None, Option(help="Of the season; by default chosen by tests.")] = None,
+    gaps: Annotated[
+        str, Option(metavar="RULE", help="integrate, single (the paper's), drop or interpolate.")
+    ] = "integrate",
+    zeros: Annotated[str, Option(metavar="RULE", help="refuse, missed or below (a detection limit).")] = "refuse",
+    detection_limit: Annotated[float | None, Option(help="For --zeros below.")] = None,
+    bootstrap: Annotated[int, Option(metavar="N", help="Series simulated to test density dependence.")] = 499,
+    workers: options.Workers = None,
+    seed: options.Seed = None,
+    out: options.Out = None,
+    figures: options.Figures = "png",
+    as_json: options.Json = False,
+) -> None:
+    """Fit a seasonal Ricker model to counts with gaps, and test for density dependence."""
+    formats = options.figure_formats(figures)
+    whole_number(bootstrap, "--bootstrap", at_most=1_000_000)
+    with stage("Fitting the model"):
+        counts = gm.read_counts(file, time=time, count=count, where=options.conditions(where))
+        usual = "month" if counts.start_date and 28 <= counts.interval <= 31 else counts.interval
+        fit = gm.fit_ricker(
+            counts,
+            step=usual if step is None else options.number_or_word(step),
+            period=period and options.number_or_word(period),
+            harmonics="auto" if harmonics is None else harmonics,
+            gaps=gaps,
+            zeros=zeros,
+            detection_limit=detection_limit,
+        )
+    also: dict[str, Any] = {}
+    failure = None
+    try:
+        if gaps != "interpolate":
+            also["density_test"] = fit.test_density_dependence(bootstrap, seed=seed, workers=workers)
+    except gm.FitError as error:  # the fit itself is still handed over
+        failure = error
+    deliver(
+        fit, out=out, default_folder=f"{file.stem}-ricker", formats=formats, as_json=as_json, inputs=[file], also=also
+    )
+    if failure is not None:
+        raise failure

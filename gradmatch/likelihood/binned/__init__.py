@@ -1,0 +1,1 @@
+"""Growth driven by covariates, for counts seen only as classes."""

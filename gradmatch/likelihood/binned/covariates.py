@@ -1,0 +1,84 @@
+"""Filling the gaps in a covariate by a harmonic regression, and integrating its anomaly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import fdtrc
+
+from gradmatch.core.arrays import Floats
+from gradmatch.core.errors import InputError
+from gradmatch.likelihood.numerics import harmonics
+
+_MAX_HARMONICS = 12
+
+
+@dataclass(frozen=True)
+class Filled:
+    """A covariate with no gaps. `error` and `memory` are the s.d. and lag-one correlation of the fit's misses."""
+
+    values: Floats
+    period: float | None = None
+    order: int = 0
+    error: float = 0.0
+    memory: float = 0.0
+
+
+def _regress(phase: Floats, values: Floats, order: int) -> tuple[Floats, float]:
+    design, seen = np.column_stack([np.ones(len(phase)), harmonics(phase, order)]), ~np.isnan(values)
+    known = design[seen]
+    fitted = design @ np.linalg.lstsq(known.T @ known, known.T @ values[seen], rcond=1e-10)[0]
+    return fitted, float(np.sum((values - fitted)[seen] ** 2))
+
+
+def strongest_period(time: Floats, values: Floats) -> float:
+    """That of the best single sine, among those that the series holds at least twice."""
+    seen, span = ~np.isnan(values), time[-1] - time[0]
+    even = np.interp(np.linspace(time[0], time[-1], len(time)), time[seen], values[seen] - values[seen].mean())
+    power = np.abs(np.fft.rfft(even, 4 * len(time)))
+    cycles = (8 + power[8:].argmax()) / 4 * (len(time) - 1) / len(time)
+
+    def misfit(cycles: float) -> float:
+        return _regress((time - time[0]) * cycles / span, values, 1)[1]
+
+    return float(span / minimize_scalar(misfit, bounds=(cycles - 0.3, cycles + 0.3), options={"xatol": 1e-3}).x)
+
+
+def fill(name: str, time: Floats, values: Floats, period: float | None) -> Filled:
+    """Add harmonics while an F test at 5% asks for the next. The second is tried even if the first fails."""
+    seen = ~np.isnan(values)
+    if seen.all():
+        return Filled(values)
+    if seen.sum() < max(8, len(values) / 4):
+        raise InputError(
+            f"The covariate {name!r} has only {seen.sum()} of {len(values)} values, too few to fill the rest."
+        )
+    period = strongest_period(time, values) if period is None else period
+    phase = (time - time[0]) / period
+    most = min(_MAX_HARMONICS, int(period / np.median(np.diff(time)) / 2 - 0.02), (seen.sum() - 3) // 4)
+    order, (fitted, squares) = 0, _regress(phase, values, 0)
+    for trial in range(1, most + 1):
+        better, less = _regress(phase, values, trial)
+        added, spare = 2 * (trial - order), seen.sum() - 1 - 2 * trial
+        if fdtrc(added, spare, max(squares - less, 0) / added / max(less / spare, 1e-300)) < 0.05:
+            order, fitted, squares = trial, better, less
+        elif order or trial > 1:
+            break
+    misses = np.where(seen, values - fitted, 0.0)
+    variance = squares / (seen.sum() - 1 - 2 * order)
+    memory = misses[1:] @ misses[:-1] / max(np.sum(seen[1:] & seen[:-1]) * variance, 1e-300)
+    return Filled(
+        np.where(seen, values, fitted), period, order, float(np.sqrt(variance)), float(np.clip(memory, 0, 0.99))
+    )
+
+
+def mean_weights(time: Floats) -> Floats:
+    """Each row's share of the long-term average: equal, if the times are even."""
+    spans = np.gradient(time)
+    return spans / spans.sum()
+
+
+def integral(time: Floats, values: Floats) -> Floats:
+    """Of each column from the first time, by the trapezoid rule."""
+    areas = np.diff(time)[:, None] * (values[1:] + values[:-1]) / 2
+    return np.vstack([np.zeros(values.shape[1]), np.cumsum(areas, axis=0)])

@@ -1,0 +1,184 @@
+"""The likelihood of the classes, its maximum and its profiles.
+
+    d log mu / dt = beta . anomaly(t) + intercept - crowding mu
+
+Without crowding the log mean is linear in the integrated anomalies. With it, 1 / mu obeys a linear
+equation, so the mean still has a closed form. A point holds log mu0, beta, and then, where present, the
+intercept, the root of the crowding, the log dispersion and an angle whose squared sine is the share of
+extra zeros. Each of those last terms is absent at an ordinary point, or in the limit.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.special import exprel
+
+from gradmatch.core.arrays import Floats, Indices, Mask
+from gradmatch.likelihood.binned.classes import log_chances
+from gradmatch.likelihood.binned.covariates import integral
+
+LEAST_DISPERSION = 1e-8
+_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class Top:
+    point: Floats
+    loglik: float
+    information: Floats
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    time: Floats
+    anomalies: Floats  # a column for each of `betas`
+    betas: tuple[str, ...]
+    terms: tuple[str, ...]  # any of "intercept", "crowding" and "zero_inflation"
+    bounds: Floats
+    rows: Indices
+    classes: Indices  # of those rows, from 0
+
+    @cached_property
+    def names(self) -> list[str]:
+        of_mean = [term for term in ("intercept", "crowding") if term in self.terms]
+        return ["mu0", *self.betas, *of_mean, "dispersion", *(["zero_inflation"] * ("zero_inflation" in self.terms))]
+
+    @cached_property
+    def mean_size(self) -> int:
+        return self.names.index("dispersion")
+
+    @cached_property
+    def design(self) -> Floats:
+        """What log mu0, beta and the intercept multiply."""
+        drift = [self.time - self.time[0]] * ("intercept" in self.terms)
+        return np.column_stack([np.ones(len(self.time)), integral(self.time, self.anomalies), *drift])
+
+    @cached_property
+    def _seen(self) -> tuple[Floats, Indices]:
+        classes, which = np.unique(self.classes, return_inverse=True)
+        starts = np.append(0, self.bounds + 1)
+        return np.column_stack([starts[classes], starts[classes + 1]]), which
+
+    @cached_property
+    def typical_counts(self) -> Floats:
+        """One for each row that is scored."""
+        first, beyond = self._seen[0].T
+        return np.where(first > 0, np.sqrt(first * np.minimum(beyond - 1, 9 * first)), (beyond - 1) / 2)[self._seen[1]]
+
+    @cached_property
+    def units(self) -> Floats:
+        """A change in each coordinate that moves the log mean by about one."""
+        units = np.ones(len(self.names))
+        units[1 : self.design.shape[1]] = 1 / np.maximum(self.design[:, 1:].std(axis=0), 1e-300)
+        if "crowding" in self.terms:
+            units[self.mean_size - 1] = (self.typical_counts.mean() * np.ptp(self.time) / len(self.time) ** 0.5) ** -0.5
+        return units
+
+    def natural(self, point: Floats) -> Floats:
+        """The parameters at a point."""
+        back = {
+            "mu0": np.exp,
+            "crowding": np.square,
+            "dispersion": lambda v: LEAST_DISPERSION + np.exp(v),
+            "zero_inflation": lambda v: np.sin(v) ** 2,
+        }
+        with np.errstate(over="ignore"):
+            return np.array([back.get(name, float)(value) for name, value in zip(self.names, point, strict=True)])  # type: ignore[operator]
+
+    def log_mean(self, point: Floats) -> Floats:
+        free = self.design @ point[: self.design.shape[1]]
+        if "crowding" not in self.terms:
+            return free
+        with np.errstate(divide="ignore"):
+            areas = np.maximum(free[1:], free[:-1]) + np.log(np.diff(self.time) * exprel(-np.abs(np.diff(free))))
+            return free - np.logaddexp.accumulate(np.append(0, areas + np.log(point[self.mean_size - 1] ** 2)))
+
+    def mean_slopes(self, point: Floats) -> Floats:
+        """The derivatives of the log mean."""
+        if "crowding" not in self.terms:
+            return self.design
+        steps = 1e-6 * np.diag(self.units)[: self.mean_size]
+        return np.column_stack([(self.log_mean(point + h) - self.log_mean(point - h)) / (2 * h.sum()) for h in steps])
+
+    def each(self, log_mean: Floats, shape: Floats) -> Floats:
+        """Each row's log-likelihood and its two derivatives in the log mean. `shape` is the rest of the point."""
+        size = 1 / (LEAST_DISPERSION + np.exp(min(shape[0], 25)))
+        value, slope, bend = log_chances(*self._seen, log_mean[self.rows], size)
+        if len(shape) > 1:
+            with np.errstate(divide="ignore"):
+                counted = value + np.log(np.cos(shape[1]) ** 2)
+                value = np.logaddexp(counted, np.log(np.sin(shape[1]) ** 2 * (self.classes == 0)))
+            share = np.exp(counted - value)
+            slope, bend = share * slope, share * (bend + (1 - share) * slope**2)
+        return np.array([value, slope, bend])
+
+    def loglik(self, point: Floats) -> float:
+        return float(self.each(self.log_mean(point), point[self.mean_size :])[0].sum())
+
+    def expansion(self, point: Floats) -> tuple[float, Floats, Floats, Floats]:
+        """The log-likelihood, its gradient, its Hessian, and the gradient's derivative in each row's log mean."""
+        size, log_mean = self.mean_size, self.log_mean(point)
+        shape, design = point[size:], self.mean_slopes(point)[self.rows]
+        value, slope, bend = self.each(log_mean, shape)
+        gradient, hessian = np.zeros(len(point)), np.zeros((len(point),) * 2)
+        mixed = np.empty((len(slope), len(point)))
+        gradient[:size], mixed[:, :size], total = slope @ design, bend[:, None] * design, value.sum()
+        for k, step in enumerate(_STEP * np.eye(len(shape)), start=size):
+            up, down = self.each(log_mean, shape + step), self.each(log_mean, shape - step)
+            gradient[k], mixed[:, k] = (up[0] - down[0]).sum() / (2 * _STEP), (up[1] - down[1]) / (2 * _STEP)
+            hessian[k, k] = (up[0] + down[0] - 2 * value).sum() / _STEP**2
+        if len(shape) > 1:
+            both = sum(self.each(log_mean, shape + step)[0].sum() - total for step in (_STEP, -_STEP)) / _STEP**2
+            hessian[-1, -2] = hessian[-2, -1] = (both - hessian[-1, -1] - hessian[-2, -2]) / 2
+        hessian[:size] = design.T @ mixed
+        hessian[size:, :size] = hessian[:size, size:].T
+        for k in range(size if "crowding" in self.terms else 0):
+            step = 1e-4 * np.diag(self.units)[k]
+            change = self.mean_slopes(point + step) - self.mean_slopes(point - step)
+            hessian[k, :size] += slope @ change[self.rows] / (2 * step[k])
+        return float(total), gradient, (hessian + hessian.T) / 2, mixed
+
+    def maximise(self, point: Floats, free: Mask | None = None) -> Top:
+        """Newton's method, with steps that are turned uphill and shortened as needed."""
+        axes = np.diag(self.units)[:, slice(None) if free is None else free]
+        with np.errstate(all="ignore"):
+            for _ in range(200):
+                loglik, gradient, hessian, _ = self.expansion(point)
+                if not (np.isfinite(loglik) and np.isfinite(hessian).all()):
+                    return Top(point, -np.inf, np.eye(len(point)), False)
+                sizes, directions = np.linalg.eigh(-axes.T @ hessian @ axes)
+                along = gradient @ axes @ directions / np.maximum(np.abs(sizes), 1e-7)
+                promise, saddle = along @ (gradient @ axes @ directions) / 2, sizes[0] < -1e-2
+                if promise < 1e-9 and not saddle:
+                    break
+                along[0] += saddle * np.copysign(0.1, along[0])
+                step = axes @ directions @ along * min(1, 3 / np.linalg.norm(along))
+                trials = (point + step * length for length in 0.5 ** np.arange(25))
+                if (better := next((trial for trial in trials if self.loglik(trial) > loglik), None)) is None:
+                    break
+                point = better
+        return Top(point, self.loglik(point), -hessian, bool(promise < 1e-4 and not saddle))
+
+    def without(self, term: str) -> Self:
+        return replace(self, terms=tuple(name for name in self.terms if name != term))
+
+    def best(self) -> Top:
+        """The maximum, climbed to from that of each model nested in this one, so that it is never below them."""
+        nested = [term for term in ("crowding", "zero_inflation") if term in self.terms]
+        if not nested:
+            counts, design = self.typical_counts, self.design[self.rows] * self.units[:-1]
+            point = np.linalg.lstsq(design, np.log(counts + 0.5))[0]
+            point[0] += np.log(np.mean(counts / np.exp(design @ point)))
+            return self.maximise(np.append(point, 0.5) * self.units)
+        starts = []
+        for term in nested:
+            place, smaller = self.names.index(term), self.without(term).best().point
+            for size in (0.0, 0.5) if term == "zero_inflation" else (0.0, 0.3, 1.0, 3.0):
+                start = np.insert(smaller, place, size * self.units[place])
+                if term == "crowding":  # with the growth that balances it
+                    start[place - 1] += start[place] ** 2 * self.typical_counts.mean()
+                starts.append(start)
+        return max(map(self.maximise, starts), key=lambda top: top.loglik)

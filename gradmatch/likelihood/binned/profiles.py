@@ -1,0 +1,82 @@
+"""Profile likelihoods, and the extra variance that filled-in covariates bring."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.signal import lfilter
+
+from gradmatch.core.arrays import Floats
+from gradmatch.likelihood.binned.covariates import mean_weights
+from gradmatch.likelihood.binned.likelihood import Likelihood
+
+# How far each kind of coordinate can go before its parameter reaches the end of its range.
+_RANGES = {"crowding": (0.0, np.inf), "zero_inflation": (0.0, np.pi / 2 - 1e-4), "dispersion": (-25.0, 20.0)}
+
+
+def covariance(likelihood: Likelihood, information: Floats) -> Floats:
+    """The inverse of the information, which is very large along a flat direction."""
+    scale = np.outer(likelihood.units, likelihood.units)
+    sizes, directions = np.linalg.eigh(information * scale)
+    return directions / np.maximum(sizes, 1e-9) @ directions.T * scale
+
+
+def filling_covariance(
+    likelihood: Likelihood, point: Floats, inverse: Floats, missing: np.ndarray, misses: Sequence[Sequence[float]]
+) -> Floats:
+    """What the estimates' covariance gains because each filled value misses the truth, for good once integrated.
+
+    `misses` holds the standard deviation and lag-one correlation of those errors for each covariate.
+    """
+    time, total = likelihood.time, np.zeros(inverse.shape)
+    if not missing.any():
+        return total
+    pulls = np.zeros((len(time), len(point)))
+    pulls[likelihood.rows] = likelihood.expansion(point)[3] @ inverse
+    # Carry the pulls back from the log mean to the growth in each interval. Crowding makes a push fade.
+    fading = np.exp(np.diff(likelihood.log_mean(point) - likelihood.without("crowding").log_mean(point)))
+    if "crowding" in likelihood.terms:
+        for t in range(len(time) - 2, 0, -1):
+            pulls[t] += fading[t] * pulls[t + 1]
+    else:
+        pulls = np.cumsum(pulls[::-1], axis=0)[::-1]
+    halves = pulls[1:] * np.diff(time)[:, None] / 2
+    effects = np.pad(halves, ((1, 0), (0, 0))) + np.pad(halves, ((0, 1), (0, 0)))
+    effects -= np.outer(mean_weights(time), effects.sum(axis=0))
+    for k, (error, memory) in enumerate(misses):
+        own = effects * missing[:, k, None] * error * point[1 + k]
+        past = own.T @ lfilter([1], [1, -memory], own, axis=0)
+        total += past + past.T - own.T @ own
+    return total
+
+
+def profile(likelihood: Likelihood, point: Floats, index: int) -> Callable[[float], float]:
+    """The greatest log-likelihood with one coordinate held. Each fit starts from the nearest one made."""
+    free, made = np.arange(len(point)) != index, [point]
+
+    def at(value: float) -> float:
+        start = min(made, key=lambda other: abs(other[index] - value)).copy()
+        start[index] = value
+        top = likelihood.maximise(start, free)
+        if top.converged:
+            made.append(top.point)
+        return max(top.loglik, -1e12)
+
+    return at
+
+
+def interval(likelihood: Likelihood, point: Floats, index: int, error: float, drop: float) -> tuple[float, float]:
+    """The coordinates at which the profile has fallen by `drop`; the end of the range if it never does."""
+    at, level, name = profile(likelihood, point, index), likelihood.loglik(point) - drop, likelihood.names[index]
+    ends, first = [], min(error, likelihood.units[index])
+    for sign, limit in zip((-1, 1), _RANGES.get(name, (-np.inf, np.inf)), strict=True):
+        inner, end = point[index], limit
+        for distance in first * 2.2 * 1.6 ** np.arange(12):
+            outer = sign * min(sign * point[index] + distance, sign * limit)
+            if at(outer) < level:
+                end = brentq(lambda value: at(value) - level, inner, outer, xtol=1e-4 * first)
+                break
+            if (inner := outer) == limit:
+                break
+        ends.append(end)
+    return ends[0], ends[1]

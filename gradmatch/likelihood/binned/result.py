@@ -1,0 +1,346 @@
+"""A fitted model of abundance classes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc
+
+from gradmatch.core.arrays import Floats, Mask, as_floats, freeze_fields
+from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
+from gradmatch.core.checks import one_of
+from gradmatch.core.errors import InputError
+from gradmatch.core.result import Charts
+from gradmatch.core.saving import plain
+from gradmatch.core.seeds import generator
+from gradmatch.core.summary import Summary
+from gradmatch.core.threads import single_threaded
+from gradmatch.data.counts import to_times
+from gradmatch.likelihood.binned import profiles
+from gradmatch.likelihood.binned.classes import class_names
+from gradmatch.likelihood.binned.covariates import mean_weights
+from gradmatch.likelihood.binned.likelihood import Likelihood
+from gradmatch.likelihood.numerics import normal_quantile
+from gradmatch.likelihood.result import LikelihoodFit
+
+_MOST_CLASSES_SHOWN = 30
+
+
+def covariate_columns(covariate: Any, rows: int | None = None) -> tuple[list[str], Floats]:
+    """The names of one or more covariates, and a column for each."""
+    if isinstance(covariate, Mapping):
+        if len({len(column) for column in covariate.values()}) != 1:
+            raise InputError("Give at least one covariate, and every one the same number of values.")
+        covariate = pd.DataFrame({name: as_floats(column, str(name)) for name, column in covariate.items()})
+    values = as_floats(covariate, "covariate")
+    if values.ndim not in (1, 2) or not values.size or (rows is not None and len(values) != rows):
+        raise InputError(f"covariate has shape {values.shape}. It needs a row for each of the {rows or 'new'} times.")
+    values = values.reshape(len(values), -1)
+    unnamed = (
+        [getattr(covariate, "name", None) or "covariate"] if values.shape[1] == 1 else range(1, values.shape[1] + 1)
+    )
+    names = [str(name) for name in getattr(covariate, "columns", unnamed)]
+    if np.isinf(values).any() or len(set(names)) < len(names):
+        raise InputError("Covariates must be finite or missing, and each must have its own name.")
+    return names, values
+
+
+def likelihood_of(time: Floats, classes: Floats, covariates: Floats, settings: Mapping[str, Any]) -> Likelihood:
+    names, after = settings["covariates"], settings["after"]
+    rows = np.flatnonzero(~np.isnan(classes) & (after is None or time > after + 1e-6 * np.median(np.diff(time))))
+    if len(time) < 3:
+        raise InputError(f"{len(time)} rows are too few to fit.")
+    return Likelihood(
+        time,
+        covariates - mean_weights(time) @ covariates,
+        ("beta",) if len(names) == 1 else tuple(f"beta[{name}]" for name in names),
+        tuple(settings["terms"]),
+        np.array([np.inf if bound is None else bound for bound in settings["upper_bounds"]]),
+        rows,
+        classes[rows].astype(np.intp) - 1,
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BinnedFit(LikelihoodFit):
+    """The result of `fit_binned`. With several covariates, `params` has ``beta[name]`` for each."""
+
+    _kind = "BinnedFit"
+
+    _classes: Floats
+    _exact: bool
+    _covariates: Floats
+    _missing: Mask
+    _misses: list[tuple[float, float]]
+    _point: Floats
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        freeze_fields(self, "_classes", "_covariates", "_point")
+        freeze_fields(self, "_missing", dtype=bool)
+        if not abs(self._likelihood.loglik(self._point) - self.loglik) < 1e-4:
+            raise ValueError("its parameters and data do not give its likelihood")
+
+    @property
+    def _scale(self) -> Any:
+        return None if self._exact else tuple(self.settings["upper_bounds"])
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return likelihood_of(self.counts.time, self._classes, self._covariates, self.settings)
+
+    @cached_property
+    def _covariances(self) -> tuple[Floats, Floats]:
+        """Of the point: with the covariates taken as known, and allowing for their filled values."""
+        likelihood = self._likelihood
+        known = profiles.covariance(likelihood, -likelihood.expansion(self._point)[2])
+        return known, known + profiles.filling_covariance(likelihood, self._point, known, self._missing, self._misses)
+
+    @cached_property
+    def _intervals(self) -> dict[tuple[str, float], tuple[float, float]]:
+        return {}
+
+    def _widening(self, index: int) -> float:
+        return float(self._covariances[1][index, index] / self._covariances[0][index, index])
+
+    def _interval(self, name: str, level: float) -> tuple[float, float]:
+        """In coordinates."""
+        if (name, level) not in self._intervals:
+            index = self._likelihood.names.index(name)
+            drop, error = (
+                normal_quantile(level) ** 2 / 2 * self._widening(index),
+                self._covariances[1][index, index] ** 0.5,
+            )
+            ends = (
+                profiles.interval(self._likelihood, self._point, index, error, drop)
+                if self.converged
+                else (np.nan, np.nan)
+            )
+            self._intervals[name, level] = ends
+        return self._intervals[name, level]
+
+    def _natural(self, name: str, coordinate: float) -> float:
+        return float(
+            self._likelihood.natural(np.full(len(self._point), coordinate))[self._likelihood.names.index(name)]
+        )
+
+    @single_threaded
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Profile-likelihood intervals, widened for any filled-in covariates."""
+        with np.errstate(invalid="ignore"):
+            rows = {
+                name: [estimate, *(self._natural(name, end) for end in self._interval(name, level))]
+                for name, estimate in self._params.items()
+            }
+        return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"])
+
+    @single_threaded
+    def profile(self, parameter: str | None = None, values: ArrayLike | None = None) -> pd.DataFrame:
+        """The greatest log-likelihood at each value of a parameter, by default the first beta."""
+        likelihood = self._likelihood
+        name = likelihood.betas[0] if parameter is None else one_of(parameter, "parameter", self._params)
+        index = likelihood.names.index(name)
+        if values is None:
+            reach = self._point[index] + np.array([-6, 6]) * likelihood.units[index]
+            ends = np.array(self._interval(name, 0.999))
+            low, high = np.where(np.isfinite(ends), ends, reach)
+            places = np.linspace(low, high, 31)
+        else:
+            forward = {
+                "mu0": np.log,
+                "dispersion": np.log,
+                "crowding": np.sqrt,
+                "zero_inflation": lambda v: np.arcsin(v**0.5),
+            }
+            with np.errstate(all="ignore"):
+                places = forward.get(name, np.asarray)(np.ravel(as_floats(values, "values")))  # type: ignore[operator]
+            if not np.isfinite(places).all():
+                raise InputError(f"Some of those values are not possible for {name}.")
+        at = profiles.profile(likelihood, self._point, index)
+        logliks = {place: at(place) for place in sorted(places, key=lambda place: abs(place - self._point[index]))}
+        return pd.DataFrame({name: [self._natural(name, v) for v in places], "loglik": [logliks[v] for v in places]})
+
+    @cached_property
+    def _tests(self) -> list[tuple[str, float, float]]:
+        likelihood, rows = self._likelihood, []
+        for name in (*likelihood.betas, *likelihood.terms):
+            index, bounded = likelihood.names.index(name), name in ("crowding", "zero_inflation")
+            if name == "intercept" and "crowding" in likelihood.terms:
+                continue
+            null = (
+                likelihood.without(name).best().loglik
+                if bounded
+                else profiles.profile(likelihood, self._point, index)(0)
+            )
+            statistic = max(2 * (self.loglik - null), 0.0)
+            p = chdtrc(1, statistic / (self._widening(index) if name not in likelihood.betas else 1))
+            rows.append((name, statistic, float(p / 2 if bounded and statistic > 1e-6 else p)))
+        return rows
+
+    @single_threaded
+    def tests(self) -> pd.DataFrame:
+        """Likelihood-ratio tests that each term is zero. Those of crowding and zero inflation are one-sided."""
+        return pd.DataFrame(self._tests, columns=["term", "statistic", "p"]).set_index("term")
+
+    def _abundance(self, likelihood: Likelihood, level: float) -> pd.DataFrame:
+        log_mean, slopes, size = (
+            likelihood.log_mean(self._point),
+            likelihood.mean_slopes(self._point),
+            likelihood.mean_size,
+        )
+        reach = normal_quantile(level) * np.sqrt(np.sum(slopes @ self._covariances[1][:size, :size] * slopes, axis=1))
+        with np.errstate(over="ignore"):
+            sizes = np.exp([log_mean, log_mean - reach, log_mean + reach])
+        return pd.DataFrame({"time": likelihood.time, **dict(zip(("abundance", "lower", "upper"), sizes, strict=True))})
+
+    def _chances(self, likelihood: Likelihood) -> Floats:
+        """Of each class at each time."""
+        rows, classes = np.indices((len(likelihood.time), len(likelihood.bounds)))
+        every = replace(likelihood, rows=rows.ravel(), classes=classes.ravel())
+        return np.exp(every.each(likelihood.log_mean(self._point), self._point[likelihood.mean_size :])[0]).reshape(
+            rows.shape
+        )
+
+    @cached_property
+    def _frequencies(self) -> tuple[np.ndarray, Floats]:
+        """The observed and the expected number of samples in each class."""
+        expected = self._chances(self._likelihood)[self._rows].sum(axis=0)
+        return np.bincount(self._likelihood.classes, minlength=len(expected)), expected
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each time: its class, the fitted mean with an interval, and the covariates as used."""
+        table, loglik = self._abundance(self._likelihood, level), np.full(len(self._classes), np.nan)
+        loglik[self._rows] = self._conditional
+        table.insert(1, "class", self._classes)
+        for k, name in enumerate(self.settings["covariates"]):
+            table[f"{name} (filled)"], table[f"{name} (integrated)"] = (
+                self._covariates[:, k],
+                self._likelihood.design[:, 1 + k],
+            )
+        return table.assign(loglik=loglik)
+
+    def predict(self, covariate: Any, *, time: Any = None, level: float = 0.95) -> pd.DataFrame:
+        """Continue the series under new covariate values: the mean, its interval and the chance of each class.
+
+        Parameters
+        ----------
+        covariate : array_like, pandas object or mapping
+            In the original units. They are measured from the fitted series' average.
+        time : array_like, optional
+            After the last row. By default the usual interval goes on.
+        level : float
+        """
+        (names, values), old, fitted = covariate_columns(covariate), self._likelihood, self.settings["covariates"]
+        if set(fitted) <= set(names):
+            values = values[:, [names.index(name) for name in fitted]]
+        elif len(names) != len(fitted) or (len(fitted) > 1 and hasattr(covariate, "keys")):
+            raise InputError(f"The model needs the covariates {', '.join(fitted)}.")
+        later = old.time[-1] + self.counts.interval * np.arange(1, len(values) + 1)
+        later = later if time is None else to_times(time, self.counts.start_date)[0]
+        if (
+            np.isnan(values).any()
+            or later.shape != (len(values),)
+            or not (np.diff(later, prepend=old.time[-1]) > 0).all()
+        ):
+            raise InputError(
+                "Give a covariate value, with no gaps, for each time, and times that rise from the last row's."
+            )
+        anomalies = np.vstack([old.anomalies, values - mean_weights(old.time) @ self._covariates])
+        longer = replace(old, time=np.append(old.time, later), anomalies=anomalies)
+        table = self._abundance(longer, level)
+        if len(old.bounds) <= _MOST_CLASSES_SHOWN:
+            table[[f"class {k + 1}" for k in range(len(old.bounds))]] = self._chances(longer)
+        return table[len(old.time) :].reset_index(drop=True)
+
+    def simulate(self, *, seed: int | None = None) -> Floats:
+        """New classes for the same covariates, NaN where no sample was taken. The top class is taken as open."""
+        random, size = generator(seed), 1 / self._params["dispersion"]
+        mean = np.minimum(
+            np.exp(self._likelihood.log_mean(self._point)) * random.gamma(size, 1 / size, len(self._classes)), 1e17
+        )
+        counts = random.poisson(mean) * (random.uniform(size=len(mean)) >= self._params.get("zero_inflation", 0))
+        return np.where(np.isnan(self._classes), np.nan, 1.0 + np.searchsorted(self._likelihood.bounds[:-1], counts))
+
+    def _parameter_table(self) -> pd.DataFrame:
+        return self.conf_int().rename_axis("parameter").reset_index()
+
+    def summary(self) -> Summary:
+        """The fit in words and numbers, with a warning for anything doubtful."""
+        likelihood, facts, doubts = self._likelihood, self._facts(), list(self.warnings)
+        if len(likelihood.bounds) <= _MOST_CLASSES_SHOWN:
+            observed, expected = self._frequencies
+            seen = zip(class_names(likelihood.bounds), observed, strict=True)
+            facts.insert(1, ("Classes", "; ".join(f"{name}: {count:,}" for name, count in seen)))
+            if chdtrc(len(observed) - 1, np.sum((observed - expected) ** 2 / np.maximum(expected, 5))) < 1e-3:
+                doubts.append("The model does not reproduce how often each class was seen. Look at that figure.")
+        facts.append(("Tests of zero", "; ".join(f"{name}: p = {p:.2g}" for name, p in self.tests()["p"].items())))
+        notes = [*self.notes, f"Rates are per {self.counts.rate_unit}. Intervals are 95%, from the profile likelihood."]
+        return Summary.build("Binned-count model", facts, table=self._parameter_table(), warnings=doubts, notes=notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The main figures as plain data."""
+        return super().to_dict() | plain({"tests": self.tests().to_dict("index")})
+
+    def _charts(self) -> Charts:
+        charts: Charts = {"fit": self._fit_chart}
+        for k in range(len(self._likelihood.betas)):
+            charts[f"covariate_{k + 1}"] = partial(self._covariate_chart, k)
+        for k, name in enumerate(self._likelihood.betas):
+            charts[f"profile_{k + 1}"] = partial(self._profile_chart, name)
+        return charts | (
+            {"classes": self._classes_chart} if len(self._likelihood.bounds) <= _MOST_CLASSES_SHOWN else {}
+        )
+
+    def _fit_chart(self) -> Chart:
+        (time, label), table, likelihood = self.counts._axis(), self.table(), self._likelihood
+        layers = [
+            Layer(
+                "points", time[self._rows], np.maximum(likelihood.typical_counts, 0.3), label="samples", colour=BLACK
+            ),
+            Layer("band", time, lower=table["lower"], upper=table["upper"], label="95% limits", colour=BLUE),
+            Layer("line", time, table["abundance"], label="fitted mean", colour=BLUE),
+        ]
+        caption = "Each sample is drawn at a typical count for its class, and a zero at 0.3."
+        limits = (
+            max(min(0.15, table["abundance"].min() / 2), 1e-3),
+            3 * max(likelihood.typical_counts.max(), table["abundance"].max()),
+        )
+        return Chart(
+            "Fitted abundance",
+            label,
+            "Count per sample",
+            layers,
+            caption=caption,
+            wide=True,
+            log_y=True,
+            y_limits=limits,
+        )
+
+    def _covariate_chart(self, k: int) -> Chart:
+        (time, label), values, gaps = self.counts._axis(), self._covariates[:, k], self._missing[:, k]
+        layers = [
+            Layer("line", time, values, label="covariate", colour=BLUE),
+            Layer("level", y=[mean_weights(self.counts.time) @ values]),
+        ]
+        layers += [Layer("crosses", time[gaps], values[gaps], label="filled in", colour=RED)] * bool(gaps.any())
+        return Chart("The covariate and its average", label, self.settings["covariates"][k], layers, wide=True)
+
+    def _profile_chart(self, name: str) -> Chart:
+        table, ends = self.profile(name), [end for end in self._interval(name, 0.95) if np.isfinite(end)]
+        layers = [Layer("line", table[name], table["loglik"], label="profile", colour=BLUE)]
+        layers += [Layer("marker", ends, label="95% interval", colour=RED)] * bool(ends)
+        return Chart(f"Profile likelihood of {name}", f"{name} (per {self.counts.rate_unit})", "Log-likelihood", layers)
+
+    def _classes_chart(self) -> Chart:
+        likelihood, (observed, expected) = self._likelihood, self._frequencies
+        layers = [
+            Layer("stems", range(len(expected)), expected, label="expected", colour=BLUE),
+            Layer("crosses", range(len(observed)), observed, label="observed", colour=RED),
+        ]
+        return Chart(
+            "Samples in each class", "Counts in the class", "Samples", layers, x_ticks=class_names(likelihood.bounds)
+        )

@@ -1,0 +1,1 @@
+"""The seasonal Ricker model, for series with gaps."""

@@ -1,0 +1,146 @@
+"""The one-sided test of density dependence: gamma = 0 against gamma < 0."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from gradmatch.core.arrays import Floats, freeze_fields
+from gradmatch.core.charts import BLUE, GREY, RED, Chart, Layer
+from gradmatch.core.checks import whole_number
+from gradmatch.core.errors import FitError
+from gradmatch.core.parallel import in_threads, worker_count
+from gradmatch.core.progress import stage
+from gradmatch.core.result import Charts, Result
+from gradmatch.core.saving import plain
+from gradmatch.core.seeds import generator, resolve_seed
+from gradmatch.core.summary import Summary
+from gradmatch.core.threads import single_threaded
+from gradmatch.core.version import __version__
+from gradmatch.likelihood.ricker.growth import CONSTANT
+from gradmatch.likelihood.ricker.likelihood import Likelihood, Maximum
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DensityTest(Result):
+    """The result of `RickerFit.test_density_dependence`.
+
+    Attributes
+    ----------
+    signed_root : float
+        The root of the likelihood-ratio statistic, with the sign of gamma.
+    simulated : numpy.ndarray
+        Its value in each series simulated without density dependence; NaN where a fit failed.
+    seed : int
+    version : str
+    """
+
+    _kind, _saved_name = "DensityTest", "density_test.json"
+
+    signed_root: float
+    simulated: Floats
+    seed: int
+    version: str = __version__
+
+    def __post_init__(self) -> None:
+        freeze_fields(self, "simulated")
+
+    @property
+    def statistic(self) -> float:
+        """Twice the gain in log-likelihood from gamma."""
+        return self.signed_root**2
+
+    @property
+    def p_chi_squared(self) -> float:
+        """Half the chi-squared tail, if gamma is negative. It is too small where the series has little trend."""
+        return float(ndtr(self.signed_root))
+
+    @property
+    def p_bootstrap(self) -> float:
+        fitted = self.simulated[~np.isnan(self.simulated)]
+        return float((1 + np.sum(fitted <= self.signed_root)) / (1 + len(fitted))) if fitted.size else np.nan
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        failed = int(np.isnan(self.simulated).sum())
+        if not self.simulated.size:
+            return ("The chi-squared p-value can be far too small. Use the bootstrap.",)
+        return (f"{failed} of {len(self.simulated)} bootstrap fits failed and are left out.",) if failed else ()
+
+    def summary(self) -> Summary:
+        """Both p-values."""
+        least = " (the least that it can be)" * (not np.any(self.simulated <= self.signed_root))
+        facts = [
+            (
+                "Likelihood ratio",
+                f"{self.statistic:.2f}, with gamma {'below' if self.signed_root < 0 else 'above'} zero",
+            ),
+            ("p, chi-squared", f"{self.p_chi_squared:.3g}"),
+        ]
+        if self.simulated.size:
+            facts.append(
+                ("p, bootstrap", f"{self.p_bootstrap:.3g}{least}; {len(self.simulated):,} series, seed {self.seed}")
+            )
+        note = "Trust the bootstrap. Sampling error, which this model lacks, also looks like density dependence."
+        return Summary.build("Test of density dependence", facts, warnings=self.warnings, notes=[note])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The main figures as plain data."""
+        names = ("statistic", "signed_root", "p_chi_squared", "p_bootstrap", "seed", "warnings", "version")
+        return plain({name: getattr(self, name) for name in names} | {"replicates": len(self.simulated)})
+
+    def _charts(self) -> Charts:
+        return {"density_test": self._chart}
+
+    def _chart(self) -> Chart:
+        roots, z = np.sort(self.simulated[~np.isnan(self.simulated)]), np.linspace(-4, 3, 100)
+        layers = [
+            Layer("dashed", z, ndtr(z), label="chi-squared", colour=GREY),
+            *([Layer("line", roots, np.linspace(0, 1, len(roots)), label="bootstrap", colour=BLUE)] * bool(roots.size)),
+            Layer("marker", [self.signed_root], label="these counts", colour=RED),
+        ]
+        return Chart("Without density dependence", "Signed root of the likelihood ratio", "Share at or below", layers)
+
+    def _tables(self) -> dict[str, Any]:
+        return {"density_test": pd.DataFrame({"signed_root": self.simulated})} if self.simulated.size else {}
+
+    def _to_record(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        return cls(float(record["signed_root"]), record["simulated"], record["seed"], record["version"])
+
+
+def signed_root(full: Likelihood) -> tuple[float, Maximum]:
+    """The statistic, and the fit without density dependence."""
+    null = replace(full, growth=CONSTANT).maximise()
+    top = full.maximise(np.insert(null.point, 1, 0.0))
+    if not (null.converged and top.converged):
+        raise FitError("A fit behind the test of density dependence did not converge.")
+    return float(np.sign(top.point[1]) * np.sqrt(2 * max(top.loglik - null.loglik, 0))), null
+
+
+@single_threaded
+def run_test(full: Likelihood, replicates: int, seed: int | None, workers: int | None) -> DensityTest:
+    replicates, seed = whole_number(replicates, "replicates", at_most=1_000_000), resolve_seed(seed)
+    observed, null = signed_root(full)
+
+    def replicate(k: int) -> float:
+        series = replace(full, growth=CONSTANT).simulated(null.point, generator(seed, k)).series
+        # The statistic does not depend on the unit of size, and a long drift would overflow this one.
+        top = np.nanmax(series.z)
+        advance(1)
+        try:
+            if len(series.runs) <= len(full.names):
+                return np.nan
+            return signed_root(replace(full, series=replace(series, z=series.z - top, limit=series.limit - top)))[0]
+        except FitError:
+            return np.nan
+
+    with stage("Testing density dependence", replicates) as advance:
+        simulated = in_threads(replicate, range(replicates), worker_count(workers))
+    return DensityTest(observed, np.array(simulated), seed)

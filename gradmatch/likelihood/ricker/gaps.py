@@ -1,0 +1,162 @@
+"""The likelihood across a gap, by carrying the density of the log size over a grid.
+
+Each step is ``z' = m(z) + shift + noise``. A run starts at a count, crosses steps that were missed or
+below the detection limit, and ends at the next count. The grid is Gauss-Legendre panels of equal
+length along the curve m, so it is fine wherever a small change in z moves the next step far. The
+backward pass gives the exact derivatives.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Indices, Mask
+from gradmatch.dynamics.elementary import exp, kernel
+
+_ORDER = 12
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
+# A panel's length along the curve, in standard deviations of the noise and at most in log units.
+_PANEL, _LONGEST_PANEL = 5.0, 3.0
+_MAX_PANELS = 4000
+_LOG_ROOT_2_PI = 0.5 * math.log(2 * math.pi)
+# Noise is followed out to a chance of exp(-this), relative to that of the count that ends the run.
+_DEPTH, _MAX_DEPTH = 23.0, 690.0
+
+
+def grid(mean: Callable[[Floats], Floats], low: float, high: float, sigma: float, limit: float, reach: float) -> Any:
+    """Nodes and weights from `low` to `high`, with an edge at `limit`; None if too many are needed.
+
+    Where the next step's mean is more than `reach` outside the grid, it need not be resolved.
+    """
+    panel = min(_PANEL * sigma, _LONGEST_PANEL)
+    if not (high - low) / panel < _MAX_PANELS:
+        return None
+    z = np.linspace(low, high, 50 + int(20 * (high - low) / panel))
+    bends = np.diff(np.clip(mean(z), low - reach, high + reach))
+    arc = np.concatenate([[0], np.cumsum(np.hypot(z[1] - z[0], bends))])
+    if not arc[-1] / panel < _MAX_PANELS:
+        return None
+    edges = np.interp(np.linspace(0, arc[-1], 2 + int(arc[-1] / panel)), arc, z)
+    edges = np.sort(np.append(edges, limit)) if low < limit < high else edges
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
+
+
+@kernel
+def _ending(target: float, mean: float, sigma: float, below: bool) -> tuple[float, float, float]:
+    """The density at `target`, or the chance of being `below` it; and its slopes in the mean and log sigma."""
+    e = (target - mean) / sigma
+    density = exp(-e * e / 2 - _LOG_ROOT_2_PI)
+    if not density > 0:
+        return (1.0 if below and e > 0 else 0.0), 0.0, 0.0
+    if below:
+        return math.erfc(-e / math.sqrt(2)) / 2, -density / sigma, -density * e
+    return density / sigma, density * e / sigma**2, density * (e * e - 1) / sigma
+
+
+@kernel
+def _band(nodes: Floats, centre: float, reach: float, top: Any) -> Any:
+    return np.searchsorted(nodes, centre - reach), min(np.searchsorted(nodes, centre + reach), top)
+
+
+@kernel
+def cross(
+    runs: Indices,
+    targets: Floats,
+    below: Mask,
+    first_means: Floats,
+    shifts: Floats,
+    sigma: float,
+    nodes: Floats,
+    weights: Floats,
+    node_means: Floats,
+    limit: float,
+) -> Any:
+    """The likelihood of each run, a row of `runs` being its first and last step.
+
+    Returns
+    -------
+    conditional
+        For each step that is scored, the log density of its log count or the log chance of being below.
+    first_slopes, node_slopes, shift_slopes, sigma_slope
+        The derivatives of their sum in `first_means`, `node_means`, `shifts` and log sigma.
+    edge : float
+        The largest chance, given the counts, that a step lay in an outermost panel.
+    """
+    size, longest = len(nodes), 1
+    for run in range(len(runs)):
+        longest = max(longest, runs[run, 1] - runs[run, 0])
+    conditional, shift_slopes, first_slopes = np.zeros(len(shifts)), np.zeros(len(shifts)), np.zeros(len(runs))
+    # The run's first count is one more node, after the grid's own.
+    means, slopes, later, earlier = np.zeros(size + 1), np.zeros(size + 1), np.zeros(size + 1), np.zeros(size + 1)
+    for i in range(size):
+        means[i] = node_means[i]
+    masses, totals, terms = np.zeros((longest, size + 1)), np.ones(longest), np.empty(size)
+    under, scale, sigma_slope, edge = np.searchsorted(nodes, limit), exp(-_LOG_ROOT_2_PI) / sigma, 0.0, 0.0
+    for run in range(len(runs)):
+        start, end = runs[run, 0], runs[run, 1]
+        means[size], slopes[size], depth, last = first_means[run], 0.0, _DEPTH + 3, end - start - 1
+        while True:
+            reach, floor, surprise = sigma * math.sqrt(2 * depth), exp(-depth), 0.0
+            masses[: last + 1] = 0.0
+            masses[0, size] = 1.0
+            for k in range(1, last + 1):
+                now, top = masses[k], under if below[start + k] else size
+                for i in range(size + 1):
+                    if masses[k - 1, i] > floor:
+                        centre, mass = means[i] + shifts[start + k], masses[k - 1, i]
+                        a, b = _band(nodes, centre, reach, top)
+                        near, into = nodes[a:b], now[a:b]
+                        for j in range(len(near)):
+                            into[j] += mass * exp(-0.5 * ((near[j] - centre) * (1 / sigma)) ** 2)
+                total = 0.0
+                for j in range(size):
+                    now[j] *= weights[j] * scale
+                    total += now[j]
+                totals[k] = max(total, 1e-300) if below[start + k] else 1.0
+                for j in range(size):
+                    now[j] /= totals[k]
+                conditional[start + k] = math.log(totals[k])
+                surprise -= conditional[start + k]
+            ending = 0.0
+            for i in range(size + 1):
+                if masses[last, i] > floor:
+                    ending += masses[last, i] * _ending(targets[end], means[i] + shifts[end], sigma, below[end])[0]
+            surprise -= math.log(max(ending if below[end] else ending * sigma, 1e-300))
+            if depth >= min(_DEPTH + surprise, _MAX_DEPTH):
+                break
+            depth = min(_DEPTH + 3 + surprise, 3 * depth, _MAX_DEPTH)
+        if not ending > 1e-290:
+            conditional[end], edge = -np.inf, 1.0
+            continue
+        conditional[end] = math.log(ending)
+
+        for k in range(last, -1, -1):
+            step, outer = start + k + 1, 0.0
+            top = under if below[step] else size
+            for i in range(size + 1):
+                mass, value, slope, spread = masses[k, i], 0.0, 0.0, 0.0
+                centre = means[i] + shifts[step]
+                if mass > floor and k == last:
+                    value, slope, spread = _ending(targets[end], centre, sigma, below[end])
+                    value, slope, spread = value / ending, slope / ending, spread / ending
+                elif mass > floor:
+                    a, b = _band(nodes, centre, reach, top)
+                    near, ahead = nodes[a:b], later[a:b]
+                    for j in range(len(near)):
+                        terms[j] = ahead[j] * exp(-0.5 * ((near[j] - centre) * (1 / sigma)) ** 2)
+                    for j in range(len(near)):
+                        value += terms[j]
+                        slope += terms[j] * (near[j] - centre)
+                        spread += terms[j] * (near[j] - centre) ** 2
+                    slope, spread = slope / sigma**2, spread / sigma**2 - value
+                earlier[i] = value * weights[i] * scale / totals[k] if i < size else 0.0
+                slopes[i] += mass * slope
+                shift_slopes[step] += mass * slope
+                sigma_slope += mass * spread
+                outer += mass * value if i < _ORDER or size - _ORDER <= i < size else 0.0
+            later, earlier, edge = earlier, later, max(edge, outer)
+        first_slopes[run] = slopes[size]
+    return conditional, first_slopes, slopes[:size], shift_slopes, sigma_slope, edge

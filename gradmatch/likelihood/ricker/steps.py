@@ -1,0 +1,70 @@
+"""Putting dates that are only roughly regular on a grid of steps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Indices, frozen
+from gradmatch.core.checks import number, one_of
+from gradmatch.core.errors import InputError
+from gradmatch.data.counts import Counts
+
+MAX_STEPS = 1_000_000
+_DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+
+
+def duration(value: float | str, name: str, unit: str | None) -> float:
+    """A number in the series' unit of time, from a number or a word such as "month"."""
+    if not isinstance(value, str):
+        return number(value, name, above=0)
+    word, own = one_of(value.removesuffix("ly"), name, _DAYS), (unit or "").removesuffix("s")
+    if own not in _DAYS:
+        raise InputError(f"The unit of the times is not known, so {name} must be a number in that unit, not {value!r}.")
+    return _DAYS[word] / _DAYS[own]
+
+
+@dataclass(frozen=True)
+class Assigned:
+    """`counts` with at most one row in a step, each row's step, and how many rows moved and collided."""
+
+    counts: Counts
+    places: Indices
+    moved: int
+    collided: int
+
+
+def assign(counts: Counts, step: float) -> Assigned:
+    """Give each row a step. Counts that share one are averaged."""
+    if np.ptp(counts.time) / step > MAX_STEPS:
+        raise InputError(f"A step of {step:g} makes over {MAX_STEPS:,} steps. Check its unit.")
+    places, offsets = _places(counts.time / step)
+    places, rows = np.unique(places - places[0], return_inverse=True)
+    made = np.bincount(rows, counts.observed)
+    moved, collided = int((np.abs(offsets[counts.observed]) > 0.01).sum()), int(made[made > 1].sum())
+    notes = [f"Steps are {step:.6g} long. {moved:,} counts were moved onto a step and {collided:,} collided."]
+    if moved:
+        notes[0] += f" The largest move was {np.abs(offsets[counts.observed]).max() * step:.3g}."
+    if len(places) < len(counts):
+        used = counts.observed | (made[rows] == 0)
+        mean = np.bincount(rows, np.where(counts.observed, counts.count, 0)) / np.where(made > 0, made, np.nan)
+        time = np.bincount(rows, counts.time * used) / np.bincount(rows, used)
+        counts = counts._with(time=frozen(time), count=frozen(mean), _order=np.arange(len(time)))
+        notes += ["Counts that shared a step were averaged."] * bool(collided)
+    return Assigned(counts._with(notes=(*counts.notes, *notes)), places, moved, collided)
+
+
+def _places(time: Floats) -> tuple[Indices, Floats]:
+    """Steps, and how far each date moved: on one fixed grid or, for dates that drift, by the interval since the last.
+
+    The way with the smallest moves and fewest collisions is taken.
+    """
+    places, offsets, anchor = np.zeros(len(time), np.intp), np.zeros(len(time)), time[0]
+    for k in range(1, len(time)):
+        jump = round(time[k] - anchor)
+        places[k], offsets[k] = places[k - 1] + jump, time[k] - anchor - jump
+        anchor = time[k] if jump else anchor
+    ways = [(places, offsets)]
+    for cut in (np.arange(28) + 0.5) / 28:
+        places = np.floor(time - time[0] + cut).astype(np.intp)
+        ways.append((places, time - places - np.median(time - places)))
+    return min(ways, key=lambda way: np.sum(way[1] ** 2) + np.sum(np.diff(way[0]) == 0) / 2)
