@@ -40,11 +40,16 @@ from .likelihood.xia_tong import fit_xia_tong
 from .loading import load
 from .rates.correction import SimexCorrection
 from .rates.curve import RateCurve
+from .rates.delay import DelayProfile
 from .rates.fitting import fit_rates
 from .rates.gradient import Gradient, estimate_gradient
+from .rates.hypotheses import RateTest
+from .rates.refinement.record import Refinement
+from .rates.refinement.refining import refine
 from .rates.result import RateFit
 from .rates.sensitivity import SimexSensitivity, simex_sensitivity
 from .rates.simex import simex
+from .rates.terms import Effect, Term
 from .splines.regressor import ShapedSplineRegressor
 from .studies.result import StudyResult
 from .studies.runner import run_study
@@ -58,7 +63,9 @@ __all__ = [
     "Comparison",
     "Counts",
     "DelayModel",
+    "DelayProfile",
     "DensityTest",
+    "Effect",
     "ExplosionError",
     "ExtrapolationWarning",
     "FitError",
@@ -81,6 +88,8 @@ __all__ = [
     "Profile",
     "RateCurve",
     "RateFit",
+    "RateTest",
+    "Refinement",
     "Ricker",
     "RickerFit",
     "RickerRate",
@@ -91,6 +100,7 @@ __all__ = [
     "SimexSensitivity",
     "Study",
     "StudyResult",
+    "Term",
     "__version__",
     "compare",
     "estimate_gradient",
@@ -109,6 +119,7 @@ __all__ = [
     "particle_filter",
     "read_counts",
     "read_study",
+    "refine",
     "run_study",
     "search_interactions",
     "show_progress",

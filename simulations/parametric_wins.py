@@ -13,7 +13,7 @@ rows = []
 for seed in range(SERIES):
     run = truth.simulate(np.arange(0, 600, 2), history=1000, seed=seed)
     counts = gm.Counts(run.time[100:], run.count[100:])
-    rows.append(gm.compare(counts, delay=14, seed=seed).table().set_index("model")["aic"])
+    rows.append(pd.Series({name: fit.aic for name, fit in gm.compare(counts, delay=14, seed=seed).fits.items()}))
     print(f"{seed}: {rows[-1].idxmin()}", flush=True)
 table = pd.DataFrame(rows).reset_index(drop=True)
 behind = table.sub(table["blowfly, parametric"], axis=0)

@@ -1,5 +1,6 @@
 """``gradmatch fit``."""
 
+from functools import partial
 from typing import Annotated, Any
 
 from typer import Option
@@ -8,7 +9,9 @@ import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.output import deliver
 from gradmatch.cli.sampling import CaptureProbability, Dispersion, RawCatches, Replicates, SamplingOptions, Sd, varied
-from gradmatch.core.errors import InputError
+from gradmatch.cli.terms import TermOption, TermOptions
+from gradmatch.core.checks import one_of, whole_number
+from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 
 _SHAPES = "Any of non-negative,increasing,decreasing,convex,concave; or free."
@@ -16,10 +19,26 @@ _SHAPES = "Any of non-negative,increasing,decreasing,convex,concave; or free."
 
 def fit(
     file: options.File,
-    delay: Annotated[float, Option(help="From birth to being counted, in the file's unit of time. 0 fits net growth.")],
+    delay: Annotated[
+        str,
+        Option(
+            metavar="NUMBER|LOW,HIGH",
+            help="From birth to being counted, in the file's unit of time; or a range to search. 0 fits net growth.",
+        ),
+    ] = "auto",
     time: options.Time = None,
     count: options.Count = None,
     where: options.Where = None,
+    group: Annotated[
+        str | None, Option(metavar="COLUMN", help="Labels of replicate series that share the curves.")
+    ] = None,
+    refine: Annotated[bool, Option("--refine", help="Estimate the true trajectory too: more accurate curves.")] = False,
+    term: TermOptions = None,
+    test: Annotated[
+        list[str] | None,
+        Option(metavar="CURVE=FORM|groups", help="Test a form, as in death=linear, or whether groups differ."),
+    ] = None,
+    bootstrap: Annotated[int, Option(metavar="N", help="Series simulated for each --test.")] = 199,
     birth_shape: Annotated[str, Option(metavar="SHAPES", help=_SHAPES)] = "non-negative",
     death_shape: Annotated[str, Option(metavar="SHAPES", help="As --birth-shape.")] = "non-negative,increasing",
     growth_shape: Annotated[str, Option(metavar="SHAPES", help="As --birth-shape, for --delay 0.")] = "free",
@@ -67,8 +86,12 @@ def fit(
             "The sampling error is needed: give --capture-probability, or --sampling and its size, or --replicates. "
             "It cannot be inferred from the series."
         )
-    if not simex and (correction or sensitivity or (error.given and not raw_catches)):
-        raise InputError("The options for sampling error have no effect without --simex. Add it, or drop them.")
+    if not simex and (correction or sensitivity or (error.given and not (raw_catches or refine))):
+        raise InputError("The options for sampling error have no effect without --simex or --refine. Add one.")
+    if simex and refine:
+        raise InputError("--refine allows for sampling error itself. Give it or --simex, not both.")
+    terms, tests = [TermOption.parse(text) for text in term or []], _tests(test or [], group)
+    whole_number(bootstrap, "--bootstrap", at_least=9, at_most=100_000)
     if raw_catches and replicates:
         raise InputError("Replicates cannot show what share was caught. Give --capture-probability with --raw-catches.")
 
@@ -76,8 +99,10 @@ def fit(
     with stage("Fitting the curves"):
         from gradmatch.data.reading import read_with_columns
 
-        wanted = [*filter(None, [gradient]), *error.columns]
-        counts, columns = read_with_columns(file, wanted, time=time, count=count, where=options.conditions(where))
+        wanted = [*filter(None, [gradient]), *error.columns, *filter(None, (each.column for each in terms))]
+        counts, columns = read_with_columns(
+            file, wanted, time=time, count=count, group=group, where=options.conditions(where)
+        )
         if replicates is not None:
             also["sampling_estimate"] = gm.estimate_sampling(replicates, sampling)
             model = also["sampling_estimate"].model
@@ -88,7 +113,7 @@ def fit(
             counts = _from_catches(model, counts, gradient)
         result = gm.fit_rates(
             counts,
-            delay=delay,
+            delay=_delay(delay),
             birth_shape=birth_shape,
             death_shape=death_shape,
             growth_shape=growth_shape,
@@ -100,15 +125,45 @@ def fit(
             gls=gls,
             bandwidth=bandwidth,
             gradient=columns[gradient] if gradient else None,
+            terms=[each.build(columns) for each in terms],
         )
     if assumed:
         also["sensitivity"] = gm.simex_sensitivity(result, assumed, seed=seed, **correction)
     if simex:
         result = gm.simex(result, model, seed=seed, **correction)
+    if refine:
+        result = gm.refine(result, model if error.given else None)
+    failure = None
+    try:
+        for curve, form in tests.items():
+            run: Any = partial(result.test_form, curve, form) if form else result.test_groups
+            also[f"{curve}_test"] = run(replicates=bootstrap, seed=seed)
+    except (FitError, InputError) as stopped:  # the fit itself is still handed over
+        failure = stopped
     inputs = [file, *filter(None, [replicates])]
     deliver(
         result, out=out, default_folder=f"{file.stem}-fit", formats=formats, as_json=as_json, inputs=inputs, also=also
     )
+    if failure is not None:
+        raise failure
+
+
+def _delay(text: str) -> Any:
+    values = tuple(map(options.number_or_word, text.replace(":", ",").split(",")))
+    return values[0] if len(values) == 1 else values
+
+
+def _tests(asked: list[str], group: str | None) -> dict[str, str]:
+    """The form to test for each curve; for "group", none."""
+    tests = {}
+    for curve, _, form in (text.partition("=") for text in asked):
+        if curve == "groups" and group is None:
+            raise InputError("--test groups needs --group, the column of labels.")
+        one_of(curve, "--test", ("birth", "death", "growth", "groups"))
+        tests[curve.removesuffix("s")] = (
+            "" if curve == "groups" else one_of(form, "form", ("linear", "quadratic", "ricker", "hill"))
+        )
+    return tests
 
 
 def _from_catches(model: "gm.Sampling", counts: "gm.Counts", gradient: str | None) -> "gm.Counts":

@@ -50,6 +50,8 @@ def stochastic_model(
     """
     if not isinstance(fit, RateFit):
         raise InputError(f"stochastic_model needs a fit from gm.fit_rates, not {type(fit).__name__}.")
+    if fit.effects or len(fit.counts._parts()) > 1:
+        raise InputError("The stochastic model is for one series with no further terms. Fit the curves without them.")
     one_of(form, "form", _FORMS)
     step = default_step(fit.counts.interval, fit.delay) if step is None else number(step, "step", above=0)
     common: Any = {"delay": fit.delay, "step": step, "sigma_y": 0.05}

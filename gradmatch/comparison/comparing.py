@@ -21,6 +21,7 @@ from gradmatch.data.reading import one_series
 from gradmatch.dynamics.markov import last_starting_row
 from gradmatch.likelihood.result import LikelihoodFit, later_than
 from gradmatch.rates.fitting import fit_rates
+from gradmatch.rates.refinement.refining import refine
 from gradmatch.rates.result import RateFit
 from gradmatch.rates.simex import simex
 
@@ -190,11 +191,12 @@ def _refit(rates: RateFit | None, early: Counts, delay: float) -> RateFit:
     if rates._linear_constraints is not None or rates.gradient.bandwidth is None:
         raise InputError("A rate fit with your own constraints or gradient cannot be made again without the hold-out.")
     fit = fit_rates(early, gradient=rates.gradient._again(early), **asdict(rates.settings))
+    if rates.refinement is not None:
+        return refine(fit, rates.refinement.sampling and rates.refinement.sampling._head(len(early)))
     if (correction := rates.correction) is None:
         return fit
-    lists = {name: value[: len(early)] for name, value in correction.sampling._parameters().items() if np.ndim(value)}
     options = {key: value for key, value in correction._settings().items() if key not in ("method", "sampling")}
-    return simex(fit, replace(correction.sampling, **lists), **options)
+    return simex(fit, correction.sampling._head(len(early)), **options)
 
 
 def _with_holdout(row: Row, trained: Row, series: Counts, split: float) -> Row:

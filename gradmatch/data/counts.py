@@ -189,6 +189,16 @@ class Counts:
             for label, rows in parts.items()
         }
 
+    def _parts(self) -> list[tuple[slice, Self]]:
+        """Each series, and where its rows lie."""
+        parts = [self] if self.group is None else list(self.split().values())
+        ends = np.cumsum([len(part) for part in parts]).tolist()
+        return [(slice(end - len(part), end), part) for end, part in zip(ends, parts, strict=True)]
+
+    def _head(self, rows: int) -> Self:
+        fields = {name: getattr(self, name) for name in ("time", "count", "group", "_order")}
+        return self._with(**{name: values[:rows] for name, values in fields.items() if values is not None})
+
     def table(self) -> Any:
         """The rows as a pandas DataFrame."""
         import pandas as pd

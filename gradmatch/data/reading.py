@@ -219,6 +219,8 @@ def per_row(values: Any, counts: Counts, name: str) -> Floats:
     numbers = as_floats(values, name)
     index: Any = getattr(values, "index", None)
     if hasattr(index, "dtype") and not (type(index).__name__ == "RangeIndex" and index.name is None):
+        if counts.group is not None:
+            raise InputError(f"With groups, an index of times cannot place the values of {name}. Pass an array.")
         times = to_times(dated(index), counts.start_date)[0]
         order = np.argsort(times)
         if len(times) == len(counts) and np.allclose(times[order], counts.time, rtol=0, atol=1e-6 * counts.interval):

@@ -102,6 +102,10 @@ class Sampling(ABC):
                 changes[name] = np.where(np.isnan(values), np.nanmax(values), values)
         return replace(self, **changes)
 
+    def _head(self, rows: int) -> Self:
+        """An aligned model, for only the first rows."""
+        return replace(self, **{name: value[:rows] for name, value in self._parameters().items() if np.ndim(value)})
+
     def _to_record(self) -> dict[str, Any]:
         return {"family": self.family, **self._parameters()}
 

@@ -135,8 +135,18 @@ class DelayModel:
         random = generator(seed)
         variance = self.process_noise**2
         if variance < 1e-300:
-            return np.ones((1, 2))
-        return random.gamma(1 / variance, variance, (int(span / self.noise_interval) + 1, 2))
+            return np.array([[1.0, 1.0, 0.0, 0.0]])
+        return np.pad(random.gamma(1 / variance, variance, (int(span / self.noise_interval) + 1, 2)), ((0, 0), (0, 2)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrivenModel(DelayModel):
+    """Each row of `drive` lasts a `noise_interval`: factors of births and deaths, a total and a per-capita rate."""
+
+    drive: Floats
+
+    def _noise(self, span: float, seed: int | None) -> Floats:
+        return np.ascontiguousarray(self.drive)
 
 
 def quiet(rate: Rate) -> Rate:

@@ -1,7 +1,7 @@
-"""The solver of ``dx/dt = b(t) B(x(t - delay)) - d(t) D(x(t))``, with b and d step functions.
+"""The solver of ``dx/dt = b(t) B(x(t - delay)) - d(t) D(x(t)) + f(t) + g(t) x``, with b, d, f, g step functions.
 
 It is the Bogacki-Shampine 3(2) pair with an adaptive step. Each accepted step is kept as a cubic
-Hermite segment, from which both the delayed state and the output are read. Steps end where b and d
+Hermite segment, from which both the delayed state and the output are read. Steps end where those
 change and never exceed the delay. One function serves compiled rates and Python ones.
 """
 
@@ -61,6 +61,7 @@ def _state(segments: Floats, row: int, count: int, time: float) -> tuple[float, 
 @register_jitable
 def _slope(birth: Any, death: Any, noise: Floats, lagged: float, x: float) -> float:
     slope = float(noise[0]) * _rate(birth, max(lagged, 0.0)) - float(noise[1]) * _rate(death, max(x, 0.0))
+    slope += float(noise[2]) + float(noise[3]) * max(x, 0.0)
     return 0.0 if x <= 0 and slope < 0 else slope
 
 

@@ -1,4 +1,4 @@
-"""What the figures of a rate fit show."""
+"""The figures of a rate fit's curves."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.charts import BLACK, BLUE, GREEN, GREY, ORANGE, RED, Chart, Layer
-from gradmatch.core.errors import ExplosionError, FitError, InputError
+from gradmatch.core.charts import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Chart, Layer
 from gradmatch.core.result import Charts
 from gradmatch.core.summary import figure
 from gradmatch.dynamics.delay import Rate
+from gradmatch.rates import bands
 from gradmatch.rates.correction import SimexCorrection
 from gradmatch.rates.curve import RateCurve
+from gradmatch.rates.series_charts import series_charts
 
 if TYPE_CHECKING:
     from gradmatch.rates.result import RateFit
 
 COLOURS = {"birth": BLUE, "death": RED, "growth": GREEN}
 _TITLES = {"birth": "Birth rate", "death": "Death rate", "growth": "Net growth rate"}
-_LONGEST_RUN = 1000
 
 
 def rate_charts(fit: "RateFit", truth: Mapping[str, Rate] | None = None) -> Charts:
@@ -32,12 +32,10 @@ def rate_charts(fit: "RateFit", truth: Mapping[str, Rate] | None = None) -> Char
     if fit.correction is not None:
         for kind, make in (("doses", _doses), ("extrapolation", _extrapolation)):
             charts |= {f"{c.name}_{kind}": partial(make, fit, fit.correction, k) for k, c in enumerate(fit.curves)}
-    charts["trajectory"] = partial(_trajectory, fit)
-    charts["series"] = partial(_series, fit)
-    if fit.gradient.correction_penalty is not None:
-        charts["bias_correction"] = partial(_correction, fit)
-    charts["autocorrelation"] = partial(_autocorrelation, fit)
-    return charts
+    charts |= {f"effect_{k + 1}": partial(_effect, fit, k) for k in range(len(fit.effects))}
+    if fit.delay_profile is not None:
+        charts["delay"] = partial(fit.delay_profile._chart, fit.counts.time_unit)
+    return charts | series_charts(fit)
 
 
 def density_label(fit: "RateFit", curve: RateCurve) -> str:
@@ -59,6 +57,33 @@ def _grid(curve: RateCurve) -> Floats:
     return np.union1d(np.linspace(0, curve.knots[-1], 401), curve.observed_range)
 
 
+def _bands(fit: "RateFit", k: int, colour: str, per_capita: bool = False) -> list[Layer]:
+    if fit._trouble:
+        return []
+    lowest, highest = fit._parts[k].observed_range
+    at = np.linspace(lowest, highest, 200)
+    at = at[at > 0.004 * at[-1]] if per_capita else at
+    layers = []
+    for label, simultaneous in ((None, True), ("95% bands", False)):
+        _, lower, upper = bands.limits(fit, k, at, 0.95, simultaneous, seed=0) / (at if per_capita else 1)
+        layers.append(Layer("band", at, lower=lower, upper=upper, label=label, colour=colour))
+    return layers
+
+
+def _effect(fit: "RateFit", k: int) -> Chart:
+    effect, unit = fit._effects[k], fit.counts.time_unit or "units of time"
+    z = np.linspace(*effect.observed_range, 200)
+    layers = [Layer("level", y=[0]), Layer("rug", fit._drivers[:, k]), *_bands(fit, len(fit.curves) + k, PURPLE)]
+    layers.append(Layer("line", z, effect(z), label="fitted", colour=PURPLE))
+    across = (
+        f"Time within the cycle ({unit})"
+        if effect.period
+        else effect.name + f", {effect.lag:g} {unit} earlier" * (effect.lag > 0)
+    )
+    rate = "Per individual" if effect.per_capita else "Individuals"
+    return Chart(f"Effect of {effect.name}", across, f"{rate} per {fit.counts.rate_unit}", layers)
+
+
 def _total(fit: "RateFit", k: int, truth: Rate | None) -> Chart:
     curve, x = fit.curves[k], fit._predictors[:, k]
     grid = _grid(curve)
@@ -67,6 +92,7 @@ def _total(fit: "RateFit", k: int, truth: Rate | None) -> Chart:
         Layer("level", y=[0]),
         Layer("points", x, partial_residuals, label="partial residuals", colour=GREY),
         Layer("rug", x),
+        *_bands(fit, k, COLOURS[curve.name]),
         *_curve_layers(curve, grid, curve._values(grid)),
     ]
     if truth is not None:
@@ -77,7 +103,7 @@ def _total(fit: "RateFit", k: int, truth: Rate | None) -> Chart:
         f"Individuals per {fit.counts.rate_unit}",
         layers,
         caption="Points are the curve plus what the model leaves unexplained. Ticks mark the densities in the "
-        "data; the curve is dotted beyond them.",
+        "data; the curve is dotted beyond them. The darker band is pointwise, and the lighter one simultaneous.",
     )
 
 
@@ -85,7 +111,10 @@ def _per_capita(fit: "RateFit", k: int, truth: Rate | None) -> Chart:
     curve = fit.curves[k]
     grid = _grid(curve)
     layers = [Layer("level", y=[0]), Layer("rug", fit._predictors[:, k])]
-    layers += _curve_layers(curve, grid, curve._per_capita(grid))
+    layers += [
+        *_bands(fit, k, COLOURS[curve.name], per_capita=True),
+        *_curve_layers(curve, grid, curve._per_capita(grid)),
+    ]
     if truth is not None:
         layers.append(Layer("dashed", grid[1:], truth(grid[1:]) / grid[1:], label="true", colour=BLACK))
     return Chart(
@@ -147,92 +176,4 @@ def _extrapolation(fit: "RateFit", correction: SimexCorrection, k: int) -> Chart
         layers,
         caption=f"The {correction.extrapolant} extrapolation to no error, where the correction is largest.",
         x_ticks=[str(dose) for dose in range(len(values))],
-    )
-
-
-def _series(fit: "RateFit") -> Chart:
-    counts = fit.counts
-    used = np.zeros(len(counts), bool)
-    used[fit._rows.index] = True
-    layers = [
-        Layer("points", counts.time[used], counts.count[used], label="counts", colour=BLACK),
-        Layer("crosses", counts.time[~used], counts.count[~used], label="not a row of the fit", colour=RED),
-    ]
-    if fit.gradient.bandwidth is not None:
-        made = counts.observed
-        time, smooth = counts.time[made], fit.gradient.smooth[made]
-        breaks = np.flatnonzero(np.diff(time) > 4 * fit.gradient.bandwidth) + 1
-        time, smooth = np.insert(time, breaks, np.nan), np.insert(smooth, breaks, np.nan)
-        layers.insert(0, Layer("line", time, smooth, label="smooth", colour=BLUE))
-    caption = "The smooth follows the counts closely on purpose: bias in a gradient does not average out."
-    return Chart("The series and its smooth", counts.time_label, counts.name, layers, caption=caption, wide=True)
-
-
-def _correction(fit: "RateFit") -> Chart:
-    gradient = fit.gradient
-    raw, corrected = gradient.raw[gradient.reliable], gradient.corrected[gradient.reliable]
-    order = np.argsort(raw)
-    ends = raw[order[[0, -1]]]
-    return Chart(
-        "Bias correction of the gradient",
-        f"Estimated gradient (per {fit.counts.rate_unit})",
-        f"Exact gradient (per {fit.counts.rate_unit})",
-        [
-            Layer("points", *gradient.correction_pairs.T, label="test series", colour=GREY),
-            Layer("dashed", ends, ends, label="no bias", colour=BLACK),
-            Layer("line", raw[order], corrected[order], label="correction", colour=BLUE),
-        ],
-        caption="Smoothing flattens steep gradients. The correction is learnt on a spline through the smooth, "
-        "whose gradient is known exactly.",
-    )
-
-
-def _trajectory(fit: "RateFit") -> Chart:
-    counts = fit.counts
-    later = counts.time[counts.time >= fit._start][:_LONGEST_RUN]
-    time = np.linspace(later[0], later[-1], 4 * len(later))
-    shown = counts.time <= later[-1]
-    layers = [Layer("points", counts.time[shown], counts.count[shown], label="counts", colour=BLACK)]
-    caption = (
-        "The model runs without noise from the first counts and never sees the rest. Compare the height and "
-        "period of its cycles; their timing drifts apart even for a correct model."
-    )
-    limits = None
-    try:
-        try:
-            run = fit._run(fit.model(), time, None, None)
-        except ExplosionError as error:
-            caption = f"The fitted model does not reproduce the data: it explodes at time {error.time:.6g}."
-            run = fit._run(fit.model(), time[time <= time[0] + 0.9 * (error.time - time[0])], None, None)
-        layers.append(Layer("line", run.time, run.count, label="fitted model", colour=BLUE))
-        if run.count.max() > 3 * (top := float(np.nanmax(counts.count))):
-            limits = (0.0, 3 * top)
-    except (FitError, InputError) as error:
-        caption = f"The fitted model could not be run. {error}"
-    title = "The fitted model beside the data"
-    return Chart(title, counts.time_label, counts.name, layers, caption=caption, wide=True, y_limits=limits)
-
-
-def _autocorrelation(fit: "RateFit") -> Chart:
-    values = fit.autocorrelation(min(20, max(1, fit.n_rows // 4)))
-    lags, limit = values.index.to_numpy(), np.full(2, 1.96 / np.sqrt(fit.n_rows))
-    return Chart(
-        "Autocorrelation of the residuals",
-        f"Lag ({fit.counts.time_unit or 'units of time'})",
-        "Correlation",
-        [
-            Layer(
-                "band",
-                [0, lags[-1] + lags[0]],
-                lower=-limit,
-                upper=limit,
-                label="95% of pure noise",
-                colour=GREY,
-            ),
-            Layer("level", y=[0]),
-            Layer("stems", lags, values.to_numpy(), colour=BLUE),
-        ],
-        caption="Neighbouring gradients share counts, so the first lag or two are correlated. Correlation at "
-        "longer lags is structure that the model misses.",
-        y_limits=(-1, 1),
     )

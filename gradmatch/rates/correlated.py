@@ -17,7 +17,15 @@ _LEAST_EIGENVALUE = 0.05
 
 def lag_step(counts: Counts) -> float:
     """The time between rows, missed ones included."""
-    return min(counts.interval, typical_interval(counts.time))
+    return min(counts.interval, typical_interval(end_to_end(counts)))
+
+
+def end_to_end(counts: Counts) -> Floats:
+    """The times, with each group moved so far beyond the last that no lag reaches across."""
+    if counts.group is None:
+        return counts.time
+    stride = np.ptp(counts.time) + 20_000 * counts.interval
+    return np.concatenate([part.time + k * stride for k, (_, part) in enumerate(counts._parts())])
 
 
 def autocorrelation(time: Floats, values: Floats, step: float, lags: int) -> Floats:
@@ -36,7 +44,7 @@ def whitening(counts: Counts, index: Indices, correlation: Floats | None) -> Flo
     """For each row of the regression, the weights of that row and of the `ORDER` before it."""
     if correlation is None:
         return None
-    time = counts.time[index] / lag_step(counts)
+    time = end_to_end(counts)[index] / lag_step(counts)
     earlier = np.arange(len(time))[:, None] - np.arange(ORDER + 1)
     window = time[np.maximum(earlier, 0)]
     distance = np.abs(window[:, :, None] - window[:, None, :])

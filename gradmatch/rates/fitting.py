@@ -5,6 +5,7 @@ and D into an additive regression on the delayed and the current count. No equat
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +15,16 @@ from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.errors import InputError
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
-from gradmatch.data.reading import one_series
+from gradmatch.data.reading import as_counts, one_series
 from gradmatch.rates.correlated import ORDER, whitening
 from gradmatch.rates.curve import RateCurve
+from gradmatch.rates.delay import profile_delay
 from gradmatch.rates.doubts import doubts
 from gradmatch.rates.gradient import Gradient, estimate_gradient, supplied_gradient
 from gradmatch.rates.result import RateFit
 from gradmatch.rates.rows import END_ROWS, Rows, describe_left_out, predictors, select_rows
 from gradmatch.rates.settings import BIRTH_SHAPE, DEATH_SHAPE, PenaltyLike, RateSettings
+from gradmatch.rates.terms import Effect, Term, drivers, unfitted_effects
 from gradmatch.splines.additive import AdditiveModel
 from gradmatch.splines.fitting import fit_additive
 from gradmatch.splines.program import Moments
@@ -35,7 +38,7 @@ _ROWS_PER_CURVE = 7
 def fit_rates(
     counts: Any,
     *,
-    delay: float,
+    delay: float | str | tuple[float, float],
     birth_shape: ShapeLike = BIRTH_SHAPE,
     death_shape: ShapeLike = DEATH_SHAPE,
     growth_shape: ShapeLike = None,
@@ -48,15 +51,18 @@ def fit_rates(
     gls: bool = False,
     bandwidth: float | None = None,
     gradient: Any = None,
+    terms: Sequence[Term] = (),
 ) -> RateFit:
     """Estimate the curves B and D of ``dx/dt = B(x(t - delay)) - D(x(t))``.
 
     Parameters
     ----------
     counts : Counts or pandas object
-    delay : float
+        If they have groups, the groups share the curves, and nothing is smoothed or lagged across them.
+    delay : float, "auto" or (float, float)
         From being born to being counted, in the counts' unit of time. It need not be a multiple of
-        the sampling interval. With 0, only the net growth ``B - D`` can be fitted.
+        the sampling interval. With 0, only the net growth ``B - D`` can be fitted. With "auto", or a
+        range to search, it is estimated; see `RateFit.delay_profile`.
     birth_shape, death_shape : str, list of str or None
         Any consistent choice from "non-negative", "increasing", "decreasing", "convex" and
         "concave". None, or "free", imposes nothing.
@@ -83,6 +89,8 @@ def fit_rates(
     gradient : Gradient, array_like or pandas.Series, optional
         From `estimate_gradient` with other settings, or computed elsewhere: a value for each row, in
         individuals per unit of time, with NaN where there is none.
+    terms : list of Term
+        Further curves of other columns, or of the season, added to the rate of change.
 
     Raises
     ------
@@ -92,27 +100,36 @@ def fit_rates(
         If the constrained fit cannot be solved.
     """
     given: Any = (birth_shape, death_shape, growth_shape, grid_only, knots, criterion, df_cost, penalty, gls)
-    settings = RateSettings(delay, *given)
-    series = one_series(counts)
+    searched = isinstance(delay, str | tuple | list)
+    settings = RateSettings(1.0 if searched else delay, *given)  # type: ignore[arg-type]
+    series = as_counts(counts)
+    series = one_series(series) if len(series._parts()) == 1 else series
     _check_counts(series, settings)
+    effects = unfitted_effects(terms, series)
     if gradient is None:
         gradient = estimate_gradient(series, bandwidth=bandwidth)
     elif bandwidth is not None:
         raise InputError("bandwidth has no effect on a gradient that is passed in. Give one or the other.")
     else:
         gradient = supplied_gradient(gradient, series)
-    rows = select_rows(series, gradient, settings.delay)
-    _check_rows(rows, series, settings)
+    further = drivers(effects, series)
 
-    fit = _regress(series, gradient, settings, rows, constraints, None)
+    def fit_at(delay: float, correlation: Floats | None = None) -> RateFit:
+        own = replace(settings, delay=delay)
+        rows = select_rows(series, gradient, delay, further)
+        _check_rows(rows, series, own)
+        return _regress(series, gradient, own, rows, effects, constraints, correlation)
+
+    profile = profile_delay(series, gradient, settings, effects, delay, fit_at) if searched else None
+    fit = fit_at(settings.delay if profile is None else profile.delay)
     if settings.gls:
-        fit = _regress(series, gradient, settings, rows, constraints, frozen(fit.autocorrelation(ORDER).fillna(0)))
+        fit = fit_at(fit.delay, frozen(fit.autocorrelation(ORDER).fillna(0)))
     if settings.criterion == "gcv" and None in settings.penalty and math.isinf(fit.gcv):
         raise InputError(
             f"{fit.n_rows} rows cannot pay for even the smoothest curves at df_cost={settings.df_cost:g}. "
             "Lower df_cost, or use more counts."
         )
-    return replace(fit, warnings=doubts(fit))
+    return replace(fit, delay_profile=profile, warnings=(*(profile.warnings if profile else ()), *doubts(fit)))
 
 
 def _regress(
@@ -120,21 +137,23 @@ def _regress(
     gradient: Gradient,
     settings: RateSettings,
     rows: Rows,
+    effects: tuple[Effect, ...],
     constraints: ConstraintFunction | None,
     correlation: Floats | None,
 ) -> RateFit:
-    x = predictors(counts, rows.index, settings.delay)
-    model = settings._model(float(np.nanmax(counts.count)))
+    x = np.hstack([predictors(counts, rows.index, settings.delay), drivers(effects, counts)[rows.index]])
+    size = len(settings.curve_names)
+    model = settings._model(float(np.nanmax(counts.count)), [effect._term(size - 1) for effect in effects])
     fitted = fit_additive(
         model,
         x,
         gradient.corrected[rows.index],
         criterion=settings.criterion,
         df_cost=settings.df_cost,
-        penalties=settings.penalty,
+        penalties=[*settings.penalty, *(effect._fixed_penalty for effect in effects)],
         constraints=constraints,
         whitening=whitening(counts, rows.index, correlation),
-        check=lambda moments: _check_identified(model, moments, x),
+        check=lambda moments: _check_identified(model, moments, x[:, :size], effects),
     )
     curves = tuple(
         RateCurve(
@@ -148,7 +167,17 @@ def _regress(
         )
         for k, name in enumerate(settings.curve_names)
     )
-    return RateFit(counts, gradient, settings, curves, rows, fitted.model.extra, fitted.nonlinear, correlation)
+    effects = tuple(
+        replace(
+            effect,
+            penalty=float(fitted.found.penalties[k]),
+            df=float(fitted.found.df_by_coefficient[model.slices[k]].sum()),
+            _spline=fitted.splines[k],
+        )
+        for k, effect in enumerate(effects, start=size)
+    )
+    extra = fitted.model.extra
+    return RateFit(counts, gradient, settings, curves, rows, extra, fitted.nonlinear, correlation, _effects=effects)
 
 
 def _check_counts(counts: Counts, settings: RateSettings) -> None:
@@ -156,7 +185,7 @@ def _check_counts(counts: Counts, settings: RateSettings) -> None:
     needed = _ROWS_PER_CURVE * len(settings.curve_names)
     if len(values) < needed + END_ROWS:
         raise InputError(
-            f"Too few counts: there are {len(values)}, and a fit with delay {settings.delay:g} needs {needed} "
+            f"Too few counts: there are {len(values)}, and this fit needs {needed} "
             f"rows after the first delay, besides {END_ROWS} at each end. Use a longer series."
         )
     if np.ptp(values) == 0:
@@ -176,12 +205,18 @@ def _check_rows(rows: Rows, counts: Counts, settings: RateSettings) -> None:
         )
 
 
-def _check_identified(model: AdditiveModel, moments: Moments, x: Floats) -> None:
+def _check_identified(model: AdditiveModel, moments: Moments, x: Floats, effects: Sequence[Effect]) -> None:
     """The penalty does not touch cubics, so the data alone must determine those."""
     cubics = ~model.program.roughness.any(axis=0)
     spectrum = np.linalg.eigvalsh(moments.gram[np.ix_(cubics, cubics)])
     if spectrum[0] > 1e-11 * spectrum[-1]:
         return
+    own = cubics & (np.arange(len(moments.gram)) < model.slices[x.shape[1] - 1].stop)
+    if np.linalg.eigvalsh(moments.gram[np.ix_(own, own)])[0] > 1e-11 * spectrum[-1]:
+        raise InputError(
+            f"The terms ({', '.join(effect.name for effect in effects)}) cannot be told apart from each other or from "
+            "density, or take too few values in the rows that are used. Leave one out."
+        )
     if x.shape[1] == 2 and np.ptp(x, axis=0).all() and abs(np.corrcoef(x.T).min()) > 0.999:
         raise InputError(
             "Births and deaths cannot be told apart: the delayed count is in step with the current one. "

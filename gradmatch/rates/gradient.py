@@ -7,7 +7,7 @@ what it should have, and the same map is applied to the real estimates.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,7 +18,7 @@ from gradmatch.core.arrays import Floats, Mask, freeze_fields
 from gradmatch.core.checks import flag, number, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
-from gradmatch.data.reading import one_series, per_row
+from gradmatch.data.reading import as_counts, per_row
 from gradmatch.rates.local_polynomial import REACH, LocalFit, local_polynomial
 from gradmatch.splines.additive import AdditiveModel, Term
 from gradmatch.splines.basis import Basis, even_basis
@@ -124,6 +124,7 @@ def estimate_gradient(
     Parameters
     ----------
     counts : Counts or pandas object
+        Groups are estimated one by one.
     bandwidth : float, optional
         The ``h`` of the weights ``exp(-(dt / h) ** 2)``, in units of time. By default one sampling
         interval: the mean time between the counts that were made.
@@ -136,8 +137,10 @@ def estimate_gradient(
         Fixes the unit-free penalty of the correction's spline. By default GCV chooses it, no lower
         than 1e-6.
     """
-    series = one_series(counts)
+    series = as_counts(counts)
     check_gradient_settings(bandwidth, degree, correct, correction_penalty)
+    if series.group is not None:
+        return _by_group(series, bandwidth, degree, correct, correction_penalty)
     time, count = series.time[series.observed], series.count[series.observed]
     if len(time) <= degree:
         raise InputError(f"A gradient of degree {degree} needs {degree + 1} counts, and there are {len(time)}.")
@@ -167,6 +170,23 @@ def estimate_gradient(
     reliable = (local.before >= 2) & (local.after >= 2) & (local.gain < _MAX_GAIN)
     smooth, raw, corrected = (by_row(values) for values in (smooth, raw, corrected))
     return Gradient(series.time, smooth, raw, corrected, by_row(reliable, False), width, degree, penalty, pairs)
+
+
+def _by_group(counts: Counts, bandwidth: float | None, degree: int, correct: bool, penalty: float | None) -> Gradient:
+    """Each series on its own, with one bandwidth."""
+    groups = counts.split()
+    for label, part in groups.items():
+        if part.observed.sum() <= max(degree, 4):
+            raise InputError(
+                f"Group {label!r} has only {part.observed.sum()} counts, too few for a gradient. Leave it out."
+            )
+    width = bandwidth or float(np.median([typical_interval(part.time[part.observed]) for part in groups.values()]))
+    options: Any = {"bandwidth": width, "degree": degree, "correct": correct, "correction_penalty": penalty}
+    parts = [estimate_gradient(part, **options) for part in groups.values()]
+    arrays = ("time", "smooth", "raw", "corrected", "reliable", "correction_pairs")
+    joined: Any = {name: np.concatenate([getattr(part, name) for part in parts]) for name in arrays}
+    penalties = [part.correction_penalty for part in parts if part.correction_penalty is not None]
+    return replace(parts[0], **joined, correction_penalty=float(np.median(penalties)) if penalties else None)
 
 
 def check_gradient_settings(bandwidth: object, degree: object, correct: object, correction_penalty: object) -> None:

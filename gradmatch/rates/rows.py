@@ -20,6 +20,7 @@ REASONS = {
     "ends": "at the ends",
     "few_neighbours": "with too few neighbours for a gradient",
     "delayed_in_gap": "whose delayed count falls in a long gap",
+    "term_missing": "with no value for a term",
 }
 
 
@@ -39,8 +40,24 @@ def _nearest(time: Floats, at: Floats) -> tuple[Indices, Mask, Floats]:
     return nearest, same, time[after] - time[after - 1]
 
 
-def select_rows(counts: Counts, gradient: Gradient, delay: float) -> Rows:
-    """Leave out each row that cannot be used, counting it under the first reason that applies."""
+def select_rows(counts: Counts, gradient: Gradient, delay: float, drivers: Floats | None = None) -> Rows:
+    """Leave out each row that cannot be used, counting it under the first reason that applies.
+
+    `drivers` has a row for each count and a column for each further term.
+    """
+    parts = [_unusable(part, gradient.reliable[rows], delay) for rows, part in counts._parts()]
+    unusable = {reason: np.concatenate([part[reason] for part in parts]) for reason in parts[0]}
+    if drivers is not None and drivers.size:
+        unusable["term_missing"] = np.isnan(drivers.sum(axis=1))
+    kept = np.ones(len(counts), bool)
+    left_out = {}
+    for reason, rows in unusable.items():
+        left_out[reason] = int((kept & rows).sum())
+        kept &= ~rows
+    return Rows(np.flatnonzero(kept), left_out)
+
+
+def _unusable(counts: Counts, reliable: Mask, delay: float) -> dict[str, Mask]:
     observed = np.flatnonzero(counts.observed)
     time = counts.time[observed]
     nearest, same, gap = _nearest(time, counts.time - delay)
@@ -48,19 +65,26 @@ def select_rows(counts: Counts, gradient: Gradient, delay: float) -> Rows:
     ends[observed[-END_ROWS:]] = True
     # The first counts are used neither as current nor as delayed ones.
     ends |= np.where(same, nearest < END_ROWS, counts.time - delay < time[END_ROWS])
-    unusable = {
+    return {
         "missed": ~counts.observed,
         "before_delay": ~same & (counts.time - delay < time[0]),
         "ends": ends,
-        "few_neighbours": ~gradient.reliable,
+        "few_neighbours": ~reliable,
         "delayed_in_gap": ~same & (gap > WIDEST_GAP * typical_interval(time)),
     }
-    kept = np.ones(len(counts), bool)
-    left_out = {}
-    for reason, rows in unusable.items():
-        left_out[reason] = int((kept & rows).sum())
-        kept &= ~rows
-    return Rows(np.flatnonzero(kept), left_out)
+
+
+def lagged(counts: Counts, values: Floats, lag: float) -> Floats:
+    """Another column at each row's time less `lag`, joined by straight lines; NaN beyond its ends or in a long gap."""
+    result = np.full(len(counts), np.nan)
+    for rows, part in counts._parts():
+        known, at = ~np.isnan(values[rows]), part.time - lag
+        if known.sum() > 1:
+            time = part.time[known]
+            _, same, gap = _nearest(time, at)
+            usable = same | ((time[0] < at) & (at < time[-1]) & (gap <= WIDEST_GAP * typical_interval(time)))
+            result[rows] = np.where(usable, np.interp(at, time, values[rows][known]), np.nan)
+    return result
 
 
 def predictors(counts: Counts, index: Indices, delay: float, values: Floats | None = None) -> Floats:
@@ -71,6 +95,11 @@ def predictors(counts: Counts, index: Indices, delay: float, values: Floats | No
     with any leading axes, in place of the observed ones.
     """
     values = counts.count if values is None else values
+    if counts.group is not None:
+        own = [(rows, part, index[(rows.start <= index) & (index < rows.stop)]) for rows, part in counts._parts()]
+        return np.concatenate(
+            [predictors(part, kept - rows.start, delay, values[..., rows]) for rows, part, kept in own], axis=-2
+        )
     current = values[..., index]
     if delay == 0:
         return current[..., None]

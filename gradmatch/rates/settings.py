@@ -57,7 +57,9 @@ class RateSettings:
     def curve_names(self) -> tuple[str, ...]:
         return ("birth", "death") if self.delay > 0 else ("growth",)
 
-    def _model(self, largest: float, extra: LinearConstraints | None = None) -> AdditiveModel:
+    def _model(
+        self, largest: float, further: Sequence[Term] = (), extra: LinearConstraints | None = None
+    ) -> AdditiveModel:
         basis = Basis(even_basis(self.knots, anchored=True), 0.0, largest)
         terms = [Term(basis, getattr(self, f"{name}_shape"), -1 if name == "death" else 1) for name in self.curve_names]
-        return AdditiveModel(tuple(terms), self.grid_only, extra)
+        return AdditiveModel((*terms, *further), self.grid_only, extra)

@@ -114,6 +114,8 @@ def add_doses(
             for dose in range(1, doses):
                 sample = aligned._draw(sample, random)
                 noisy = predictors(fit.counts, fit._rows.index, fit.delay, sample)
+                drivers = np.broadcast_to(fit._drivers, (len(members), *fit._drivers.shape))
+                noisy = np.concatenate([noisy, drivers], axis=-1)
                 products = model.products(noisy, response(sample), fit._whitening)
                 for member, each in zip(members, products, strict=True):
                     problem = model.program.projection(each[:-1, :-1], each[-1, :-1], fit._penalties)
@@ -128,13 +130,21 @@ def _response_function(fit: RateFit, hold: bool) -> Callable[[Floats], Floats]:
     gradient, observed = fit.gradient, fit.counts.observed
     if hold or gradient.bandwidth is None or gradient.degree is None:
         return lambda _: fit._response
-    method = GradientMethod(fit.counts.time[observed], gradient.bandwidth, gradient.degree)
+    methods = [
+        (
+            GradientMethod(part.time[part.observed], gradient.bandwidth, gradient.degree),
+            own.start + np.flatnonzero(part.observed),
+        )
+        for own, part in fit.counts._parts()
+    ]
     rows = np.cumsum(observed)[fit._rows.index] - 1
 
     def estimate(counts: Floats) -> Floats:
-        return method.many(counts[:, observed], gradient.correction_penalty)[:, rows]
+        return np.hstack([method.many(counts[:, made], gradient.correction_penalty) for method, made in methods])[
+            :, rows
+        ]
 
-    # Zero, unless the fit was given the gradient of other counts at the same times.
+    # Zero, unless groups had different corrections, or the gradient is that of other counts at the same times.
     offset = fit._response - estimate(fit.counts.count[None])[0]
     return lambda counts: offset + estimate(counts)
 
@@ -143,7 +153,7 @@ def _response_function(fit: RateFit, hold: bool) -> Callable[[Floats], Floats]:
 def extrapolate(doses: Doses, extrapolant: str) -> RateFit:
     """Follow the doses back to zero, and take the nearest curves that have the fit's shapes."""
     fit, model = doses.fit, doses.fit._model
-    moments = model.moments(fit._predictors, fit._response, fit._whitening)
+    moments = model.moments(fit._regressors, fit._response, fit._whitening)
     hessian = model.program.hessian(moments.gram, fit._penalties)
 
     def estimate(means: Floats) -> tuple[Moments, Solution]:
@@ -153,17 +163,16 @@ def extrapolate(doses: Doses, extrapolant: str) -> RateFit:
         return shifted, model.program.solve(shifted, fit._penalties)
 
     total, refits = doses.sums.sum(axis=0), doses.sizes.sum()
-    means, curves = total / refits, fit.curves
+    means, moved = total / refits, fit
     spread = np.zeros((len(doses.sizes), len(model.rotation)))
     if not _has_no_error(fit, doses.sampling):
-        splines = model.splines(solve_reported(model, *estimate(means)))
-        curves = tuple(replace(curve, _spline=spline) for curve, spline in zip(fit.curves, splines, strict=True))
+        moved = fit._with_splines(model.splines(solve_reported(model, *estimate(means))))
         others = (total - doses.sums) / (refits - doses.sizes)[:, None, None]
         without = np.array([estimate(each)[1].coefficients for each in others])
         spread = (without - without.mean(axis=0)) * np.sqrt(1 - 1 / len(without))
 
     def by_curve(rotated: Floats) -> tuple[Floats, ...]:
-        return tuple((rotated @ model.rotation.T)[:, part] for part in model.slices)
+        return tuple((rotated @ model.rotation.T)[:, part] for part in model.slices[: len(fit.curves)])
 
     correction = SimexCorrection(
         doses.sampling,
@@ -171,11 +180,11 @@ def extrapolate(doses: Doses, extrapolant: str) -> RateFit:
         int(refits),
         doses.seed,
         doses.hold_gradient,
-        curves,
+        moved.curves,
         by_curve(means),
         by_curve(spread),
     )
-    corrected = replace(fit, curves=curves, correction=correction)
+    corrected = replace(moved, correction=correction)
     at_limit = (
         extrapolant == "rational"
         and not _has_no_error(fit, doses.sampling)
@@ -193,7 +202,7 @@ def _has_no_error(fit: RateFit, sampling: Sampling) -> bool:
 def _check_fit(fit: RateFit) -> None:
     if not isinstance(fit, RateFit):
         raise InputError(f"simex needs a fit from gm.fit_rates, not {type(fit).__name__}.")
-    if fit.correction is not None:
+    if fit.correction is not None or fit.refinement is not None:
         raise InputError("This fit is already corrected for sampling error. Pass the plain fit.")
     if fit._nonlinear_constraints:
         raise InputError("SIMEX cannot hold non-linear constraints in its refits. Restate them as linear ones.")

@@ -1,10 +1,11 @@
 """A rate fit in words."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gradmatch.core.summary import Summary, figure
+from gradmatch.rates import bands, implications
 from gradmatch.rates.rows import describe_left_out
 
 if TYPE_CHECKING:
@@ -21,7 +22,9 @@ def summarise(fit: "RateFit") -> Summary:
         ("Data", f"{counts.name}: {counts.describe()}"),
         ("Rows used", f"{fit.n_rows:,}; left out {describe_left_out(fit._rows)}"),
         ("Gradient", fit.gradient.describe()),
+        *([("Delay", _delay(fit))] if fit.delay_profile else []),
         *((curve.name.capitalize(), curve.describe()) for curve in fit.curves),
+        *(("Term", f"{name}: {effect.describe()}") for name, effect in fit.effects.items()),
         ("Smoothness", _smoothness(fit)),
         ("Fit", f"explains {fit.r_squared:.1%} of the gradient's variance; GCV score {figure(fit.gcv)}"),
         (
@@ -33,8 +36,18 @@ def summarise(fit: "RateFit") -> Summary:
         sizes = fit.correction._sizes(fit._predictors).items()
         moved = [f"{name} moved by {change:.1%} (Monte Carlo error {error:.2%})" for name, (change, error) in sizes]
         facts += [("SIMEX", fit.correction.describe()), ("Correction", "; ".join(moved))]
+    if fit.refinement is not None:
+        facts.append(("Noise", fit.refinement.describe()))
+    implied, doubts = implications.in_words(fit)
     density = np.unique(np.percentile(fit._predictors[:, -1], _PERCENTILES, method="nearest"))
-    table = {"density": density} | {curve.name: _tidy(curve._values(density)) for curve in fit.curves}
+    table: dict[str, Any] = {"density": density}
+    for k, curve in enumerate(fit.curves):
+        table[curve.name] = _tidy(curve._values(density))
+        if not fit._trouble:
+            ends = zip(*map(_tidy, bands.limits(fit, k, density, 0.95)[1:]), strict=True)
+            table[f"{curve.name}, 95% band"] = [
+                " to ".join(figure(float(f"{end:.3g}")) for end in pair) for pair in ends
+            ]
     table |= {f"{curve.name} per capita": _tidy(curve._per_capita(density)) for curve in fit.curves}
 
     notes = [" ".join(counts.notes)] if counts.notes else []
@@ -44,18 +57,31 @@ def summarise(fit: "RateFit") -> Summary:
         small = max(change for change, _ in fit.correction._sizes(fit._predictors).values()) < 0.15
         if small and fit.correction.extrapolant != "linear":
             notes.append("For a correction this small, the linear extrapolant usually has the least total error.")
-    if settings.gls:
+    if fit.refinement is None and not fit._trouble:
+        notes.append("Refining the fit (--refine, gm.refine) usually gives more accurate curves and narrower bands.")
+    if settings.gls and fit.refinement is None:
         notes.append("The fit is by generalised least squares.")
     if settings.grid_only:
         notes.append("The shapes hold only at grid points; a curve may break them in between.")
     if fit._linear_constraints is not None:
         notes.append("Your own constraints were imposed.")
+    method = "by gradient matching" if fit.refinement is None else "refined with the trajectory"
+    further = "".join(f" + f({name})" + " x(t)" * effect.per_capita for name, effect in fit.effects.items())
     if fit.delay == 0:
-        heading = "Net growth rate by gradient matching: dx/dt = G(x(t))"
+        heading = f"Net growth rate {method}: dx/dt = G(x(t)){further}"
         notes.append("With delay 0, births and deaths cannot be told apart, so only net growth is fitted.")
     else:
-        heading = f"Birth and death rates by gradient matching: dx/dt = B(x(t - {fit.delay:g})) - D(x(t))"
-    return Summary.build(heading, facts, table=pd.DataFrame(table), warnings=fit.warnings, notes=notes)
+        heading = f"Birth and death rates {method}: dx/dt = B(x(t - {fit.delay:.5g})) - D(x(t)){further}"
+    doubts = [*fit.warnings, *doubts]
+    return Summary.build(heading, [*facts, *implied], table=pd.DataFrame(table), warnings=doubts, notes=notes)
+
+
+def _delay(fit: "RateFit") -> str:
+    assert fit.delay_profile is not None
+    text = fit.delay_profile.describe()
+    if fit.refinement is not None and fit.refinement.delay_se is not None:
+        text = f"refined to {fit.delay:.5g} (standard error {fit.refinement.delay_se:.2g}); first {text}"
+    return text
 
 
 def _tidy(values: np.ndarray) -> np.ndarray:
@@ -65,6 +91,8 @@ def _tidy(values: np.ndarray) -> np.ndarray:
 
 def _smoothness(fit: "RateFit") -> str:
     settings = fit.settings
+    if fit.refinement is not None:
+        return f"chosen by the marginal likelihood, in {fit.refinement.rounds} rounds"
     if settings.knots == 0:
         return "no knots, so each curve is a cubic"
     chosen = f"GCV with a cost of {settings.df_cost:g} per degree of freedom"

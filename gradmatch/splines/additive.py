@@ -17,11 +17,15 @@ _CHUNK = 4096
 
 @dataclass(frozen=True)
 class Term:
-    """One curve of the model. It is added to the others, or with ``sign=-1`` subtracted."""
+    """One curve of the model. It is added to the others, or with ``sign=-1`` subtracted.
+
+    If `times` is the number of an earlier term, it is multiplied by that one's predictor, scaled to its range.
+    """
 
     basis: Basis
     shape: Shape = ()
     sign: int = 1
+    times: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +76,11 @@ class AdditiveModel:
 
     def matrix(self, predictors: Floats) -> Floats:
         """The regression matrix in the B-spline basis. `predictors` has a column for each term."""
-        blocks = [term.basis.matrix(predictors[..., k]) for k, term in enumerate(self.terms)]
-        for term, block in zip(self.terms, blocks, strict=True):
-            block *= term.sign
-        return np.concatenate(blocks, axis=-1)
+        return np.concatenate([term.sign * self._block(k, predictors) for k, term in enumerate(self.terms)], axis=-1)
+
+    def _block(self, k: int, predictors: Floats) -> Floats:
+        block, other = self.terms[k].basis.matrix(predictors[..., k]), self.terms[k].times
+        return block if other is None else block * predictors[..., [other]] / self.terms[other].basis.upper
 
     def products(self, predictors: Floats, response: Floats, whitening: Floats | None = None) -> Floats:
         """``[X y]'[X y]`` in rotated coordinates, a few thousand rows at a time.
@@ -88,8 +93,8 @@ class AdditiveModel:
         for chunk in chunks(response.shape[-1]):
             rows = slice(max(chunk.start - overlap, 0), chunk.stop)
             block = np.empty((*predictors[..., rows, 0].shape, size))
-            for k, (term, part) in enumerate(zip(self.terms, self.slices, strict=True)):
-                block[..., part] = term.basis.matrix(predictors[..., rows, k])
+            for k, part in enumerate(self.slices):
+                block[..., part] = self._block(k, predictors[..., rows, :])
             block[..., -1] = response[..., rows]
             if whitening is not None:
                 block = whiten(block, whitening[rows])[..., chunk.start - rows.start :, :]

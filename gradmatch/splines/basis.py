@@ -13,6 +13,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.interpolate import BSpline, PPoly
+from scipy.linalg import null_space
 
 from gradmatch.core.arrays import Floats, freeze_fields
 
@@ -54,6 +55,24 @@ class UnitBasis:
         _, singular, directions = np.linalg.svd(np.diff(third, axis=0) / 6)
         values[: len(singular)] = singular**2
         return values, directions.T
+
+
+@dataclass(frozen=True)
+class TiedBasis(UnitBasis):
+    """Curves that are zero at `zero_at`; or, if that is None, that join up smoothly at the ends and average zero."""
+
+    zero_at: float | None
+
+    @property
+    def size(self) -> int:
+        return len(self.knots) + (0 if self.zero_at is None else 3)
+
+    @cached_property
+    def functions(self) -> BSpline:
+        free = UnitBasis(self.knots, anchored=False).functions
+        joins = [free(1.0, order) - free(0.0, order) for order in range(3)]
+        ties = np.array([*joins, free.integrate(0, 1)] if self.zero_at is None else [free(self.zero_at)])
+        return BSpline(free.t, null_space(ties / np.abs(ties).max(axis=1, keepdims=True)), 3)
 
 
 @lru_cache(maxsize=32)
@@ -112,7 +131,7 @@ class Spline:
     @property
     def all_coefficients(self) -> Floats:
         """One coefficient for each clamped B-spline, including an anchored curve's leading zero."""
-        return np.concatenate([np.zeros(int(self.basis.unit.anchored)), self.coefficients])
+        return self.basis.unit.functions.c @ self.coefficients
 
     @cached_property
     def _unit_spline(self) -> BSpline:

@@ -12,12 +12,13 @@ from gradmatch.data.sampling import Sampling
 from gradmatch.rates.extrapolants import EXTRAPOLANTS, check_extrapolant
 from gradmatch.rates.fitting import fit_rates
 from gradmatch.rates.gradient import check_gradient_settings, estimate_gradient
+from gradmatch.rates.refinement.refining import refine
 from gradmatch.rates.settings import RateSettings
 from gradmatch.rates.simex import MAX_REFITS, add_doses, extrapolate
 
 _FIT_DEFAULTS = {f.name: inspect.signature(fit_rates).parameters[f.name].default for f in fields(RateSettings)}
 _GRADIENT_DEFAULTS = {"bandwidth": None, "degree": 4, "correct": True, "correction_penalty": None}
-_SIMEX_DEFAULTS = {"simex": "none", "refits": 500, "doses": 3, "hold_gradient": False}
+_SIMEX_DEFAULTS = {"simex": "none", "refits": 500, "doses": 3, "hold_gradient": False, "refine": False}
 ESTIMATOR_KEYS = (*_FIT_DEFAULTS, *_GRADIENT_DEFAULTS, *_SIMEX_DEFAULTS)
 
 
@@ -54,6 +55,9 @@ class BuiltIn:
         if one_of(self.simex["simex"], "simex", ["none", *EXTRAPOLANTS]) != "none":
             check_extrapolant(self.simex["simex"], self.simex["doses"])
         flag(self.simex["hold_gradient"], "hold_gradient")
+        self.refine = flag(self.simex.pop("refine"), "refine")
+        if self.refine and self.simex["simex"] != "none":
+            raise InputError("refine allows for sampling error itself. Give an estimator refine or simex, not both.")
         whole_number(self.simex["refits"], "refits", at_least=2, at_most=MAX_REFITS)
 
     def __call__(self, trial: Trial) -> Any:
@@ -63,7 +67,7 @@ class BuiltIn:
         settings = dict(self.simex)
         extrapolant = settings.pop("simex")
         if extrapolant == "none":
-            return fit
+            return refine(fit, trial.sampling) if self.refine else fit
         added = trial.once((key, repr(settings)), lambda: add_doses(fit, trial.sampling, seed=trial.seed, **settings))
         return extrapolate(added, extrapolant)
 

@@ -1,0 +1,230 @@
+"""Estimating the delay.
+
+A profile of the regression, on the same rows for every delay, finds the valleys worth a look. It cannot
+choose among them or place their floors: sampling error blurs the steep rise of births at low density,
+so it puts the delay early, and can prefer one that is half a cycle too long. Each valley is therefore
+refined with the delay free, again on the same rows, and the best marginal likelihood wins.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Indices, freeze_fields
+from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
+from gradmatch.core.checks import number, one_of
+from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.progress import stage
+from gradmatch.data.counts import Counts
+from gradmatch.rates.correlated import lag_step
+from gradmatch.rates.cycles import period_of
+from gradmatch.rates.gradient import Gradient
+from gradmatch.rates.rows import predictors, select_rows
+from gradmatch.rates.settings import RateSettings
+from gradmatch.rates.terms import Effect, drivers
+from gradmatch.splines.smoothness import penalty_range
+
+if TYPE_CHECKING:
+    from gradmatch.rates.result import RateFit
+
+_MOST_DELAYS, _MOST_VALLEYS, _LEAST_ROWS = 120, 4, 20
+# Log-likelihoods this close do not decide between two delays.
+_CLOSE = 3.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DelayProfile:
+    """How well each delay explains the gradient.
+
+    Attributes
+    ----------
+    delay : float
+    interval : tuple of float
+        A 95% interval within that delay's own valley.
+    delays, unexplained : numpy.ndarray
+        The regression's profile: the share of the gradient's variance that is left at each delay.
+    rivals : tuple of (float, float)
+        The delay of each other valley, and how far its log marginal likelihood falls short.
+    n_rows : int
+    warnings : tuple of str
+    """
+
+    delay: float
+    interval: tuple[float, float]
+    delays: Floats
+    unexplained: Floats
+    rivals: tuple[tuple[float, float], ...]
+    n_rows: int
+    warnings: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        freeze_fields(self, "delays", "unexplained")
+        self.__dict__.update(
+            interval=tuple(self.interval), rivals=tuple(map(tuple, self.rivals)), warnings=tuple(self.warnings)
+        )
+
+    def __repr__(self) -> str:
+        return f"<DelayProfile: {self.describe()}>"
+
+    def describe(self) -> str:
+        """The estimate and its rivals, in a line."""
+        rivals = ", ".join(f"{delay:.4g} ({-short:+.1f})" for delay, short in self.rivals)
+        return (
+            f"estimated as {self.delay:.4g} (95% interval {self.interval[0]:.4g} to {self.interval[1]:.4g}) from a "
+            f"search of {self.delays[0]:.4g} to {self.delays[-1]:.4g}"
+            + f"; rivals, with their log-likelihoods beside it: {rivals}"
+            * bool(rivals)
+        )
+
+    def table(self) -> Any:
+        """The profile as a pandas DataFrame."""
+        import pandas as pd
+
+        return pd.DataFrame({"delay": self.delays, "unexplained": self.unexplained})
+
+    def _chart(self, unit: str | None) -> Chart:
+        layers = [
+            Layer("line", self.delays, self.unexplained, label="profile", colour=BLUE),
+            Layer("marker", self.interval, label="95% interval", colour=RED),
+            Layer(
+                "dots",
+                [self.delay],
+                [np.interp(self.delay, self.delays, self.unexplained)],
+                label="estimate",
+                colour=RED,
+            ),
+        ]
+        if rivals := [delay for delay, _ in self.rivals]:
+            layers.append(
+                Layer("crosses", rivals, np.interp(rivals, self.delays, self.unexplained), label="rivals", colour=BLACK)
+            )
+        caption = (
+            "A cycling series has valleys half a period apart. The estimate comes from refining the fit in each, "
+            "which allows for sampling error, so it need not lie at the lowest point."
+        )
+        label = f"Delay ({unit or 'units of time'})"
+        return Chart(
+            "The search for the delay",
+            label,
+            "Share of variance unexplained",
+            layers,
+            caption=caption,
+            wide=True,
+            y_limits=(0, None),
+        )
+
+    def _to_record(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        return cls(**record)
+
+
+def profile_delay(
+    counts: Counts,
+    gradient: Gradient,
+    settings: RateSettings,
+    effects: Sequence[Effect],
+    asked: Any,
+    fit_at: Callable[[float], "RateFit"],
+) -> DelayProfile:
+    """`fit_at` gives the plain fit at a delay."""
+    step, further = lag_step(counts), drivers(effects, counts)
+    delays, index = _candidates(counts, gradient, further, asked, step)
+    # Between two raw counts their errors partly cancel, which would favour delays that fall there.
+    smooth = np.where(np.isnan(gradient.smooth), counts.count, np.maximum(gradient.smooth, 0))
+    model = replace(settings, knots=8)._model(float(np.nanmax(smooth)), [effect._term(1) for effect in effects])
+    response, profile = gradient.corrected[index], np.empty(len(delays))
+    with stage("Searching for the delay", len(delays)) as advance:
+        for k, delay in enumerate(delays):
+            moments = model.moments(np.hstack([predictors(counts, index, delay, smooth), further[index]]), response)
+            penalties = 10 ** (penalty_range(model.program, moments) @ [0.7, 0.3])
+            profile[k] = model.program.solve(moments, penalties).rss / max(np.var(response) * len(index), 1e-300)
+            advance(1)
+        found = _refined_valleys(delays[_valleys(profile)], fit_at)
+    # A longer delay must be clearly better, since the cycle alone can make it look as good.
+    delay, error, evidence = min(each for each in found if each[2] > max(other[2] for other in found) - _CLOSE)
+    rivals = sorted(
+        ((other, evidence - score) for other, _, score in found if abs(other - delay) > step), key=lambda r: r[1]
+    )
+    doubts = [
+        f"A delay of {other:.4g} fits about as well as {delay:.4g}. Choose between them on biological grounds."
+        for other, short in rivals
+        if short < _CLOSE
+    ]
+    if not delays[0] + step / 4 < delay < delays[-1] - step / 4:
+        doubts.append(
+            f"The best delay, {delay:.4g}, is at the end of the range searched, so the true one may lie beyond."
+        )
+    if 4 * error > max(3 * step, delay / 2) or profile.min() > 0.8:
+        doubts.append("The counts say little about the delay. Give it if you know it.")
+    interval = (max(delay - 1.96 * error, 0.0), delay + 1.96 * error)
+    kept = float(np.clip(delay, delays[0], delays[-1])) if not isinstance(asked, str) else delay
+    return DelayProfile(kept, interval, delays, profile, tuple(rivals), len(index), tuple(doubts))
+
+
+def _valleys(profile: Floats) -> list[int]:
+    """The deepest few. A dip counts only if a real ridge parts it from the deeper ones."""
+    valleys: list[int] = []
+    for k in np.argsort(profile):
+        if all(profile[min(k, j) : max(k, j) + 1].max() > 1.1 * profile[k] for j in valleys):
+            valleys.append(int(k))
+    return valleys[:_MOST_VALLEYS]
+
+
+def _refined_valleys(starts: Floats, fit_at: Callable[[float], "RateFit"]) -> list[tuple[float, float, float]]:
+    """For each that can be refined: the delay, its standard error and the log marginal likelihood."""
+    from gradmatch.rates.refinement.refining import joint_fit, room_for  # it imports the fit's own class
+
+    fits, found, failure = [], [], None
+    for start in starts:
+        try:
+            fits.append(fit_at(float(start))._short)
+        except (FitError, InputError) as error:
+            failure = error
+    among = (float(starts.min()), max((fit.delay + room_for(fit) for fit in fits), default=0.0))
+    for fit in fits:
+        try:
+            joint = joint_fit(fit, None, among)
+        except (FitError, InputError) as error:
+            failure = error
+            continue
+        solution, step = joint.solution, joint.equations.lattice.step
+        spread = float(np.linalg.norm(solution.root[-1]) * step * joint.widening())
+        found.append((float(solution.params[-1] * step), spread, solution.evidence))
+    if not found:
+        raise FitError(f"No delay could be estimated. Give one. {failure}")
+    return found
+
+
+def _candidates(counts: Counts, gradient: Gradient, further: Floats, asked: Any, step: float) -> tuple[Floats, Indices]:
+    """The delays, and the rows that all of them can use."""
+    automatic = isinstance(asked, str) and bool(one_of(asked, "delay", ["auto"]))
+    if automatic:
+        longest = max((part for _, part in counts._parts()), key=len)
+        low, high = 1.5 * step, np.fmin(np.ptp(longest.time) / 4, max(2 * period_of(longest), 10 * step))
+    elif len(asked) == 2:
+        low, high = (
+            number(asked[0], "The shortest delay", above=0),
+            number(asked[1], "The longest delay", above=asked[0]),
+        )
+    else:
+        raise InputError(f'delay must be a number, "auto", or a range such as (5, 30), not {asked!r}.')
+    spacing = step / 2 * np.ceil((high - low) / (step / 2) / _MOST_DELAYS) if high > low else step
+    delays = np.linspace(low, high, max(9, 1 + int(np.ceil((high - low) / spacing))))
+    usable, sizes, kept, index = np.ones(len(counts), bool), [], 0, np.empty(0, np.intp)
+    for delay in delays if high > low else ():
+        usable &= np.isin(np.arange(len(counts)), select_rows(counts, gradient, delay, further).index, kind="table")
+        sizes.append(usable.sum())
+        if automatic and sizes[-1] < max(0.45 * sizes[0], _LEAST_ROWS):
+            break
+        kept, index = len(sizes), np.flatnonzero(usable)
+    if kept < 5 or len(index) < _LEAST_ROWS:
+        raise InputError(
+            f"Too few rows can be used at every delay from {low:.4g} to {max(high, low):.4g}. The series has "
+            f"{counts.describe()}. Give the delay, or a narrower range."
+        )
+    return delays[:kept], index

@@ -1,0 +1,1 @@
+"""The true trajectory and the curves, estimated together."""

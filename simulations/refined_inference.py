@@ -1,0 +1,87 @@
+"""Coverage of the bands, accuracy of the estimated delay, and size and power of the tests."""
+
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import gradmatch as gm
+from gradmatch.rates.accuracy import scoring_densities
+
+from scenarios import SCENARIOS
+
+RUNS = 100
+
+
+def bands(name: str, seed: int) -> dict:
+    warnings.simplefilter("ignore", gm.ExtrapolationWarning)
+    scenario = SCENARIOS[name]
+    counts, sizes = scenario.observe(seed)
+    x, plain, row = scoring_densities(sizes), gm.fit_rates(counts, delay=scenario.delay), {}
+    refined = gm.refine(plain, scenario.sampling)
+    fits = {"refined": refined, "plain": plain, "SIMEX": gm.simex(plain, scenario.sampling, refits=50, seed=seed)}
+    for way, fit in fits.items():
+        table = fit.bands(x)
+        inside = [
+            (table[f"{c}_lower"] <= true(x)) & (true(x) <= table[f"{c}_upper"])
+            for c, true in zip(("birth", "death"), scenario.rates, strict=True)
+        ]
+        row |= {"birth": inside[0].mean(), "death": inside[1].mean()} if way == "refined" else {}
+        row[way] = np.mean(inside)
+    whole = refined.bands(x, seed=seed, simultaneous=True)
+    held = [
+        ((whole[f"{c}_lower"] <= true(x)) & (true(x) <= whole[f"{c}_upper"])).all()
+        for c, true in zip(("birth", "death"), scenario.rates, strict=True)
+    ]
+    alarms = any("not reproduce" in text for text in refined.summary().warnings)
+    return row | {"simultaneous": np.mean(held), "converged": refined.refinement.converged, "false alarm": alarms}
+
+
+def delay(name: str, seed: int) -> dict:
+    scenario = SCENARIOS[name]
+    fit = gm.fit_rates(scenario.observe(seed)[0], delay="auto")
+    refined, (low, high) = gm.refine(fit, scenario.sampling), fit.delay_profile.interval
+    misses = np.abs(np.array([fit.delay, refined.delay]) - scenario.delay)
+    return {
+        "within half an interval": misses[0] <= scenario.interval / 2,
+        "interval covers": low <= scenario.delay <= high,
+        "refined: within": misses[1] <= scenario.interval / 2,
+        "refined: covers": misses[1] <= 1.96 * refined.refinement.delay_se,
+    }
+
+
+def tests(name: str, seed: int) -> dict:
+    """With 19 replicates a bootstrap test is exact at 5%, if its null distribution is right."""
+    scenario, options = SCENARIOS[name], {"replicates": 19, "seed": seed}
+    fit = gm.fit_rates(scenario.observe(seed)[0], delay=scenario.delay)
+    rejects = {
+        "Ricker births": fit.test_form("birth", "ricker", **options),
+        "linear deaths": fit.test_form("death", "linear", **options),
+    }
+    return {hypothesis: test.p_value <= 0.05 for hypothesis, test in rejects.items()}
+
+
+def groups(name: str, seed: int) -> dict:
+    """A `ricker` series beside one of this scenario."""
+    pair = [
+        SCENARIOS[each].observe(seed + 1000 * k)[0].table()[:100].assign(group=k)
+        for k, each in enumerate(("ricker", name))
+    ]
+    frame = pd.concat(pair)
+    fit = gm.fit_rates(gm.Counts(frame["time"], frame["count"], group=frame["group"]), delay=14)
+    return {"groups differ": fit.test_groups(replicates=19, seed=seed).p_value <= 0.05}
+
+
+STUDIES = {
+    "bands": (bands, list(SCENARIOS)),
+    "delay": (delay, list(SCENARIOS)),
+    "tests": (tests, ["ricker", "crowded", "plateau", "sparse_sampling"]),
+    "groups": (groups, ["ricker", "crowded"]),
+}
+for study, names in (STUDIES[key] for key in sys.argv[1:] or STUDIES):
+    rows = {
+        name: pd.DataFrame(Parallel(-1)(delayed(study)(name, seed) for seed in range(RUNS))).mean() for name in names
+    }
+    print(pd.DataFrame(rows).T.round(3).to_string(), flush=True)
