@@ -7,11 +7,13 @@ from typer import Option
 
 import gradmatch as gm
 from gradmatch.cli import options
+from gradmatch.cli.formats import with_format
 from gradmatch.cli.output import deliver
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
 
+@with_format
 def binned(
     file: options.File,
     covariate: Annotated[str, Option(metavar="COLUMNS", help="What drives growth; several with commas.")],
@@ -31,6 +33,7 @@ def binned(
     out: options.Out = None,
     figures: options.Figures = "png",
     as_json: options.Json = False,
+    file_format: Any = None,
 ) -> None:
     """Fit growth driven by a covariate to samples that were recorded only as abundance classes."""
     formats, (lower, upper) = options.figure_formats(figures), _bounds(upper_bounds)
@@ -42,7 +45,12 @@ def binned(
 
         bounds = read_bounds(upper, lower)
         classes, covariates = read_with_columns(
-            file, options.names(covariate), time=time, count=bin or count, where=options.conditions(where)
+            file,
+            options.names(covariate),
+            time=time,
+            count=bin or count,
+            where=options.conditions(where),
+            given=file_format,
         )
         fit = gm.fit_binned(
             classes if count is None else in_classes(classes, bounds),

@@ -1,16 +1,18 @@
 """``gradmatch compare``."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
 
 import gradmatch as gm
 from gradmatch.cli import options
+from gradmatch.cli.formats import with_format
 from gradmatch.cli.output import deliver
 from gradmatch.core.progress import stage
 
 
+@with_format
 def compare(
     file: options.File,
     delay: Annotated[float, Option(help="From birth to being counted, in the file's unit of time.")],
@@ -30,11 +32,12 @@ def compare(
     out: options.Out = None,
     figures: options.Figures = "png",
     as_json: options.Json = False,
+    file_format: Any = None,
 ) -> None:
     """Compare the rate curves with textbook models and black boxes, by likelihood."""
     formats = options.figure_formats(figures)
     with stage("Reading the counts"):
-        counts = gm.read_counts(file, time=time, count=count, where=options.conditions(where))
+        counts = gm.read_counts(file, time=time, count=count, where=options.conditions(where), **vars(file_format))
         run = gm.compare
     names = [name.strip() for name in models.split(",")]
     result = run(

@@ -1,5 +1,6 @@
 """``gradmatch fit``."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any
 
@@ -7,6 +8,7 @@ from typer import Option
 
 import gradmatch as gm
 from gradmatch.cli import options
+from gradmatch.cli.formats import with_format
 from gradmatch.cli.output import deliver
 from gradmatch.cli.sampling import CaptureProbability, Dispersion, RawCatches, Replicates, SamplingOptions, Sd, varied
 from gradmatch.cli.terms import TermOption, TermOptions
@@ -17,6 +19,7 @@ from gradmatch.core.progress import stage
 _SHAPES = "Any of non-negative,increasing,decreasing,convex,concave; or free."
 
 
+@with_format
 def fit(
     file: options.File,
     delay: Annotated[
@@ -73,6 +76,7 @@ def fit(
     out: options.Out = None,
     figures: options.Figures = "png",
     as_json: options.Json = False,
+    file_format: Any = None,
 ) -> None:
     """Estimate birth and death rates as curves of density."""
     formats = options.figure_formats(figures)
@@ -97,14 +101,15 @@ def fit(
 
     also: dict[str, Any] = {}
     with stage("Fitting the curves"):
-        from gradmatch.data.reading import read_with_columns
+        from gradmatch.data.reading import read_repeated, read_with_columns
 
         wanted = [*filter(None, [gradient]), *error.columns, *filter(None, (each.column for each in terms))]
         counts, columns = read_with_columns(
-            file, wanted, time=time, count=count, group=group, where=options.conditions(where)
+            file, wanted, time=time, count=count, group=group, where=options.conditions(where), given=file_format
         )
         if replicates is not None:
-            also["sampling_estimate"] = gm.estimate_sampling(replicates, sampling)
+            repeated = read_repeated(replicates, replace(file_format, sheet=None, interval=None))
+            also["sampling_estimate"] = gm.estimate_sampling(repeated, sampling)
             model = also["sampling_estimate"].model
         elif error.given:
             model = error.model(columns)

@@ -1,5 +1,6 @@
 """``gradmatch marss``."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ from typer import Option
 
 import gradmatch as gm
 from gradmatch.cli import options
+from gradmatch.cli.formats import with_format
 from gradmatch.cli.output import deliver
 from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import InputError
@@ -15,6 +17,7 @@ from gradmatch.core.files import read_toml
 from gradmatch.core.progress import stage
 
 
+@with_format
 def marss(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A row for each time and a column for each series.")],
     model: Annotated[
@@ -46,6 +49,7 @@ def marss(
     out: options.Out = None,
     figures: options.Figures = "png",
     as_json: options.Json = False,
+    file_format: Any = None,
 ) -> None:
     """Fit a multivariate state-space (MARSS) model, or search for the species that interact."""
     formats, inputs = options.figure_formats(figures), [file, *filter(None, [model])]
@@ -63,10 +67,10 @@ def marss(
     with stage("Reading the series"):
         from gradmatch.data.panel import read_panel
 
-        reading: dict[str, Any] = {"time": time, "where": options.conditions(where)}
+        reading: dict[str, Any] = {"time": time, "where": options.conditions(where), "given": file_format}
         drivers, taken = None, []
         if covariates is not None and Path(covariates).is_file():
-            drivers = read_panel(covariates, time=time)
+            drivers = read_panel(covariates, time=time, given=replace(file_format, sheet=None))
             inputs.append(Path(covariates))
         elif covariates is not None:
             drivers = read_panel(file, columns=(taken := options.names(covariates)), **reading)

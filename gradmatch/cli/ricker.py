@@ -6,11 +6,13 @@ from typer import Option
 
 import gradmatch as gm
 from gradmatch.cli import options
+from gradmatch.cli.formats import with_format
 from gradmatch.cli.output import deliver
 from gradmatch.core.checks import whole_number
 from gradmatch.core.progress import stage
 
 
+@with_format
 def ricker(
     file: options.File,
     step: Annotated[
@@ -32,12 +34,13 @@ def ricker(
     out: options.Out = None,
     figures: options.Figures = "png",
     as_json: options.Json = False,
+    file_format: Any = None,
 ) -> None:
     """Fit a seasonal Ricker model to counts with gaps, and test for density dependence."""
     formats = options.figure_formats(figures)
     whole_number(bootstrap, "--bootstrap", at_most=1_000_000)
     with stage("Fitting the model"):
-        counts = gm.read_counts(file, time=time, count=count, where=options.conditions(where))
+        counts = gm.read_counts(file, time=time, count=count, where=options.conditions(where), **vars(file_format))
         usual = "month" if counts.start_date and 28 <= counts.interval <= 31 else counts.interval
         fit = gm.fit_ricker(
             counts,

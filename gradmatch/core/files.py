@@ -9,6 +9,7 @@ from typing import Any
 from gradmatch.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
+MAX_BYTES = 10**9
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> Path:
@@ -30,6 +31,10 @@ def write_atomically(path: PathLike, content: str | bytes) -> Path:
 def read_bytes(path: PathLike) -> bytes:
     """The content of a file, or an `InputError` that says why not."""
     try:
+        if (size := Path(path).stat().st_size) > MAX_BYTES:
+            raise InputError(
+                f"{path} is {size / 1e9:.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB. Use a part of it."
+            )
         return Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error

@@ -26,16 +26,30 @@ class _Stage:
 
 
 _showing = ContextVar("showing", default=False)
+# For each open `show_progress` block, what it has been told.
+_listeners: list[set[str]] = []
 
 
 @contextmanager
 def show_progress(show: bool = True) -> Iterator[None]:
     """Within this block, show the progress of long computations on stderr."""
     token = _showing.set(show)
+    if show:
+        _listeners.append(set())
     try:
         yield
     finally:
         _showing.reset(token)
+        if show:
+            _listeners.pop()
+
+
+def say_once(text: str) -> None:
+    """Tell whoever asked for progress, from any thread or stage."""
+    for heard in _listeners[:1]:
+        if text not in heard:
+            heard.add(text)
+            print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager

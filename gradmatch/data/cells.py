@@ -1,76 +1,106 @@
-"""Text cells as numbers and dates. A cell that could mean anything else is refused by row."""
+"""Text cells as numbers. A cell that could mean anything else is refused by row."""
 
-import datetime
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import InputError
 
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null"})
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].+)?")
-_MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:n]: k for k, name in enumerate(_MONTH_NAMES.split(), start=1) for n in (3, 4, None)}
+# "ND" and a lower-case "none" are left out, since they can mean that none were found.
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "nan", "null", "missing", "\\n", "?", ".", "-", "--"}
+_MISSING |= {"\N{EN DASH}", "\N{EM DASH}"}
+_PLAIN_MARKS = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0x2009: " ", 0x2019: "'"} | {0xFF10 + k: str(k) for k in range(10)}
+# Codes for a missing value that would pass for measurements.
+_SENTINELS = (-999, -9999, -99999)
 
 
-def is_value(cell: str) -> bool:
-    """Whether a cell is data rather than a column's name."""
-    return cell.casefold() in MISSING or bool(_NUMBER.fullmatch(cell) or _ISO_DATE.fullmatch(cell))
+def _pattern(decimal: str, groups: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<mark>[{groups}])(\d{{2,3}}(?P=mark))*\d{{3}}"
+    digits = rf"({whole})(\.\d*)?|\.\d+" if decimal == "." else rf"({whole})(,\d+)?"
+    return re.compile(rf"[+-]?(({digits})(e[+-]?\d+)?|inf(inity)?)", re.I | re.A)
+
+
+_NUMBERS = {".": _pattern(".", ", '"), ",": _pattern(",", ". '")}
+
+
+def is_missing(cell: str, also: Collection[str] = ()) -> bool:
+    return cell.casefold() in _MISSING or cell == "None" or any(same_value(cell, code) for code in also)
+
+
+def as_number(cell: str, decimal: str) -> float | None:
+    """The cell's value if this is its decimal mark; None if it then has none."""
+    text = cell if cell.isascii() else cell.translate(_PLAIN_MARKS)
+    if (match := _NUMBERS[decimal].fullmatch(text)) is None:
+        return None
+    return float((text.replace(match["mark"], "") if match["mark"] else text).replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return as_number(cell, ".") is not None or as_number(cell, ",") is not None
 
 
 def same_value(cell: str, asked: str) -> bool:
     """Whether a cell equals what was asked for, as text or as a number."""
-    both_numbers = _NUMBER.fullmatch(cell) and _NUMBER.fullmatch(asked)
-    return float(cell) == float(asked) if both_numbers else cell == asked.strip()
+    return cell == asked.strip() or (
+        (value := as_number(cell, ".")) is not None and value == as_number(asked.strip(), ".")
+    )
 
 
-def to_numbers(cells: Sequence[str], row_numbers: Sequence[int], column: str) -> Floats:
+def proven_marks(cells: Sequence[str]) -> set[str]:
+    """The decimal marks that some cell could not be read without."""
+    marked = {cell for cell in cells if "." in cell or "," in cell}
+    return {
+        mark
+        for mark, other in (".,", ",.")
+        if any(as_number(c, other) is None and as_number(c, mark) is not None for c in marked)
+    }
+
+
+def decimal_mark(cells: Sequence[str], rows: Sequence[int], column: str, elsewhere: set[str], semicolons: bool) -> str:
+    """That of a column, from its own cells or else from those `elsewhere` in the file."""
+    if proven := proven_marks(cells):
+        return max(
+            sorted(proven, reverse=True), key=lambda mark: sum(as_number(cell, mark) is not None for cell in cells)
+        )
+    doubtful = next((k for k, cell in enumerate(cells) if ("." in cell or "," in cell) and is_number(cell)), None)
+    if doubtful is None:
+        return "."
+    cell, beside_hundreds = cells[doubtful], any(len(cell) == 3 and cell.isdigit() for cell in cells)
+    if "," not in cell and not (semicolons or beside_hundreds or "," in elsewhere):
+        return "."
+    # Beside plain hundreds the mark probably parts thousands, so other columns are believed only if they agree.
+    if len(elsewhere) == 1 and not (beside_hundreds and next(iter(elsewhere)) in cell):
+        return next(iter(elsewhere))
+    raise InputError(
+        f"Row {rows[doubtful]} has {cell!r} in column {column!r}, which could be {as_number(cell, '.'):g} or "
+        f"{as_number(cell, ','):g}. Name the decimal mark: --decimal point or --decimal comma (in Python, decimal=)."
+    )
+
+
+def to_numbers(
+    cells: Sequence[str], rows: Sequence[int], column: str, decimal: str, missing: Collection[str] = ()
+) -> Floats:
     """The cells as numbers, with NaN for a missing value."""
     numbers = np.full(len(cells), np.nan)
     for k, cell in enumerate(cells):
-        if _NUMBER.fullmatch(cell):
-            numbers[k] = float(cell)
-        elif cell.casefold() not in MISSING:
-            raise InputError(
-                f"Row {row_numbers[k]} has {cell!r} in column {column!r}, which is not a number. "
-                "Write a plain number such as 1234.5, or leave the cell empty if it was missed."
+        if is_missing(cell, missing):
+            continue
+        if (value := as_number(cell, decimal)) is None:
+            problem = (
+                f"does not fit a decimal {'point' if decimal == '.' else 'comma'}"
+                if is_number(cell)
+                else "is not a number"
             )
+            raise InputError(
+                f"Row {rows[k]} has {cell[:40]!r} in column {column!r}, which {problem}. Write a plain number, "
+                f"or leave "
+                "the cell empty if it was missed. --missing names another spelling of that."
+            )
+        if value in _SENTINELS:
+            raise InputError(
+                f"Row {rows[k]} has {cell} in column {column!r}. If that marks a missed value, give --missing={cell}."
+            )
+        numbers[k] = value
     return numbers
-
-
-def to_numbers_or_dates(cells: Sequence[str], row_numbers: Sequence[int], column: str) -> Any:
-    """The cells as numbers, or as dates if the first is one."""
-    first = next((cell for cell in cells if cell.casefold() not in MISSING), "0")
-    if _NUMBER.fullmatch(first):
-        return to_numbers(cells, row_numbers, column)
-    dates = []
-    for cell, row in zip(cells, row_numbers, strict=True):
-        try:
-            if not _ISO_DATE.fullmatch(cell):
-                raise ValueError(cell)
-            dates.append(datetime.datetime.fromisoformat(cell))
-        except ValueError as error:
-            raise InputError(
-                f"Row {row} has {cell!r} in column {column!r}, which is not a time. "
-                "Write every time as a number, or every time as a date such as 2024-03-31."
-            ) from error
-        if (dates[-1].tzinfo is None) != (dates[0].tzinfo is None):
-            raise InputError(f"Row {row} has {cell!r}, but only some times have a time zone. Give all or none.")
-    return dates
-
-
-def to_months(years: Sequence[str], months: Sequence[str], row_numbers: Sequence[int]) -> list[datetime.datetime]:
-    """The first day of each month, which is a number or an English name."""
-    dates = []
-    for year, month, row in zip(years, months, row_numbers, strict=True):
-        try:
-            dates.append(datetime.datetime(int(year), _MONTHS.get(month.casefold()) or int(month), 1))
-        except (ValueError, OverflowError) as error:
-            raise InputError(
-                f"Row {row} has year {year!r} and month {month!r}. Write a whole year, and a month from 1 to 12."
-            ) from error
-    return dates

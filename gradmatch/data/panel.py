@@ -13,8 +13,9 @@ from gradmatch.core.checks import flag, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.files import PathLike
 from gradmatch.data.counts import Counts
-from gradmatch.data.reading import dated, numbers_in, time_columns, times_in, unit_in
-from gradmatch.data.table import find_column, read_table
+from gradmatch.data.names import find_column, time_columns, unit_in
+from gradmatch.data.reading import dated
+from gradmatch.data.table import Format, read_table
 
 ZERO_RULES = ("missing", "half-minimum", "add-one", "refuse")
 
@@ -143,9 +144,10 @@ def read_panel(
     columns: Sequence[str] | None = None,
     apart_from: Sequence[str] = (),
     where: Mapping[str, Any] | None = None,
+    given: Format | None = None,
 ) -> Panel:
     """Read the named columns of a file, or all but the time. Without a time column, rows are steps."""
-    table = read_table(path).where(where or {})
+    table = read_table(path, given).where(where or {})
     named = [find_column(table.header, name) for name in columns or ()]
     skipped = [find_column(table.header, name) for name in [*apart_from, *(where or {})]]
     found = time_columns([name for name in table.header if name and name not in named + skipped], time)
@@ -155,9 +157,11 @@ def read_panel(
     if not names:
         raise InputError(f"{os.path.basename(path)} has no column of values beside {', '.join(table.header)}.")
     said = f"Time is {' and '.join(map(repr, found))}." if found else "It has no time column, so each row is one step."
-    values = {name: numbers_in(table, name) for name in names}
-    times = times_in(table, found) if found else None
-    return _panel(times, " ".join(found), values, (*table.notes, said), table.row_numbers)
+    if found and table.format.interval is not None:
+        raise InputError(f"--interval is for a file with no times, and this one has {found[0]!r}. Leave it out.")
+    table, times = (table, table.times(found)) if found else table.in_steps()
+    values, timed = {name: table.numbers(name) for name in names}, found or table.format.interval
+    return _panel(times if timed else None, " ".join(found), values, (*table.notes, said), table.row_numbers)
 
 
 def as_panel(given: Any, name: str, prefix: str) -> Panel:

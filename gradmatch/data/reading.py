@@ -1,7 +1,6 @@
 """Finding the times and the counts in a file or a pandas object."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,13 +9,11 @@ import numpy as np
 from gradmatch.core.arrays import Floats, as_floats
 from gradmatch.core.errors import InputError
 from gradmatch.core.files import PathLike
-from gradmatch.data.cells import to_months, to_numbers, to_numbers_or_dates
+from gradmatch.data.cells import is_number, to_numbers
 from gradmatch.data.counts import Counts, to_times
-from gradmatch.data.table import Table, find_column, read_table
-
-_UNITS = ("minute", "hour", "day", "week", "month", "year", "generation")
-_TIME_WORDS = {"time", "t", "date", "datetime", *_UNITS}
-_COUNT_WORDS = {"count", "n", "abundance", "adult", "density", "population", "number", "individual", "catch"}
+from gradmatch.data.dates import to_dates
+from gradmatch.data.names import choose_columns, find_column, is_calendar, lone_count, time_columns, unit_in
+from gradmatch.data.table import Format, Table, read_table
 
 
 def read_counts(
@@ -26,26 +23,44 @@ def read_counts(
     count: str | None = None,
     group: str | None = None,
     where: Mapping[str, Any] | None = None,
+    sheet: str | int | None = None,
+    interval: float | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    missing: str | Sequence[str] = (),
+    encoding: str | None = None,
 ) -> Counts:
-    """Read counts from a file.
+    """Read counts from a file. Whatever is ambiguous is refused, with the argument that settles it.
 
     Parameters
     ----------
     path : path
-        Text separated by commas, semicolons or tabs. Times are numbers or ISO dates.
+        Text separated by commas, semicolons, tabs or spaces, or an Excel workbook.
     time, count : str, optional
         Names of the columns. By default they are recognised by name, such as "day" and "count".
+        Times are numbers or dates; `time` may also be two or three columns, as in "Year,Month".
     group : str, optional
         A column that says which series each row belongs to.
     where : mapping, optional
         Keeps only the rows with these values, such as ``{"set": 2}``.
+    sheet : str or int, optional
+        Of a workbook: its name, or its number from 1.
+    interval : float, optional
+        The time between rows, for a file that has no times.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+    decimal : {"point", "comma"}, optional
+    missing : str or list of str
+        Further spellings of a missed count, such as "-999".
+    encoding : str, optional
+        Such as "cp1250".
 
     Returns
     -------
     Counts
         Its `notes` say what was read.
     """
-    return read_with_columns(path, (), time=time, count=count, group=group, where=where)[0]
+    given = Format(sheet, interval, date_order, decimal, missing, encoding)
+    return read_with_columns(path, (), time=time, count=count, group=group, where=where, given=given)[0]
 
 
 def read_with_columns(
@@ -56,112 +71,53 @@ def read_with_columns(
     count: str | None = None,
     group: str | None = None,
     where: Mapping[str, Any] | None = None,
+    given: Format | None = None,
 ) -> tuple[Counts, dict[str, Floats]]:
     """Read counts, and other numeric columns in the same order of rows."""
-    table = read_table(path).where(where or {})
+    table = read_table(path, given).where(where or {})
     spoken_for = [find_column(table.header, name) for name in [*(where or {}), *columns, *filter(None, [group])]]
-    header = [name for name in table.header if name]
-    pair = time_columns([name for name in header if name not in spoken_for or time], time, strict=True)
-    pair = pair if len(pair) == 2 and (time or [_words(name) for name in pair] == [{"year"}, {"month"}]) else []
-    time, count = choose_columns(header, pair[0] if pair else time, count, [*spoken_for, *pair])
-    counts = object.__new__(Counts)._fill(
-        times_in(table, pair or [time]),
-        numbers_in(table, count),
-        None if group is None else table.column(find_column(table.header, group)),
-        unit_in(time),
-        count,
-        (
-            *table.notes,
-            f"Time is column {' with '.join(map(repr, pair or [time]))} and the counts are column {count!r}.",
-        ),
-        table.row_numbers,
+    table, times, names, count = _times_and_counts(table, time, count, spoken_for)
+    labels = None if group is None else table.column(group)
+    for row in (row for row, label in zip(table.row_numbers, labels or (), strict=False) if not label):
+        raise InputError(f"Row {row} has no label in column {group!r}. Give every row its group.")
+    values, others = table.numbers(count), {name: table.numbers(name) for name in columns}
+    said = (
+        f"Time is column {' with '.join(map(repr, names))}"
+        if names
+        else f"The rows are {table.format.interval:g} apart,"
     )
-    others = {name: numbers_in(table, name)[counts._order] for name in columns}
-    # The other columns were sorted with the counts, so `per_row` has no order left to doubt.
+    notes = (*table.notes, f"{said} and the counts are column {count!r}.")
+    counts = object.__new__(Counts)._fill(
+        times, values, labels, unit_in(" ".join(names)), count, notes, table.row_numbers
+    )
+    # The other columns are sorted with the counts, so `per_row` has no order left to doubt.
     settled = counts._with(_order=np.arange(len(counts)), _row_numbers=counts._row_numbers[counts._order])
-    return settled if columns else counts, others
+    return settled if columns else counts, {name: column[counts._order] for name, column in others.items()}
 
 
-def read_repeated(path: PathLike) -> list[Floats]:
+def _times_and_counts(
+    table: Table, time: str | None, count: str | None, spoken_for: Sequence[str]
+) -> tuple[Table, Any, list[str], str]:
+    """The table, its times, the columns that they came from, and the column of counts."""
+    header = [name for name in table.header if name]
+    free = [name for name in header if name not in spoken_for]
+    if table.format.interval is not None:
+        count = lone_count(header if count else free, count)
+        if time is not None:
+            raise InputError("--interval is for a file with no times. Give it or --time, not both.")
+        return *table.in_steps(), [], count
+    calendar = time_columns(header if time else free, time, strict=True)
+    calendar = calendar if time or is_calendar(calendar) else []
+    time, count = choose_columns(header, calendar[0] if calendar else None, count, [*spoken_for, *calendar])
+    return table, table.times(calendar or [time]), calendar or [time], count
+
+
+def read_repeated(path: PathLike, given: Format | None = None) -> list[Floats]:
     """The counts at each time of a file in which times repeat."""
-    table = read_table(path)
-    time, count = choose_columns([name for name in table.header if name], None, None)
-    times = to_times(to_numbers_or_dates(table.column(time), table.row_numbers, time))[0]
-    if np.isnan(times).any():
-        raise InputError(f"Row {table.row_numbers[np.isnan(times).argmax()]} has no time. Give it one or remove it.")
+    table, times, _, count = _times_and_counts(read_table(path, given), None, None, ())
+    times = to_times(times)[0]
     order = np.argsort(times)
-    return np.split(numbers_in(table, count)[order], np.flatnonzero(np.diff(times[order])) + 1)
-
-
-def numbers_in(table: Table, asked: str) -> Floats:
-    name = find_column(table.header, asked)
-    return to_numbers(table.column(name), table.row_numbers, name)
-
-
-def time_columns(header: Sequence[str], asked: str | None, *, strict: bool = False) -> list[str]:
-    """The column of times, or those of years and months, or none. If `strict`, a name must be just a word for time."""
-    if asked is not None:
-        parts = [asked] if "," not in asked or asked in header else asked.split(",")
-        if len(parts) > 2:
-            raise InputError(f"--time takes one column, or YEAR,MONTH, not {asked!r}.")
-        return [find_column(header, part) for part in parts]
-    found = [name for name in header if _words(name) & _TIME_WORDS and not _words(name) & _COUNT_WORDS]
-    found = [name for name in found if _words(name) <= _TIME_WORDS or not strict]
-    if sorted(map(sorted, map(_words, found))) == [["month"], ["year"]]:
-        return sorted(found, key=lambda name: _words(name) != {"year"})
-    if len(found) > 1 and not strict:
-        raise InputError(
-            f"Cannot tell which column holds the times: {', '.join(found)}. Name it with --time (in Python, time=)."
-        )
-    return found
-
-
-def times_in(table: Table, columns: Sequence[str]) -> Any:
-    """Numbers or dates from one column, or the first day of each month from a year and a month."""
-    if len(columns) == 1:
-        return to_numbers_or_dates(table.column(columns[0]), table.row_numbers, columns[0])
-    return to_months(table.column(columns[0]), table.column(columns[1]), table.row_numbers)
-
-
-def _words(name: str) -> set[str]:
-    return {word.removesuffix("s") for word in re.findall(r"[^\W_]+", name.casefold())}
-
-
-def unit_in(name: str) -> str | None:
-    """The unit of time that a column's name gives, as in "day" or "time (weeks)"."""
-    units = [unit for unit in _UNITS if unit in _words(name)]
-    return f"{units[0]}s" if len(units) == 1 else None
-
-
-def choose_columns(
-    header: Sequence[str], time: str | None, count: str | None, spoken_for: Sequence[str] = ()
-) -> tuple[str, str]:
-    """The time and count columns: those asked for, else the only ones that could be meant."""
-    chosen = {role: find_column(header, name) for role, name in (("time", time), ("count", count)) if name is not None}
-    left = [name for name in header if name not in spoken_for and name not in chosen.values()]
-    if len(left) + len(chosen) < 2:
-        raise InputError(f"A column of times and a column of counts are needed, but found: {', '.join(header)}.")
-    candidates = {
-        "time": [name for name in left if _words(name) & _TIME_WORDS and not _words(name) & _COUNT_WORDS],
-        "count": [name for name in left if _words(name) & _COUNT_WORDS and not _words(name) & _TIME_WORDS],
-    }
-    for role, names in candidates.items():
-        if role not in chosen and len(names) == 1:
-            chosen[role] = names[0]
-            left.remove(names[0])
-    for role, other in (("time", "count"), ("count", "time")):
-        if role in chosen:
-            continue
-        # With nothing else to go on, two columns are a time and a count, in that order.
-        if candidates[role] or len(left) != 2 - len(chosen) or left[0] in candidates[other]:
-            raise InputError(
-                f"Cannot tell which column holds the {role}s: {', '.join(candidates[role] or left)}. "
-                f"Name it with --{role} (in Python, {role}=)."
-            )
-        chosen[role] = left.pop(0)
-    if chosen["time"] == chosen["count"]:
-        raise InputError(f"Column {chosen['time']!r} cannot be both the time and the count. Name two columns.")
-    return find_column(header, chosen["time"]), find_column(header, chosen["count"])
+    return np.split(table.numbers(count)[order], np.flatnonzero(np.diff(times[order])) + 1)
 
 
 def as_counts(counts: Any) -> Counts:
@@ -196,7 +152,8 @@ def as_counts(counts: Any) -> Counts:
 def dated(values: Any) -> Any:
     """Dates that pandas left as text."""
     if len(values) and all(isinstance(value, str) for value in values):
-        return to_numbers_or_dates(list(values), range(1, len(values) + 1), str(values.name))
+        cells, rows, name = [value.strip() for value in values], range(1, len(values) + 1), str(values.name)
+        return to_numbers(cells, rows, name, ".") if is_number(cells[0]) else to_dates(cells, rows, name, None)[0]
     return values
 
 

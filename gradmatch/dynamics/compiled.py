@@ -14,6 +14,8 @@ from gradmatch.data.counts import Counts
 from gradmatch.dynamics import kernels
 from gradmatch.dynamics.markov import Process, StateModel, last_starting_row, substeps
 
+_MOST_VALUES = 500_000_000
+
 
 class CompiledProcess(Process):
     """Runs a kernel of `kernels`. `arguments` holds its last arguments for each row from `first` on."""
@@ -24,6 +26,8 @@ class CompiledProcess(Process):
         self.first, self._kernel, self._state, self._arguments = first, kernel, np.array(state, float), arguments
 
     def start(self, params: Floats, particles: int, random: np.random.Generator) -> Floats:
+        if particles * len(self._state) > _MOST_VALUES:
+            raise InputError(f"{particles:,} particles with this delay and step would not fit in memory. Use fewer.")
         return np.tile(self._state, (particles, 1))
 
     def advance(

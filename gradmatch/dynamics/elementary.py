@@ -5,11 +5,12 @@ two fifths of the particle filter's time. These versions are plain arithmetic, g
 """
 
 import numpy as np
-from numba import njit
 
-_OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-kernel = njit(**_OPTIONS)
-inline = njit(**_OPTIONS, forceinline=True)
+from gradmatch.core.compiling import compiler
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+kernel = compiler(**_OPTIONS)
+inline = compiler(**_OPTIONS, forceinline=True)
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding this rounds to a whole number, and leaves that plus the exponent's bias in the lowest bits.

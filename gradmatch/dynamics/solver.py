@@ -9,10 +9,10 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numba.extending import overload, register_jitable
 
 from gradmatch.core.arrays import Floats
+from gradmatch.core.compiling import compiler
 
 FINISHED, EXPLODED, NOT_A_NUMBER, TOO_MANY_STEPS = range(4)
 MAX_STEPS = 20_000_000
@@ -146,4 +146,4 @@ def integrate(
     return states, TOO_MANY_STEPS, t, x
 
 
-integrate_compiled = njit(cache=True, nogil=True)(integrate)
+integrate_compiled = compiler()(integrate)

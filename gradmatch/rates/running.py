@@ -82,6 +82,9 @@ def replicate(fit: "RateFit", refined: "RateFit", random: np.random.Generator) -
                 drive[:, :2] = np.exp(noise * np.sqrt(np.log1p(variances))) / np.sqrt(1 + variances)
             else:
                 drive[:, :2] = random.gamma(1 / variances, variances, noise.shape)
+            drive[:, 2] = (
+                found.background_noise * _correlated(random.normal(size=(len(drive), 1)), found.noise_correlation)[:, 0]
+            )
             history = part._with(count=frozen(found.size[rows]))
             sizes[rows][later] = (
                 _driven(fit, rows, start, found.step, drive)

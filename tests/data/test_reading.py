@@ -117,4 +117,4 @@ def test_lengths_must_match():
 
 def test_several_groups_are_not_mistaken_for_one_series():
     with pytest.raises(gm.InputError, match="2 series"):
-        gm.estimate_gradient(gm.Counts([0, 1, 0, 1], [1, 2, 3, 4], group=list("aabb")))
+        gm.fit_gompertz(gm.Counts([0, 1, 0, 1], [1, 2, 3, 4], group=list("aabb")))

@@ -14,6 +14,7 @@ from gradmatch.rates.refinement.kernels import curve_at
 from gradmatch.rates.refinement.lattice import POINTS, Lattice, lag_stencil, stencil
 
 _NOW = stencil(POINTS)[1]
+_LATER = _NOW[:, 2:].sum(axis=1)
 _STEP = np.array([0.0, -1.0, 1.0, 0.0])
 
 
@@ -75,7 +76,7 @@ class Equations:
     def evaluate(self, x: Floats, params: Floats) -> Evaluated:
         steps, (index, weights, targets) = self.lattice.steps, self._linear
         first, lag_weights = lag_stencil(params[-1])
-        own = steps[:, None] + np.append(np.arange(-1, 3), first + np.arange(5))
+        own = steps[:, None] + np.append(np.arange(-1, 3), np.minimum(first + np.arange(5), 2))
         now = x[own[:, :4]] @ _NOW.T
         sizes = [x[own[:, 4:]] @ lag_weights.T, now][-len(self.signs) :]
         halves = np.full(now.shape, 0.5)
@@ -94,16 +95,22 @@ class Equations:
         """Of the rate of change in the present size, at each quadrature point."""
         return self.signs[-1] * at.rates[-1][1] + at.gain[:, None]
 
+    def _parameter_columns(self, at: Evaluated, size: int) -> Floats:
+        """The derivatives of the steps' residuals in the coefficients."""
+        columns = np.zeros((len(at.gain), size))
+        for sign, design, part in zip(self.signs, at.designs, self.curves.model.slices, strict=False):
+            columns[:, part] = -sign * design
+        if further := len(self.curves.per_capita):
+            by = np.where(self.curves.per_capita, at.sizes[-1].mean(axis=1, keepdims=True), 1)
+            columns[:, -1 - further : -1] = -self.lattice.terms * by
+        return columns
+
     def derivatives(self, at: Evaluated, x: Floats, params: Floats) -> tuple[Floats, Floats]:
         """The weights on `at.index`, and a column for each parameter followed by the residuals."""
         steps, weights = self.kinds[0], np.vstack([np.zeros((len(at.gain), 9)), self._linear[1]])
         weights[steps, :4] = _STEP - self._self_slope(at) / 2 @ _NOW
         columns = np.zeros((len(weights), len(params) + 1))
-        for sign, design, part in zip(self.signs, at.designs, self.curves.model.slices, strict=False):
-            columns[steps, part] = -sign * design
-        if size := len(self.curves.per_capita):
-            by = np.where(self.curves.per_capita, at.sizes[-1].mean(axis=1, keepdims=True), 1)
-            columns[steps, -2 - size : -2] = -self.lattice.terms * by
+        columns[steps, :-1] = self._parameter_columns(at, len(params))
         if len(self.signs) > 1:
             weights[steps, 4:] = -at.rates[0][1] / 2 @ at.lag_weights
             if np.ptp(self.lattice.lags):
@@ -113,20 +120,27 @@ class Equations:
         columns[:, -1] = at.residuals
         return weights, columns
 
+    def _stretch(self, at: Evaluated) -> Floats:
+        """How each step's residual responds to its later states."""
+        return np.maximum(1 - self._self_slope(at) @ _LATER / 2, 0.5)
+
     def log_jacobian(self, at: Evaluated) -> float:
         """Of the map from the steps' noise to the states."""
-        return float(np.log1p(np.maximum(-self._self_slope(at).mean(axis=1) / 2, -0.9)).sum())
+        return float(np.log(self._stretch(at)).sum())
 
-    def bias(self, at: Evaluated, params: Floats, covariances: Floats, states: int) -> tuple[Floats, Floats]:
+    def bias(
+        self, at: Evaluated, params: Floats, covariances: Floats, swelling: Floats, states: int
+    ) -> tuple[Floats, Floats]:
         """The slope of Laplace's term in the parameters and in the states.
 
         The best-fitting trajectory is smoother than the true one, so fitting to it alone flattens the
         curves. The marginal likelihood adds half the log determinant of the states' curvature, less that of
         the map from noise to states. `covariances` are those of each step's residual, over its variance,
-        with the states in it.
+        with the states in it. `swelling` is how the log of its standard deviation grows with the present
+        size: the noise then moves its own weight, which the map must allow for too.
         """
         slopes, pulls, index = np.zeros(len(params)), np.zeros((len(covariances), 9)), at.index[self.kinds[0]]
-        implicit = _NOW[:, 2:].sum(axis=1) / (1 + np.maximum(-self._self_slope(at).mean(axis=1, keepdims=True), 0) / 2)
+        implicit = _LATER / self._stretch(at)[:, None]
         now = (implicit - covariances[:, :4] @ _NOW.T) / 2
         parts = [(-covariances[:, 4:] @ at.lag_weights.T / 2, slice(4, 9), at.lag_weights), (now, slice(4), _NOW)]
         for k, (shares, columns, weights) in enumerate(parts[-len(self.signs) :]):
@@ -136,4 +150,5 @@ class Equations:
             pulls[:, columns] = self.signs[k] * shares * at.rates[k][2] @ weights
         if size := len(self.curves.per_capita):
             slopes[-1 - size : -1] = now.sum(axis=1) @ self.lattice.terms * self.curves.per_capita
+        slopes += swelling / 2 @ self._parameter_columns(at, len(params))
         return slopes, np.bincount(index.ravel(), pulls.ravel(), states).astype(float)

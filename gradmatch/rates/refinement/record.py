@@ -23,6 +23,8 @@ class Refinement:
     process_noise : tuple of float
         The standard deviations of the noise that multiplies births and deaths in one `step`. With no
         delay, that of the per-capita growth rate.
+    background_noise : float
+        The standard deviation of a further rate, in individuals per unit of time, that does not depend on them.
     noise_correlation : float
         From one step to the next. It is 0 unless the counts show otherwise.
     step : float
@@ -40,6 +42,7 @@ class Refinement:
     sampling: Sampling | None
     sampling_variance: tuple[float, float] | None
     process_noise: tuple[float, ...]
+    background_noise: float
     noise_correlation: float
     step: float
     size: Floats
@@ -87,6 +90,7 @@ class Refinement:
         names = (
             "sampling_variance",
             "process_noise",
+            "background_noise",
             "noise_correlation",
             "step",
             "delay_se",

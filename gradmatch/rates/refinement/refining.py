@@ -77,12 +77,13 @@ class Joint:
         size, size_se = np.where(inside, 0, fit.counts.count), np.full(len(inside), np.nan)
         size[inside] = lattice.unit * np.maximum(np.sum(found.x[first[:, None] + np.arange(4)] * weights, axis=1), 0)
         size_se[inside] = lattice.unit * np.interp(lattice.position[inside], np.arange(len(found.sd)), found.sd)
-        noise = np.sqrt(found.noise) / (1 if fit.delay else lattice.step)
+        noise = np.sqrt(found.noise[:-1]) / (1 if fit.delay else lattice.step)
         clamped = block_diag(*(term.basis.unit.functions.c for term in curves.model.terms))
         record = Refinement(
             self.sampling,
             (float(found.error[0] * lattice.unit), float(found.error[1])) if self.sampling is None else None,
             tuple(noise.tolist()),
+            float(np.sqrt(found.noise[-1]) * self.per_step),
             found.memory,
             lattice.step,
             size,
@@ -118,7 +119,9 @@ class Joint:
         scores = np.array([np.bincount(blocks, column * found.misfit) for column in whitened.T])
         seen, expected = np.sum(scores**2, axis=0), np.sum(whitened**2)
         # An excess within its own standard error is put down to chance.
-        return float(np.sqrt(max(1, (seen.sum() - np.std(seen) * np.sqrt(len(seen))) / max(expected, 1e-300))))
+        return float(
+            np.sqrt(max(found.widening**2, (seen.sum() - np.std(seen) * np.sqrt(len(seen))) / max(expected, 1e-300)))
+        )
 
     def _doubts(self, widening: float) -> list[str]:
         found, lags = self.solution, self.equations.lattice.lags
@@ -129,9 +132,9 @@ class Joint:
             "The counts cannot tell sampling error from process noise. Give the sampling error if you know it.": (
                 self.sampling is None and found.doubts.max() > 0.5
             ),
-            f"The residuals are correlated in time, so the model misses something. "
-            f"The bands were widened {widening:.1f} "
-            "times, which may not be enough.": widening > 1.4,
+            "The process noise is correlated in time. The bands allow for that, but may still be too narrow.": (
+                widening > 1.05 or found.memory > 0.7
+            ),
             "The refined delay is at the limit of how far it may move from the first estimate.": (
                 lags[0] < lags[1] and np.abs(found.params[-1] - np.array(lags)).min() < 1e-3
             ),

@@ -8,7 +8,7 @@ taken as white until a score test shows that it is not.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,7 +19,7 @@ from gradmatch.rates.refinement.system import RunawayError, System
 from gradmatch.splines.program import Projection, nearest_point
 
 _ROUNDS = 150
-# Each belief's variance is credited with this much misfit, so that it is never taken as exactly zero.
+# Each variance is credited with a little misfit, so that it is never taken as exactly zero.
 _DOUBT = 0.05
 # Per step: a rate faster than this cannot be resolved by the grid, so the fit has run away.
 _RUNAWAY = 2.5
@@ -39,7 +39,7 @@ class Solution:
     root
         The parameters' covariance, the inverse of `curvature`, is ``root @ root.T``.
     noise, memory
-        The variances by which the squared rates, or with no delay the squared size, are multiplied; and
+        The variances by which the squared rates (with no delay, the squared size) and 1 are multiplied; and
         the noise's correlation from one step to the next.
     error
         Those by which the size and its square are, in a count's variance, if it was estimated.
@@ -47,6 +47,8 @@ class Solution:
         The whitened columns and residuals with the states taken out, and the slope of half their squares.
     evidence
         The log marginal likelihood.
+    widening
+        Above 1 if the noise is correlated but was taken as white: by how much the errors are understated.
     doubts
         The standard errors of the logs of the process and the sampling variance.
     """
@@ -69,6 +71,7 @@ class Solution:
     rounds: int
     converged: bool
     corrected: bool
+    widening: float = 1.0
 
 
 def solve(equations: Equations, params: Floats, variance: CountVariance, like: Solution | None = None) -> Solution:
@@ -89,6 +92,7 @@ class _Run:
         curves, lattice = equations.curves, equations.lattice
         self.constraints = np.pad(curves.constraints, ((0, 0), (0, 1)))
         self.bounds = curves.model.program.bounds * lattice.step / lattice.unit
+        self.rounds = 0
         self.follows = np.append(0.0, np.diff(lattice.steps) == 1)
         self.x, self.params = equations.guess, self._nearest(np.eye(len(params)), params)
         self.sd, self.at = np.full(len(self.x), 0.01), equations.evaluate(self.x, self.params)
@@ -98,16 +102,36 @@ class _Run:
         self.noise = np.full(
             squares.shape[1], np.mean(self.at.residuals[equations.kinds[0]] ** 2) / squares.shape[1] + 1e-12
         )
+        self.noise[-1] /= 10
         self.error, self.smoothness = np.full(2, 0.003), np.ones(len(curves.beliefs(self.params)))
         if like is not None:
             self.noise, self.memory = like.noise * squares.mean(axis=0), like.memory
             self.error, self.smoothness = like.error, like.smoothness
 
     def finish(self) -> Solution:
-        rounds = 1
-        while (solution := self._round(rounds)) is None:
-            rounds += 1
-        return solution
+        white, score, average = self._settle()
+        if self.warm or not white.converged or not self._update_memory(score, average):
+            return white
+        try:
+            correlated = self._settle()[0]
+        except RunawayError:
+            return replace(white, widening=2.0)
+        # One correlation for all the noise can be far from the truth, and the curves then leave the data.
+        misses = [
+            self.equations.evaluate(self.equations.guess, each.params).residuals[self.equations.kinds[0]]
+            for each in (correlated, white)
+        ]
+        if correlated.converged and misses[0] @ misses[0] < 1.1 * misses[1] @ misses[1]:
+            return correlated
+        ratio = np.sum((white.left @ correlated.root) ** 2) / np.sum((white.left @ white.root) ** 2)
+        return replace(white, widening=float(np.sqrt(np.clip(ratio, 1.2, 9))))
+
+    def _settle(self) -> tuple[Solution, Floats, Floats]:
+        """The solution, with the score and information of `System.about_noise`."""
+        first = self.rounds
+        while (found := self._round(self.rounds - first + 1)) is None:
+            pass
+        return found
 
     def _nearest(self, root: Floats, target: Floats) -> Floats:
         """The allowed ``root @ z`` whose z is nearest to `target`."""
@@ -123,7 +147,7 @@ class _Run:
             squares = np.column_stack(
                 [rate[0].mean(axis=1) ** 2 + blur for rate, blur in zip(self.at.rates, self.blur, strict=True)]
             )
-        return squares + 1e-5 * squares.mean() + 1e-20
+        return np.column_stack([squares + 1e-5 * squares.mean() + 1e-20, np.ones(len(squares))])
 
     def _prior(self) -> tuple[list[Floats], Floats, Floats]:
         """Each belief's weighted rows; all the prior's rows; and what those rows are expected to give."""
@@ -136,7 +160,8 @@ class _Run:
         target[-1] = prior[-1, -1] * (low + high) / 2
         return beliefs, prior, target
 
-    def _round(self, rounds: int) -> Solution | None:
+    def _round(self, rounds: int) -> tuple[Solution, Floats, Floats] | None:
+        self.rounds += 1
         equations, at, params, (_, counts) = self.equations, self.at, self.params, self.equations.kinds
         squares = self._squared_rates()
         size = np.hypot(np.maximum(at.residuals[counts] + equations.y, 0), self.sd[at.index[counts, 1]])
@@ -149,8 +174,10 @@ class _Run:
         (solved, left), (beliefs, prior, target) = system.eliminated, self._prior()
 
         products, bias = left.T @ left, np.zeros(len(params))
-        if self.corrected and (rounds > 1 or self.warm):
-            direct, through_states = equations.bias(at, params, system.step_covariances, len(self.x))
+        if self.corrected and (self.rounds > 1 or self.warm):
+            rate, slope = at.rates[-1][:2] if len(at.rates) > 1 else (at.sizes[0], 1 + 0 * at.sizes[0])
+            swelling = process[:, -2] / squares[:, -2] * (rate * slope).mean(axis=1) / process.sum(axis=1)
+            direct, through_states = equations.bias(at, params, system.step_covariances, swelling, len(self.x))
             bias = direct - through_states @ solved[:, :-1]
         information, gradient = products[:-1, :-1], products[-1, :-1] + bias
         curvature = information + prior.T @ prior
@@ -161,7 +188,7 @@ class _Run:
         move = self._nearest(root, (information @ params - gradient + target @ prior) @ root) - params
         move[-1] = np.clip(params[-1] + move[-1], *equations.lattice.lags) - params[-1]
         # The weights follow the curves, and can set up a swing that only shorter steps will damp.
-        if rounds > 10 and move @ curvature @ self.last_move < 0:
+        if rounds > 10 and move @ curvature @ self.last_move < -0.5 * move @ curvature @ move:
             self.relax = max(0.7 * self.relax, 0.15)
         self.last_move = move
 
@@ -177,13 +204,13 @@ class _Run:
         if not (converged or self.memory or rounds == _ROUNDS):
             return None
         score, average = system.about_noise(self.at.residuals, root, counts, self.follows)
-        converged = self._update_memory(score, average, rounds) and converged
+        converged = not (self.memory and self._update_memory(score, average)) and converged
         if not converged and rounds < _ROUNDS:
             return None
         misfit = system.whiten(self.at.residuals)
         volume = system.log_volume() + np.linalg.slogdet(prior.T @ prior + 1e-2 * np.eye(len(params)))[1] / 2
         volume += equations.log_jacobian(self.at) - np.log(np.diag(upper)).sum()
-        return Solution(
+        solution = Solution(
             x=self.x,
             sd=self.sd,
             params=self.params,
@@ -199,10 +226,11 @@ class _Run:
             gradient=gradient + information @ move,
             evidence=float(volume - (misfit @ misfit + np.sum((prior @ self.params - target) ** 2)) / 2),
             doubts=np.sqrt(np.diag(np.linalg.inv(average[1:, 1:]))),
-            rounds=rounds,
+            rounds=self.rounds,
             converged=bool(converged),
             corrected=self.corrected,
         )
+        return solution, score, average
 
     def _search(self, cost: Callable[[Floats, Floats], float], shift: Floats, move: Floats) -> float:
         """Halve the step until it lowers the cost, take it, and return its length."""
@@ -219,8 +247,9 @@ class _Run:
     def _rescaled(self, variances: Floats, parts: Floats, misfit: Floats, leverage: Floats) -> tuple[Floats, float]:
         """New variance components, of which `parts` is each row's share; and their move in standard errors."""
         shares = parts / parts.sum(axis=1, keepdims=True)
-        ratios = np.clip(misfit**2 @ shares / ((1 - leverage) @ shares + 1e-9), 1 / 3, 3)
-        size = abs(np.log(np.mean(shares @ ratios))) * np.sqrt(np.clip((1 - leverage).sum(), 0, 50) / 2)
+        freedom = np.maximum((1 - leverage) @ shares, 1e-9)
+        ratios = np.clip((misfit**2 @ shares + 3 * _DOUBT) / freedom, 1 / 3, 3)
+        size = np.max(np.abs(np.log(ratios)) * np.sqrt(np.minimum(freedom, 50) / 2)) / 2
         return np.maximum(variances * ratios**self.relax, 1e-14), float(size)
 
     def _update_variances(
@@ -241,16 +270,18 @@ class _Run:
         self.smoothness = self.smoothness * (wanted / self.smoothness) ** self.relax
         return float(max(moves))
 
-    def _update_memory(self, score: Floats, average: Floats, rounds: int) -> bool:
-        """Take a Newton step in the noise's correlation, if there is evidence of any. True once it has settled."""
+    def _update_memory(self, score: Floats, average: Floats) -> bool:
+        """Take a Newton step in the noise's correlation, if there is evidence of any. True if it moved."""
         inverse = np.linalg.inv(average[:2, :2])
         step, error = inverse[0] @ score[:2], np.sqrt(inverse[0, 0])
-        if not self.memory and not (step > _EVIDENCE * error and rounds < _ROUNDS / 2):
-            return True
+        if not self.memory and not step > _EVIDENCE * error:
+            return False
+        # Noise that outlasted the individuals could stand in for their survival, and the reverse.
+        slowest = min(np.exp(-np.abs(self.at.rates[-1][1]).mean()), 0.9)
         room = 0.4 * (1 - self.memory)
-        memory = float(np.clip(self.memory + self.relax * np.clip(step, -room, room), 1e-3, 0.97))
+        memory = float(np.clip(self.memory + self.relax * np.clip(step, -room, room), 1e-3, slowest))
         # The variance of the innovations moves with it, along the ridge of the likelihood.
         follow = np.clip(-average[0, 1] / average[1, 1] * (memory - self.memory), -1, 1)
         self.noise = self.noise * np.exp(follow) * (1 - self.memory**2) / (1 - memory**2)
-        settled, self.memory = abs(memory - self.memory) < 0.15 * error * self.relax, memory
-        return bool(settled)
+        moved, self.memory = not self.memory or abs(memory - self.memory) > 0.15 * error * self.relax, memory
+        return bool(moved)
