@@ -1,6 +1,6 @@
 """``python -m gradmatch`` is the ``gradmatch`` command."""
 
-from gradmatch.cli.main import main
+from gradmatch.cli.main import run
 
 if __name__ == "__main__":
-    main()
+    run()

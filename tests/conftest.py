@@ -18,7 +18,9 @@ REFERENCE = Path(os.environ.get("GRADMATCH_REFERENCE", Path(__file__).resolve().
 
 
 def pytest_addoption(parser):
-    parser.addoption("--require-reference", action="store_true", help="fail if the reference folder is absent")
+    parser.addoption(
+        "--require-reference", action="store_true", help="fail if the reference folder or a browser is absent"
+    )
 
 
 def pytest_runtest_setup(item):

@@ -88,7 +88,7 @@ def fit(
     if (simex or raw_catches) and not error.given:
         raise InputError(
             "The sampling error is needed: give --capture-probability, or --sampling and its size, or --replicates. "
-            "It cannot be inferred from the series."
+            "SIMEX cannot infer it from the series, though --refine can."
         )
     if not simex and (correction or sensitivity or (error.given and not (raw_catches or refine))):
         raise InputError("The options for sampling error have no effect without --simex or --refine. Add one.")

@@ -1,5 +1,6 @@
 """The ``gradmatch`` command. Each subcommand imports the numerical code only when it runs."""
 
+import gc
 import sys
 from typing import Annotated
 
@@ -29,6 +30,15 @@ def _options(
     ] = False,
 ) -> None:
     """Find out what drives a series of population counts. Start with: gradmatch demo"""
+
+
+def run() -> None:
+    """The installed command. Collecting garbage while the libraries load, and at exit, would cost a fifth of a fit."""
+    gc.set_threshold(500_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

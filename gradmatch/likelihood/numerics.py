@@ -1,6 +1,7 @@
 """Helpers for models that live on a regular grid of times and have an exact likelihood."""
 
 from collections.abc import Callable
+from itertools import accumulate
 
 import numpy as np
 from scipy.special import ndtri
@@ -35,8 +36,10 @@ def grid_places(counts: Counts, model: str) -> tuple[Indices, float]:
 
 def harmonics(phase: Floats, order: int) -> Floats:
     """Columns of the sine and the cosine of each harmonic, at these numbers of periods."""
-    angles = 2 * np.pi * phase[:, None] * np.arange(1, order + 1)
-    return np.stack([np.sin(angles), np.cos(angles)], axis=2).reshape(len(phase), 2 * order)
+    waves, turn = np.empty((2 * order, len(phase))), np.exp(2j * np.pi * phase)
+    for k, power in enumerate(accumulate([turn] * order, np.multiply)):
+        waves[2 * k], waves[2 * k + 1] = power.imag, power.real
+    return waves.T
 
 
 def normal_quantile(level: float) -> float:

@@ -39,7 +39,7 @@ def rate_charts(fit: "RateFit", truth: Mapping[str, Rate] | None = None) -> Char
 
 
 def density_label(fit: "RateFit", curve: RateCurve) -> str:
-    when = f" {fit.delay:g} {fit.counts.time_unit or 'units of time'} earlier" if curve.name == "birth" else ""
+    when = f" {fit.delay:.4g} {fit.counts.time_unit or 'units of time'} earlier" if curve.name == "birth" else ""
     return f"Density{when} ({fit.counts.name})"
 
 

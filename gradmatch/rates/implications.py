@@ -100,11 +100,9 @@ def in_words(fit: "RateFit") -> tuple[list[tuple[str, str]], list[str]]:
         return facts, [f"There are no bands, and the model was not checked against the data. {trouble}"]
     table, doubts = fit._checked, []
     if fit.refinement is None:
-        doubts += [
-            f"The bands rest on a refinement, of which: {text}"
-            for text in fit._refined.warnings
-            if (text not in fit.warnings and "bands" in text) or "converge" in text
-        ]
+        doubts += [text for text in fit._refined.warnings if "bands" in text]
+        if fit._refined.refinement and not fit._refined.refinement.converged:
+            doubts.append("The refinement behind the bands did not converge, so they may be wrong.")
     if (lost := 1 - table["share_of_runs"].iloc[0]) > 0.1:
         return facts, [*doubts, f"The fitted model does not reproduce the data: {lost:.0%} of its simulations explode."]
 

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from gradmatch.core.charts import BLUE, GREY, RED, Chart, Layer
 
@@ -27,19 +28,31 @@ _STYLE: Any = {
 }
 _DIVERGING = LinearSegmentedColormap.from_list("diverging", [RED, "white", BLUE], 255)
 _NO_DATE: dict[str, Any] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+_QUICK: dict[str, Any] = {"png": {"pil_kwargs": {"compress_level": 4}}}
 
 
 def render(chart: Chart, formats: Sequence[str]) -> dict[str, bytes]:
     """One chart as the content of a file in each format."""
     with mpl.rc_context(_STYLE):
-        figure = Figure((_WIDTH * (1 + chart.wide), _height(chart)), layout="constrained")
-        _draw(figure.add_subplot(), chart)
+        # matplotlib's own layout doubles the time to draw, so it is kept for labels whose size is hard to foresee.
+        usual = not (chart.x_ticks or chart.y_ticks or chart.log_x or chart.log_y)
+        figure = Figure((_WIDTH * (1 + chart.wide), _height(chart)), layout=None if usual else "constrained")
+        legend_rows = _draw(axes := figure.add_subplot(), chart)
+        if usual:
+            _set_margins(figure, axes, legend_rows)
         files = {}
         for ending in formats:
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=ending, dpi=170, metadata=_NO_DATE[ending])
+            figure.savefig(buffer, format=ending, dpi=170, metadata=_NO_DATE[ending], **_QUICK.get(ending, {}))
             files[ending] = buffer.getvalue()
     return files
+
+
+def _set_margins(figure: Figure, axes: Axes, legend_rows: int) -> None:
+    width, height = figure.get_size_inches()
+    digits = max(map(len, axes.yaxis.get_major_formatter().format_ticks(list(axes.yaxis.get_major_locator()()))))
+    left, top = 0.4 + 0.09 * digits, 0.26 + 0.195 * max(legend_rows, 1)
+    figure.subplots_adjust(left / width, 0.5 / height, 1 - 0.25 / width, 1 - top / height)
 
 
 def draw_together(charts: Sequence[Chart]) -> Figure:
@@ -65,6 +78,11 @@ def draw_together(charts: Sequence[Chart]) -> Figure:
     return figure
 
 
+def _cut(text: str, longest: int) -> str:
+    """Shortened in the middle, since a unit comes last."""
+    return text if len(text) <= longest else f"{text[: longest // 2]}\N{HORIZONTAL ELLIPSIS}{text[1 - longest // 2 :]}"
+
+
 def _is_crowded(chart: Chart) -> bool:
     """Whether the names along the x axis must be turned to fit."""
     longest = max((len(line) for name in chart.x_ticks or () for line in name.splitlines()), default=0)
@@ -76,28 +94,36 @@ def _height(chart: Chart) -> float:
     return max(_HEIGHT, 1.3 + 0.36 * min(len(chart.y_ticks or ()), 30)) + min(names, 3)
 
 
-def _draw(axes: Axes, chart: Chart) -> None:
-    """Labels come from users' column names, so none is read as mathematics."""
+def _draw(axes: Axes, chart: Chart) -> int:
+    """Returns the legend's rows. Labels come from users' column names, so none is read as mathematics."""
     marks = [(_draw_layer(axes, layer), layer.label) for layer in chart.layers]
     labelled = [(mark, label) for mark, label in marks if label]
-    axes.set_xlabel(chart.x_label, parse_math=False)
-    axes.set_ylabel(chart.y_label, parse_math=False)
+    axes.set_xlabel(_cut(chart.x_label, 54 * (1 + chart.wide)), parse_math=False)
+    axes.set_ylabel(_cut(chart.y_label, 38), parse_math=False)
     if chart.log_x:
         axes.set_xscale("log")
-    elif not chart.wide:
-        axes.locator_params("x", nbins=6)
+    else:
+        axes.locator_params("x", nbins=10 if chart.wide else 6, steps=[1, 2, 5, 10])
     if chart.log_y:
         axes.set_yscale("log")
+        if np.ptp(np.log10(axes.get_ylim())) < 2.5:  # powers of ten alone would be too few
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter(NullFormatter() if np.ptp(np.log10(axes.get_ylim())) > 0.5 else "{x:g}")
     if chart.y_limits is not None:
         axes.set_ylim(*chart.y_limits)
     if chart.x_ticks is not None:
         turned: Any = {"rotation": 40 if len(chart.x_ticks) < 25 else 90, "ha": "right", "rotation_mode": "anchor"}
         turned |= {"va": "top" if len(chart.x_ticks) < 25 else "center"}
         style = turned if _is_crowded(chart) else {}
-        axes.set_xticks(range(len(chart.x_ticks)), chart.x_ticks, parse_math=False, fontsize=9, **style)
+        axes.set_xticks(
+            range(len(chart.x_ticks)), [_cut(name, 44) for name in chart.x_ticks], parse_math=False, fontsize=9, **style
+        )
         axes.set_xlim(-0.5, len(chart.x_ticks) - 0.5)
     if chart.y_ticks is not None:
-        axes.set_yticks(range(len(chart.y_ticks)), chart.y_ticks, parse_math=False, fontsize=9)
+        axes.set_yticks(
+            range(len(chart.y_ticks)), [_cut(name, 30) for name in chart.y_ticks], parse_math=False, fontsize=9
+        )
     legend_rows = 0
     if len(labelled) > 1 or any(layer.kind == "band" and layer.label for layer in chart.layers):
         handles, labels = zip(*labelled, strict=True)
@@ -111,7 +137,11 @@ def _draw(axes: Axes, chart: Chart) -> None:
         )  # fmt: skip
         for text in legend.get_texts():
             text.set_parse_math(False)
-    axes.set_title(chart.title, loc="left", weight="bold", size=11, pad=5 + 14 * max(legend_rows, 1), parse_math=False)
+    above = 5 + 14 * max(legend_rows, 1)
+    axes.set_title(
+        _cut(chart.title, 42 * (1 + chart.wide)), loc="left", y=1, weight="bold", size=11, pad=above, parse_math=False
+    )
+    return legend_rows
 
 
 def _draw_layer(axes: Axes, layer: Layer) -> Any:

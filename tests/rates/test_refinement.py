@@ -84,7 +84,9 @@ def test_it_recovers_the_curves_the_noise_and_the_trajectory(refined, tmp_path):
 
 def test_the_sampling_error_is_estimated_or_doubted():
     found = gm.refine(gm.fit_rates(culture(capture=0.05, time=np.arange(0, 1200, 2.0)), delay=14))
-    assert found.refinement._variance(1500) == pytest.approx(1500 / 0.05, rel=0.25)
+    assert found.refinement._variance(found.counts.count).mean() == pytest.approx(
+        found.counts.count.mean() / 0.05, rel=0.25
+    )
     assert not found.warnings
     exact = gm.refine(gm.fit_rates(culture(capture=None), delay=14))
     assert "cannot tell sampling error from process noise" in exact.summary()

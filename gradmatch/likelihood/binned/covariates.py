@@ -1,5 +1,6 @@
 """Filling the gaps in a covariate by a harmonic regression, and integrating its anomaly."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,11 +25,18 @@ class Filled:
     memory: float = 0.0
 
 
-def _regress(phase: Floats, values: Floats, order: int) -> tuple[Floats, float]:
-    design, seen = np.column_stack([np.ones(len(phase)), harmonics(phase, order)]), ~np.isnan(values)
-    known = design[seen]
-    fitted = design @ np.linalg.lstsq(known.T @ known, known.T @ values[seen], rcond=1e-10)[0]
-    return fitted, float(np.sum((values - fitted)[seen] ** 2))
+def _regressions(phase: Floats, values: Floats, most: int) -> Callable[[int], tuple[Floats, float]]:
+    """For each order up to `most`, the fitted values and the sum of the squared misses."""
+    design, seen = np.column_stack([np.ones(len(phase)), harmonics(phase, most)]), ~np.isnan(values)
+    known, centre = design[seen], values[seen].mean()
+    gram, cross = known.T @ known + 1e-10 * len(known) * np.eye(known.shape[1]), (values[seen] - centre) @ known
+
+    def regress(order: int) -> tuple[Floats, float]:
+        size = 1 + 2 * order
+        fitted = centre + design[:, :size] @ np.linalg.solve(gram[:size, :size], cross[:size])
+        return fitted, float(np.sum((values - fitted)[seen] ** 2))
+
+    return regress
 
 
 def strongest_period(time: Floats, values: Floats) -> float:
@@ -39,7 +47,7 @@ def strongest_period(time: Floats, values: Floats) -> float:
     cycles = (8 + power[8:].argmax()) / 4 * (len(time) - 1) / len(time)
 
     def misfit(cycles: float) -> float:
-        return _regress((time - time[0]) * cycles / span, values, 1)[1]
+        return _regressions((time - time[0]) * cycles / span, values, 1)(1)[1]
 
     return float(span / minimize_scalar(misfit, bounds=(cycles - 0.3, cycles + 0.3), options={"xatol": 1e-3}).x)
 
@@ -56,9 +64,10 @@ def fill(name: str, time: Floats, values: Floats, period: float | None) -> Fille
     period = strongest_period(time, values) if period is None else period
     phase = (time - time[0]) / period
     most = min(_MAX_HARMONICS, int(period / np.median(np.diff(time)) / 2 - 0.02), (seen.sum() - 3) // 4)
-    order, (fitted, squares) = 0, _regress(phase, values, 0)
+    regress = _regressions(phase, values, max(most, 0))
+    order, (fitted, squares) = 0, regress(0)
     for trial in range(1, most + 1):
-        better, less = _regress(phase, values, trial)
+        better, less = regress(trial)
         added, spare = 2 * (trial - order), seen.sum() - 1 - 2 * trial
         if fdtrc(added, spare, max(squares - less, 0) / added / max(less / spare, 1e-300)) < 0.05:
             order, fitted, squares = trial, better, less

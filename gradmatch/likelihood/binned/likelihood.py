@@ -145,8 +145,8 @@ class Likelihood:
         """Newton's method, with steps that are turned uphill and shortened as needed."""
         axes = np.diag(self.units)[:, slice(None) if free is None else free]
         with np.errstate(all="ignore"):
+            loglik, gradient, hessian, _ = self.expansion(point)
             for _ in range(200):
-                loglik, gradient, hessian, _ = self.expansion(point)
                 if not (np.isfinite(loglik) and np.isfinite(hessian).all()):
                     return Top(point, -np.inf, np.eye(len(point)), False)
                 sizes, directions = np.linalg.eigh(-axes.T @ hessian @ axes)
@@ -156,11 +156,13 @@ class Likelihood:
                     break
                 along[0] += saddle * np.copysign(0.1, along[0])
                 step = axes @ directions @ along * min(1, 3 / np.linalg.norm(along))
-                trials = (point + step * length for length in 0.5 ** np.arange(25))
-                if (better := next((trial for trial in trials if self.loglik(trial) > loglik), None)) is None:
-                    break
-                point = better
-        return Top(point, self.loglik(point), -hessian, bool(promise < 1e-4 and not saddle))
+                if not (found := self.expansion(point + step))[0] > loglik:
+                    shorter = (step * length for length in 0.5 ** np.arange(1, 25))
+                    if (step := next((each for each in shorter if self.loglik(point + each) > loglik), None)) is None:
+                        break
+                    found = self.expansion(point + step)
+                point, (loglik, gradient, hessian, _) = point + step, found
+        return Top(point, loglik, -hessian, bool(promise < 1e-4 and not saddle))
 
     def without(self, term: str) -> Self:
         return replace(self, terms=tuple(name for name in self.terms if name != term))

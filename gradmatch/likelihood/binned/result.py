@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -82,8 +82,13 @@ class BinnedFit(LikelihoodFit):
         super().__post_init__()
         freeze_fields(self, "_classes", "_covariates", "_point")
         freeze_fields(self, "_missing", dtype=bool)
-        if not abs(self._likelihood.loglik(self._point) - self.loglik) < 1e-4:
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        fit = super()._from_record(record)
+        if not abs(fit._likelihood.loglik(fit._point) - fit.loglik) < 1e-4:
             raise ValueError("its parameters and data do not give its likelihood")
+        return fit
 
     @property
     def _scale(self) -> Any:

@@ -93,9 +93,17 @@ class Curves:
                 decline = weights * centred @ np.log(np.hypot(births, 0.03 * peak) / sites) / (weights @ centred**2)
                 trend = np.exp(np.clip(decline, -40, 5) * sites)
             found += [(k, bends @ (rates / trend[:, None]) * trend[1:-1, None]), *[(k, tilt)] * (name == "death")]
+        return found + self._further_beliefs
+
+    @cached_property
+    def _further_beliefs(self) -> list[tuple[int, Floats]]:
+        """A term's straight line is left free, and so is a season's first harmonic."""
+        found = []
         for k, term in list(enumerate(self.model.terms))[len(self.names) :]:
-            places = np.linspace(0, 1, term.basis.unit.size + 3)
-            found.append((k, _bends(places) @ term.basis.unit.functions(places) / (10 * self.scale)))
+            basis, places = term.basis.unit, np.linspace(0, 1, 101)
+            _, sizes, directions = np.linalg.svd(_bends(places) @ basis.functions(places), full_matrices=False)
+            free = 2 if getattr(basis, "zero_at", 0) is None else 1
+            found.append((k, (sizes[:, None] * directions)[:-free] / (10 * self.scale)))
         return found
 
     @cached_property

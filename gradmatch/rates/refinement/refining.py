@@ -129,11 +129,11 @@ class Joint:
             "The refinement did not converge. Check the delay and the shapes.": not found.converged,
             "The counts barely hold births and deaths apart, so the refinement's bias correction was left out. "
             "The curves may be too low, and their bands too narrow.": not found.corrected,
-            "The counts cannot tell sampling error from process noise. Give the sampling error if you know it.": (
+            "The counts cannot tell sampling error from process noise: one may be nil. Give it if you know it.": (
                 self.sampling is None and found.doubts.max() > 0.5
             ),
             "The process noise is correlated in time. The bands allow for that, but may still be too narrow.": (
-                widening > 1.05 or found.memory > 0.7
+                widening > 1.25 or found.memory > 0.7
             ),
             "The refined delay is at the limit of how far it may move from the first estimate.": (
                 lags[0] < lags[1] and np.abs(found.params[-1] - np.array(lags)).min() < 1e-3

@@ -48,7 +48,7 @@ class Solution:
     evidence
         The log marginal likelihood.
     widening
-        Above 1 if the noise is correlated but was taken as white: by how much the errors are understated.
+        By how much `root` may understate the errors, if the noise is correlated.
     doubts
         The standard errors of the logs of the process and the sampling variance.
     """
@@ -103,7 +103,10 @@ class _Run:
             squares.shape[1], np.mean(self.at.residuals[equations.kinds[0]] ** 2) / squares.shape[1] + 1e-12
         )
         self.noise[-1] /= 10
-        self.error, self.smoothness = np.full(2, 0.003), np.ones(len(curves.beliefs(self.params)))
+        self.error, self.smoothness = (
+            np.full(2, 0.003),
+            np.full(len(curves.beliefs(self.params)), min(1, 200 / len(equations.y))),
+        )
         if like is not None:
             self.noise, self.memory = like.noise * squares.mean(axis=0), like.memory
             self.error, self.smoothness = like.error, like.smoothness
@@ -113,17 +116,22 @@ class _Run:
         if self.warm or not white.converged or not self._update_memory(score, average):
             return white
         try:
-            correlated = self._settle()[0]
+            correlated, score, average = self._settle()
         except RunawayError:
             return replace(white, widening=2.0)
+        # The correlation is capped and uncertain, so allow for the long-run variance of one a standard error higher.
+        inverse, memory = np.linalg.inv(average[:2, :2]), correlated.memory
+        higher = np.clip(memory + inverse[0] @ score[:2] + np.sqrt(inverse[0, 0]), memory, (1 + memory) / 2)
+        lasting = (1 + higher) * (1 - memory) / ((1 - higher) * (1 + memory))
         # One correlation for all the noise can be far from the truth, and the curves then leave the data.
         misses = [
             self.equations.evaluate(self.equations.guess, each.params).residuals[self.equations.kinds[0]]
             for each in (correlated, white)
         ]
-        if correlated.converged and misses[0] @ misses[0] < 1.1 * misses[1] @ misses[1]:
-            return correlated
-        ratio = np.sum((white.left @ correlated.root) ** 2) / np.sum((white.left @ white.root) ** 2)
+        changes = np.diff(self.equations.guess)[self.equations.lattice.steps]
+        if correlated.converged and misses[0] @ misses[0] - misses[1] @ misses[1] < 0.06 * changes @ changes:
+            return replace(correlated, widening=float(np.sqrt(lasting)))
+        ratio = lasting * np.sum((white.left @ correlated.root) ** 2) / np.sum((white.left @ white.root) ** 2)
         return replace(white, widening=float(np.sqrt(np.clip(ratio, 1.2, 9))))
 
     def _settle(self) -> tuple[Solution, Floats, Floats]:
