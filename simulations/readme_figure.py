@@ -1,4 +1,4 @@
-"""The picture in the README: the demonstration's fitted curves beside the true ones."""
+"""The picture in the README: the demonstration's refined curves beside the true ones."""
 
 from pathlib import Path
 
@@ -10,6 +10,6 @@ from gradmatch.studies.truth import Design, Truth
 culture = Truth.build("ricker")
 model = culture.model
 counts = Design.build({"capture_probability": 0.2}, culture).observe(culture, 1)[0]._with(name="adults")
-charts = rate_charts(gm.fit_rates(counts, delay=14), {"birth": model.birth, "death": model.death})
+charts = rate_charts(gm.refine(gm.fit_rates(counts, delay=14)), {"birth": model.birth, "death": model.death})
 figure = draw_together([charts["birth"](), charts["death"]()])
 figure.savefig(Path(__file__).parents[1] / "docs/images/curves.png", dpi=100)

@@ -7,6 +7,7 @@ import re
 import zipfile
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from gradmatch.core.errors import InputError
 from gradmatch.core.files import PathLike, read_bytes
@@ -97,7 +98,32 @@ def _worksheet(content: bytes, name: str, asked: str | int | None) -> tuple[list
     if len(usable := numeric or list(sheets)) > 1:
         raise InputError(f"{name} has several sheets of data: {', '.join(usable)}. Choose one with --sheet (sheet=).")
     title = usable[0] if usable else titles[0]
-    return [list(map(_as_text, row)) for row in sheets.get(title, [])], f"sheet {title!r}"
+    rows = [list(map(_as_text, row)) for row in sheets.get(title, [])]
+    for row, column, text in _faulty_cells(content, title):
+        if row < len(rows) and column < len(rows[row]):
+            rows[row][column] = text
+    return rows, f"sheet {title!r}"
+
+
+def _faulty_cells(content: bytes, title: str) -> list[tuple[int, int, str]]:
+    """The errors and the formulas never worked out in an xlsx sheet, which calamine shows as empty cells."""
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        sheets, links = (
+            ElementTree.fromstring(archive.read(f"xl/{part}")) for part in ("workbook.xml", "_rels/workbook.xml.rels")
+        )
+        ids = next(sheet for sheet in sheets.iterfind(".//{*}sheet") if sheet.get("name") == title).attrib.values()
+        target = next(link.attrib["Target"] for link in links if link.get("Id") in ids)
+        text = archive.read(target[1:] if target.startswith("/") else f"xl/{target}").decode()
+    except (zipfile.BadZipFile, KeyError, StopIteration, ValueError, ElementTree.ParseError):
+        return []  # another kind of workbook
+    found = []
+    for letters, digits, rest, inside in re.findall(r'<c r="([A-Z]+)(\d+)"([^>/]*)>(.*?)</c>', text):
+        value = re.search("<v>(.+?)</v>", inside)
+        if 't="e"' in rest or ("<f" in inside and value is None and 't="str"' not in rest):
+            column = sum((ord(letter) - 64) * 26**k for k, letter in enumerate(letters[::-1]))
+            found.append((int(digits) - 1, column - 1, value[1] if value else "a formula with no value"))
+    return found
 
 
 def _as_text(cell: Any) -> str:

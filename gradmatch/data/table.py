@@ -86,7 +86,7 @@ class Table:
             return dates.from_columns([self.column(name) for name in names], self.row_numbers)
         cells = self.column(names[0])
         for row in (row for row, cell in zip(self.row_numbers, cells, strict=True) if is_missing(cell)):
-            raise InputError(f"Row {row} has no finite time. Give it one or remove it.")
+            raise InputError(f"Row {row} has no finite time. Give it one, or remove it if it holds no count.")
         if sum(map(is_number, cells[:50])) <= len(cells[:50]) / 2 and any(map(dates.is_date, cells[:50])):
             found, notes = dates.to_dates(cells, self.row_numbers, names[0], self.format.date_order)
             self.notes.extend(notes)

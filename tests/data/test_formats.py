@@ -203,6 +203,16 @@ def test_workbooks(tmp_path, command):
         assert "Read flies.xlsx as sheet 'Jar 2'." in " ".join(printed["notes"])
 
 
+@pytest.mark.parametrize(("cell", "message"), [("#DIV/0!", "Row 3 has '#DIV/0!'"), ("=1+1", "Row 3 has 'a formula")])
+def test_a_faulty_cell_of_a_workbook_is_not_taken_as_empty(tmp_path, cell, message):
+    book = openpyxl.Workbook()
+    for row in (["day", "count"], [0, 5], [1, cell], [2, "#N/A"], [3, 7]):
+        book.active.append(row)
+    book.save(tmp_path / "flies.xlsx")
+    with pytest.raises(gm.InputError, match=message):
+        gm.read_counts(tmp_path / "flies.xlsx")
+
+
 @given(
     st.lists(st.floats(0, 1e7).map(lambda value: round(value, 2)), min_size=2, max_size=8),
     st.sampled_from([",.", ".,", " ,", "'."]),

@@ -139,6 +139,9 @@ def test_density_dependence_follows_the_logistic_equation():
     np.testing.assert_allclose(fit.params[["beta", "intercept", "crowding"]], [-0.5, 0.15, 0.003], rtol=0.12)
     assert fit.tests().loc["crowding", "p"] < 1e-10
     assert not fit.warnings
+    likelihood, steps = fit._likelihood, 1e-6 * np.diag(fit._likelihood.units)[:4]
+    changes = np.transpose([likelihood.log_mean(fit._point + h) - likelihood.log_mean(fit._point - h) for h in steps])
+    np.testing.assert_allclose(likelihood.mean_slopes(fit._point) * likelihood.units[:4], changes / 2e-6, atol=1e-5)
     assert (
         "miss the model in the same way" in gm.fit_binned(classes(draw(mean, 0.2)), HEAT, upper_bounds=BOUNDS).summary()
     )

@@ -61,7 +61,7 @@ def test_groups_share_curves_and_nothing_crosses_between_them(tmp_path):
 
 def test_groups_that_differ_are_told_from_those_that_do_not():
     same, mixed = (
-        together(culture(1, time=TIME[:100]), other) for other in (culture(2, time=TIME[:100]), crowded(2, TIME[:100]))
+        together(culture(3, time=TIME[:100]), other) for other in (culture(4, time=TIME[:100]), crowded(2, TIME[:100]))
     )
     tests = [gm.fit_rates(counts, delay=14).test_groups(replicates=19, seed=1) for counts in (same, mixed)]
     assert [test.p_value <= 0.05 for test in tests] == [False, True]

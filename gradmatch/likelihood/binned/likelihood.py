@@ -88,20 +88,31 @@ class Likelihood:
         with np.errstate(over="ignore"):
             return np.array([back.get(name, float)(value) for name, value in zip(self.names, point, strict=True)])  # type: ignore[operator]
 
-    def log_mean(self, point: Floats) -> Floats:
+    def _crowding(self, point: Floats) -> tuple[Floats, Floats, Floats]:
+        """The log mean with no crowding; the log of its integral over each interval; and how far crowding lowers it."""
         free = self.design @ point[: self.design.shape[1]]
-        if "crowding" not in self.terms:
-            return free
         with np.errstate(divide="ignore"):
             areas = np.maximum(free[1:], free[:-1]) + np.log(np.diff(self.time) * exprel(-np.abs(np.diff(free))))
-            return free - np.logaddexp.accumulate(np.append(0, areas + np.log(point[self.mean_size - 1] ** 2)))
+            return free, areas, np.logaddexp.accumulate(np.append(0, areas + np.log(point[self.mean_size - 1] ** 2)))
+
+    def log_mean(self, point: Floats) -> Floats:
+        if "crowding" not in self.terms:
+            return self.design @ point[: self.design.shape[1]]
+        free, _, lowered = self._crowding(point)
+        return free - lowered
 
     def mean_slopes(self, point: Floats) -> Floats:
         """The derivatives of the log mean."""
         if "crowding" not in self.terms:
             return self.design
-        steps = 1e-6 * np.diag(self.units)[: self.mean_size]
-        return np.column_stack([(self.log_mean(point + h) - self.log_mean(point - h)) / (2 * h.sum()) for h in steps])
+        (free, areas, lowered), root = self._crowding(point), point[self.mean_size - 1]
+        rise = np.where(np.abs(np.diff(free)) < 1e-4, 1e-4, np.diff(free))
+        # Each integral responds as the design does at its centre of mass. A shift makes that positive, for the logs.
+        centres = self.design[:-1] + (0.5 + 0.5 / np.tanh(rise / 2) - 1 / rise)[:, None] * np.diff(self.design, axis=0)
+        shift = 1 / self.units[: centres.shape[1]] - centres.min(axis=0)
+        logs = areas[:, None] + np.log(np.column_stack([centres + shift, np.ones(len(areas))]))
+        sums = np.pad(np.exp(np.minimum(np.logaddexp.accumulate(logs) - lowered[1:, None], 600)), ((1, 0), (0, 0)))
+        return np.column_stack([self.design - root**2 * (sums[:, :-1] - sums[:, -1:] * shift), -2 * root * sums[:, -1]])
 
     def each(self, log_mean: Floats, shape: Floats) -> Floats:
         """Each row's log-likelihood and its two derivatives in the log mean. `shape` is the rest of the point."""
@@ -146,7 +157,7 @@ class Likelihood:
         axes = np.diag(self.units)[:, slice(None) if free is None else free]
         with np.errstate(all="ignore"):
             loglik, gradient, hessian, _ = self.expansion(point)
-            for _ in range(200):
+            for _ in range(100 if free is None else 30):
                 if not (np.isfinite(loglik) and np.isfinite(hessian).all()):
                     return Top(point, -np.inf, np.eye(len(point)), False)
                 sizes, directions = np.linalg.eigh(-axes.T @ hessian @ axes)

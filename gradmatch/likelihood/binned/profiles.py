@@ -1,6 +1,7 @@
 """Profile likelihoods, and the extra variance that filled-in covariates bring."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
@@ -54,6 +55,7 @@ def profile(likelihood: Likelihood, point: Floats, index: int) -> Callable[[floa
     """The greatest log-likelihood with one coordinate held. Each fit starts from the nearest one made."""
     free, made = np.arange(len(point)) != index, [point]
 
+    @cache
     def at(value: float) -> float:
         start = min(made, key=lambda other: abs(other[index] - value)).copy()
         start[index] = value
@@ -73,7 +75,7 @@ def interval(likelihood: Likelihood, point: Floats, index: int, error: float, dr
         inner, end = point[index], limit
         for distance in first * 2.2 * 1.6 ** np.arange(12):
             outer = sign * min(sign * point[index] + distance, sign * limit)
-            if at(outer) < level:
+            if at(outer) < level <= at(inner):
                 end = brentq(lambda value: at(value) - level, inner, outer, xtol=1e-4 * first)
                 break
             if (inner := outer) == limit:

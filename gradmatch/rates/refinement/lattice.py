@@ -14,6 +14,7 @@ from scipy.interpolate import PchipInterpolator
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.errors import InputError
 from gradmatch.rates.correlated import lag_step
+from gradmatch.rates.terms import drivers
 
 if TYPE_CHECKING:
     from gradmatch.rates.result import RateFit
@@ -69,6 +70,7 @@ def lattice_of(fit: "RateFit", room: float = 0.0, among: tuple[float, float] | N
     step = max(interval / parts, longest / _MOST_LAG)
     lags = ((fit.delay - room) / step, (fit.delay + room) / step)
     behind, position = -lag_stencil(longest / step)[0], np.full(len(counts), np.nan)
+    unknown = np.isnan(drivers(fit._effects, counts).sum(axis=1)).astype(float)
     time, group, steps, terms, size = [], [], [], [], 0
     for k, (rows, part) in enumerate(counts._parts()):
         made = np.flatnonzero(part.observed)
@@ -79,6 +81,9 @@ def lattice_of(fit: "RateFit", room: float = 0.0, among: tuple[float, float] | N
             if states - 3 > behind + 1:
                 position[rows][run[0] : run[-1] + 1] = size + place
                 own = np.arange(behind + 1, states - 2)
+                # Where a term is unknown, so is the equation.
+                when = part.time[run[0]] + step * (own - 0.5)
+                own = own[np.interp(when, part.time, unknown[rows]) < 0.5]
                 time.append(part.time[run[0]] + step * (np.arange(states) - 1))
                 middles = time[-1][own] + step / 2
                 blocks = [e._matrix(e._driver(counts, rows, middles)) * e._unit for e in fit._effects]
