@@ -12,7 +12,7 @@ from gradmatch.core.progress import say_once
 class _Announcer(event.Listener):
     def on_start(self, happening: Any) -> None:
         if happening.data["dispatcher"].py_func.__module__.startswith("gradmatch."):
-            say_once("Compiling for this computer, which can take half a minute. Later runs start at once.")
+            say_once("Compiling for this computer, which can take half a minute. It is kept for later runs.")
 
     def on_end(self, happening: Any) -> None:
         """Nothing needs saying."""

@@ -7,12 +7,23 @@ import numpy as np
 from scipy.special import ndtri
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.checks import number
+from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
 
 _OFF_GRID = 0.11
 _MAX_GRID = 2_000_000
+_DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+
+
+def duration(value: float | str, name: str, unit: str | None) -> float:
+    """A number in the series' unit of time, from a number or a word such as "month"."""
+    if not isinstance(value, str):
+        return number(value, name, above=0)
+    word, own = one_of(value.removesuffix("ly"), name, _DAYS), (unit or "").removesuffix("s")
+    if own not in _DAYS:
+        raise InputError(f"The unit of the times is not known, so {name} must be a number in that unit, not {value!r}.")
+    return _DAYS[word] / _DAYS[own]
 
 
 def grid_places(counts: Counts, model: str) -> tuple[Indices, float]:

@@ -193,7 +193,7 @@ def _refined_valleys(starts: Floats, fit_at: Callable[[float], "RateFit"]) -> li
             failure = error
             continue
         solution, step = joint.solution, joint.equations.lattice.step
-        spread = float(np.linalg.norm(solution.root[-1]) * step * joint.widening())
+        spread = joint.delay_error(joint.widening())
         found.append((float(solution.params[-1] * step), spread, solution.evidence))
     if not found:
         raise FitError(f"No delay could be estimated. Give one. {failure}")

@@ -133,8 +133,6 @@ class RateTest(Result):
 
 
 def _joint(fit: RateFit) -> Joint:
-    if fit._nonlinear_constraints:
-        raise InputError("The test cannot hold non-linear constraints. Restate them as linear ones.")
     joint = joint_fit(fit, fit._sampling)
     if not joint.solution.converged:
         raise FitError("The refinement behind the test did not converge. Check the delay and the shapes.")

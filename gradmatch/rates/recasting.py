@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from gradmatch.core.progress import stage
+from gradmatch.core.threads import single_threaded
 from gradmatch.rates.rows import Rows
 
 if TYPE_CHECKING:
@@ -38,7 +40,9 @@ def shortened(fit: "RateFit") -> Any:
     )
 
 
+@single_threaded
 def refined(fit: "RateFit") -> "RateFit":
-    from gradmatch.rates.refinement.refining import refine  # it imports the fit's own class
+    from gradmatch.rates.refinement.refining import joint_fit  # it imports the fit's own class
 
-    return refine(fit, fit._sampling)
+    with stage("Finding the bands"):
+        return joint_fit(fit, fit._sampling).as_fit()

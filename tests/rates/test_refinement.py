@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -62,10 +63,10 @@ def test_derivatives_and_the_bias_term_match_differences(counts, memory):
     expected = (middle.raw_weights * dx[at.index]).sum(axis=1) + middle.raw_columns[:, :-1] @ dp
     np.testing.assert_allclose((up.residuals - down.residuals) / 2, expected, atol=1e-11)
 
-    dp[-1] = 0
+    dp[-1] = 1e-4
     ends = [system(x, params + sign * dp) for sign in (1, -1)]
     laplace = [-each.log_volume() - equations.log_jacobian(at) for at, each in ends]
-    slopes, _ = equations.bias(at, params, middle.step_covariances, 0 * at.gain, len(x))
+    slopes, _ = equations.bias(at, x, params, middle.step_covariances, 0 * at.gain)
     assert slopes @ dp == pytest.approx((laplace[0] - laplace[1]) / 2, rel=2e-3)
 
 
@@ -160,6 +161,14 @@ def test_bands_cover_the_truth():
     assert np.all(whole, axis=1).mean() > 0.85
 
 
+def test_a_long_or_reordered_series_has_bands(counts):
+    backwards = gm.fit_rates(gm.Counts(counts.time[::-1], counts.count[::-1]), delay=14)
+    by_row = gm.PoissonSampling(pd.Series(0.2, pd.Index(counts.time, name="time")))
+    assert gm.simex(backwards, by_row, refits=4, seed=1).bands([1000])["death_lower"][0] == pytest.approx(190, abs=15)
+    long = gm.fit_rates(culture(time=np.arange(0, 8400, 2.0)), delay=14).bands([1000]).iloc[0]
+    assert 170 < long["death_lower"] < 200 < long["death_upper"] < 300
+
+
 def test_an_off_centre_band_holds_its_share():
     distance, draws = np.array([0, 0.5, 2, 50]), np.random.default_rng(0).normal(size=(200_000, 1))
     reach = _half_width(distance, np.ones(4), 0.9)
@@ -177,8 +186,6 @@ def test_a_fit_that_cannot_be_refined_says_that_it_has_no_bands(fit):
 
 @pytest.mark.reference
 def test_the_error_ratio_is_under_a_half(shared):
-    import pandas as pd
-
     published, ratios = pd.read_csv(shared / "reference/rates/published_errors.csv", index_col="scenario"), []
     truths = {
         "crowded": (gm.RickerRate(8, 700), gm.LinearRate(0.1, 4e-5), 14, 0.2),

@@ -17,7 +17,7 @@ from gradmatch.likelihood.binned.covariates import fill
 from gradmatch.likelihood.binned.likelihood import LEAST_DISPERSION, Likelihood, Top
 from gradmatch.likelihood.binned.profiles import covariance
 from gradmatch.likelihood.binned.result import BinnedFit, covariate_columns, likelihood_of
-from gradmatch.likelihood.ricker.steps import duration
+from gradmatch.likelihood.numerics import duration
 
 
 @single_threaded

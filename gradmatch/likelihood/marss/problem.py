@@ -111,7 +111,7 @@ class Problem:
         states[states == 0] = np.median(series)
         spread = self.inputs[self.lead :].std(axis=0)
         columns = np.concatenate([states, np.where(spread > 1e-12 * np.abs(self.inputs).max(axis=0), spread, 1.0)])
-        self.series_units, self.state_units, self.entry_units = series, states, np.empty(len(model.fixed))
+        self.series_units, self.entry_units = series, np.empty(len(model.fixed))
         for key, rows, across in (
             ("process", states, 1 / columns),
             ("observation", series, 1 / columns),

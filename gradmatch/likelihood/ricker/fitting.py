@@ -12,12 +12,13 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.reading import one_series
+from gradmatch.likelihood.numerics import duration
 from gradmatch.likelihood.result import later_than
 from gradmatch.likelihood.ricker.growth import Growth
 from gradmatch.likelihood.ricker.likelihood import Likelihood, Maximum
 from gradmatch.likelihood.ricker.result import RickerFit, count_logliks
 from gradmatch.likelihood.ricker.setting import GAPS, ZEROS, interpolated, series_of, without_zeros
-from gradmatch.likelihood.ricker.steps import Assigned, assign, duration
+from gradmatch.likelihood.ricker.steps import Assigned, assign
 
 _MAX_HARMONICS = 12
 

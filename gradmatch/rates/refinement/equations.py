@@ -129,7 +129,7 @@ class Equations:
         return float(np.log(self._stretch(at)).sum())
 
     def bias(
-        self, at: Evaluated, params: Floats, covariances: Floats, swelling: Floats, states: int
+        self, at: Evaluated, x: Floats, params: Floats, covariances: Floats, swelling: Floats
     ) -> tuple[Floats, Floats]:
         """The slope of Laplace's term in the parameters and in the states.
 
@@ -150,5 +150,10 @@ class Equations:
             pulls[:, columns] = self.signs[k] * shares * at.rates[k][2] @ weights
         if size := len(self.curves.per_capita):
             slopes[-1 - size : -1] = now.sum(axis=1) @ self.lattice.terms * self.curves.per_capita
+        if np.ptp(self.lattice.lags):
+            earlier, (_, slope, bend) = lag_stencil(params[-1], True)[1].T, at.rates[0]
+            slopes[-1] = np.sum(
+                slope * (covariances[:, 4:] @ earlier) / 2 - bend * parts[0][0] * (x[index[:, 4:]] @ earlier)
+            )
         slopes += swelling / 2 @ self._parameter_columns(at, len(params))
-        return slopes, np.bincount(index.ravel(), pulls.ravel(), states).astype(float)
+        return slopes, np.bincount(index.ravel(), pulls.ravel(), len(x)).astype(float)

@@ -43,8 +43,6 @@ def refine(fit: RateFit, sampling: Sampling | None = None) -> RateFit:
     """
     if not isinstance(fit, RateFit):
         raise InputError(f"refine needs a fit from gm.fit_rates, not {type(fit).__name__}.")
-    if fit._nonlinear_constraints:
-        raise InputError("A refinement cannot hold non-linear constraints. Restate them as linear ones.")
     with stage("Refining the fit"):
         return joint_fit(fit, None if sampling is None else checked_sampling(sampling)._aligned(fit.counts)).as_fit()
 
@@ -88,7 +86,7 @@ class Joint:
             lattice.step,
             size,
             size_se,
-            float(np.linalg.norm(found.root[-1]) * lattice.step * widening) if estimated else None,
+            self.delay_error(widening) if estimated else None,
             widening,
             found.rounds,
             found.converged,
@@ -109,6 +107,11 @@ class Joint:
         return replace(
             refined, warnings=(*self._doubts(widening), *(estimated.warnings if estimated else ()), *doubts(refined))
         )
+
+    def delay_error(self, widening: float) -> float:
+        """Smoothing the curves moves the delay too, by about an eighth of a sampling interval."""
+        own = np.linalg.norm(self.solution.root[-1]) * self.equations.lattice.step * widening
+        return float(np.hypot(own, lag_step(self.fit.counts) / 8))
 
     def widening(self) -> float:
         """If the score, summed over stretches of time, varies more than the information says, errors are correlated."""
@@ -160,6 +163,8 @@ def room_for(fit: RateFit) -> float:
 
 def joint_fit(fit: RateFit, sampling: Sampling | None, among: tuple[float, float] | None = None) -> Joint:
     """`sampling` is already aligned with the counts. See `lattice_of` for `among`."""
+    if fit._nonlinear_constraints:
+        raise InputError("A refinement cannot hold non-linear constraints. Restate them as linear ones.")
     lattice = lattice_of(fit, room_for(fit) if fit.delay_profile or among else 0.0, among)
     curves, start = curves_of(fit, lattice.unit / lattice.step)
     equations = Equations(lattice, curves, fit.counts.count[lattice.rows] / lattice.unit)

@@ -185,7 +185,7 @@ class _Run:
         if self.corrected and (self.rounds > 1 or self.warm):
             rate, slope = at.rates[-1][:2] if len(at.rates) > 1 else (at.sizes[0], 1 + 0 * at.sizes[0])
             swelling = process[:, -2] / squares[:, -2] * (rate * slope).mean(axis=1) / process.sum(axis=1)
-            direct, through_states = equations.bias(at, params, system.step_covariances, swelling, len(self.x))
+            direct, through_states = equations.bias(at, self.x, params, system.step_covariances, swelling)
             bias = direct - through_states @ solved[:, :-1]
         information, gradient = products[:-1, :-1], products[-1, :-1] + bias
         curvature = information + prior.T @ prior
@@ -273,7 +273,9 @@ class _Run:
             self.error, moves[1] = self._rescaled(self.error, sampling, misfit[counts], leverage[counts])
         used = np.array([len(rows) - np.sum((rows @ root) ** 2) for rows in beliefs])
         misfits = np.array([np.sum((rows @ self.params) ** 2) for rows in beliefs])
-        wanted = np.clip(self.smoothness * np.clip((misfits + _DOUBT) / np.maximum(used, 1e-9), 1 / 3, 3), 1e-10, 1e6)
+        # A free delay can make up for curves that are held too stiff, so they are then given more room.
+        doubt = 10 * _DOUBT if np.ptp(self.equations.lattice.lags) else _DOUBT
+        wanted = np.clip(self.smoothness * np.clip((misfits + doubt) / np.maximum(used, 1e-9), 1 / 3, 3), 1e-10, 1e6)
         moves[2] = np.abs(np.log(wanted / self.smoothness) * np.minimum(used, 1)).max()
         self.smoothness = self.smoothness * (wanted / self.smoothness) ** self.relax
         return float(max(moves))
