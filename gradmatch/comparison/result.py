@@ -14,7 +14,7 @@ from gradmatch.core.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.recruitment import Blowfly, SplineModel
+from gradmatch.dynamics.recruitment import Blowfly, RecruitmentModel, SplineModel
 from gradmatch.likelihood.arma import LogLinearFit
 from gradmatch.likelihood.binned.result import BinnedFit
 from gradmatch.likelihood.particle.result import ParticleFit
@@ -129,6 +129,13 @@ class Comparison(Result):
             facts.append(("Least AIC", f"{first['model']}: {second['delta_aic']:.1f} below {second['model']}{verdict}"))
         notes = [" ".join(self.counts.notes)] if self.counts.notes else []
         notes += [f"{name}: {note}" for name, fit in self.fits.items() for note in fit.notes]
+        if steps := {
+            fit.model.step for fit in self.fits.values() if isinstance(getattr(fit, "_model", None), RecruitmentModel)
+        }:
+            notes.append(
+                f"The stochastic models take steps of {max(steps):g}, which acts like a delay half a step longer. Free "
+                "splines can gain by making up for that, so also try a shorter step, or that much less delay."
+            )
         return Summary.build("Models compared by likelihood", facts, table=shown, warnings=self.warnings, notes=notes)
 
     def to_dict(self) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def about_estimates(problem: Problem, params: Floats, covariance: Floats, loose:
         doubts.append(f"B has an eigenvalue of size {radius:.3g}, so the fitted process has no stable equilibrium.")
     for root in roots[(np.abs(roots) > 0.97) & (np.angle(roots) > 6 * np.pi / len(problem.y))][:1]:
         doubts.append(
-            f"B makes an almost undamped cycle of {2 * np.pi / np.angle(root):.1f} steps. If that is the season, the "
+            f"B makes an almost undamped cycle of {2 * np.pi / np.angle(root):.1f} steps. If that fits the season, the "
             "interactions are imitating it: add its sine and cosine as covariates."
         )
     return doubts
