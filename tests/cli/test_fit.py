@@ -16,7 +16,7 @@ def test_fit_prints_a_summary_and_writes_the_files(command, counts_file, fit, tm
     assert "B(x(t - 14))" in out
     np.testing.assert_allclose(pd.read_csv(folder / "rates.csv")["birth"], fit.table()["birth"], atol=1e-6)
     assert gm.load(folder / "fit.json").gcv == pytest.approx(fit.gcv)
-    assert (folder / "report.html").read_text().count("data:image/png") == len(list(folder.glob("figures/*.png"))) == 8
+    assert (folder / "report.html").read_text().count("data:image/png") == len(list(folder.glob("figures/*.png"))) == 9
 
 
 def test_flags_reach_the_fit_and_json_writes_no_files(command, counts_file, counts, tmp_path):

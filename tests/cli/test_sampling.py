@@ -33,7 +33,7 @@ def test_replicates_and_sensitivity_join_the_report(command, counts_file, tmp_pa
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--simex", "cannot be inferred from the series"),
+        ("--simex", "cannot infer it from the series"),
         ("--simex --capture-probability 1.5", "capture_probability must be above 0 and at most 1"),
         ("--simex --capture-probability 0", "capture_probability must be above 0 and at most 1"),
         ("--simex --sampling lognormal", "needs sd"),

@@ -146,5 +146,5 @@ def test_plot_draws_the_fitted_curve(fit):
     np.testing.assert_allclose(y[np.isfinite(y)], fit.death(x[np.isfinite(y)]))
     assert axes.get_ylabel() == "Individuals per day"
     assert len(fit.plot().axes) == 4
-    assert len(fit.plot("all").axes) == 8
+    assert len(fit.plot("all").axes) == 9
     plt.close("all")
