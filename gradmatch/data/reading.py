@@ -103,8 +103,8 @@ def _times_and_counts(
     free = [name for name in header if name not in spoken_for]
     if table.format.interval is not None:
         count = lone_count(header if count else free, count)
-        if time is not None:
-            raise InputError("--interval is for a file with no times. Give it or --time, not both.")
+        for name in time_columns([name for name in free if name != count], time, strict=True):
+            raise InputError(f"--interval is for a file with no times, and this one has {name!r}. Leave it out.")
         return *table.in_steps(), [], count
     calendar = time_columns(header if time else free, time, strict=True)
     calendar = calendar if time or is_calendar(calendar) else []

@@ -149,6 +149,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(read, case):
         ("0,12?\n2,7\n4,8\n", {}, "Row 1 has '12\\?'"),
         ("count\nlost\n7\n8\n", {"interval": 1}, "Row 2 has 'lost'"),
         ("<5\n7\n8\n", {"interval": 1}, "Row 1 has '<5'"),
+        (PLAIN, {"interval": 1}, "this one has 'day'"),
         ("count\n5\n\n8\n", {"interval": 1}, "Row 3 is blank"),
         ("day;count\n0;1,5\n2;2.5\n4;3,5\n", {}, "Row 3 has '2.5'.*decimal comma"),
         (PLAIN + "Total,1234.5\n", {}, "Row 5 has 'Total'"),
