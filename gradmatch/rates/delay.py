@@ -14,7 +14,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices, freeze_fields
 from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
-from gradmatch.core.checks import number, one_of
+from gradmatch.core.checks import number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.data.counts import Counts
@@ -202,11 +202,11 @@ def _refined_valleys(starts: Floats, fit_at: Callable[[float], "RateFit"]) -> li
 
 def _candidates(counts: Counts, gradient: Gradient, further: Floats, asked: Any, step: float) -> tuple[Floats, Indices]:
     """The delays, and the rows that all of them can use."""
-    automatic = isinstance(asked, str) and bool(one_of(asked, "delay", ["auto"]))
+    automatic = isinstance(asked, str) and asked == "auto"
     if automatic:
         longest = max((part for _, part in counts._parts()), key=len)
         low, high = 1.5 * step, np.fmin(np.ptp(longest.time) / 4, max(2 * period_of(longest), 10 * step))
-    elif len(asked) == 2:
+    elif not isinstance(asked, str) and len(asked) == 2:
         low, high = (
             number(asked[0], "The shortest delay", above=0),
             number(asked[1], "The longest delay", above=asked[0]),

@@ -35,7 +35,7 @@ def test_the_delay_is_found_and_its_rivals_shown(delay, capture, tmp_path):
 def test_a_range_that_misses_the_delay_says_so(counts):
     fit = gm.fit_rates(counts, delay=(6, 12))
     assert (fit.delay, "end of the range" in fit.warnings[0]) == (12, True)
-    for bad, message in (("soon", "Unknown delay"), ((9, 3), "longest delay"), ((5, 390), "Too few rows")):
+    for bad, message in (("soon", "must be a number"), ((9, 3), "longest delay"), ((5, 390), "Too few rows")):
         with pytest.raises(gm.InputError, match=message):
             gm.fit_rates(counts, delay=bad)
 
