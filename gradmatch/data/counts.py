@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from gradmatch.core.arrays import Floats, Indices, Mask, as_floats, frozen
 from gradmatch.core.errors import InputError
+from gradmatch.data.cells import is_number
+from gradmatch.data.dates import to_dates
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -61,6 +63,11 @@ class Counts:
         name: str = "count",
     ) -> None:
         self._fill(time, count, group, time_unit, name)
+        if time_unit is not None and self.time_unit not in (time_unit, f"{time_unit}s"):
+            raise InputError(f"Dates become days, so time_unit cannot be {time_unit!r}. Give the times as numbers.")
+        for k, label in enumerate([] if group is None else np.asarray(group, dtype=object).tolist(), start=1):
+            if not isinstance(label, str) and str(label) in ("None", "nan", "<NA>", "NaT"):
+                raise InputError(f"Row {k} has no label. Give every row its group.")
 
     def _fill(
         self,
@@ -73,7 +80,7 @@ class Counts:
         row_numbers: Any = None,
     ) -> Self:
         times, start_date, dated = to_times(time)
-        counts = as_floats(count, "count")
+        counts = as_amounts(count, "count")
         labels = None if group is None else np.asarray(group).astype(str)
         if times.ndim != 1 or counts.shape != times.shape or (labels is not None and labels.shape != times.shape):
             shapes = f"time has shape {times.shape} and count {counts.shape}"
@@ -227,19 +234,35 @@ def _in_order_of_appearance(labels: np.ndarray) -> np.ndarray:
     return first[inverse]
 
 
+def as_amounts(values: Any, name: str) -> Floats:
+    """`as_floats`, but refusing dates, which would pass for huge numbers."""
+    if getattr(getattr(values, "dtype", None), "kind", "f") in "mM":
+        raise InputError(f"{name} must hold numbers, not dates or durations. Check that it is not the time.")
+    return as_floats(values, name)
+
+
 def to_times(time: Any, start_date: str | None = None) -> tuple[Floats, str | None, bool]:
     """Times as numbers; the date of time 0, if any; and whether they were dates or durations."""
-    values: Any = np.asarray(time) if not np.ma.isMaskedArray(time) else np.empty(0)
+    try:
+        values: Any = np.asarray(time) if not np.ma.isMaskedArray(time) else np.empty(0)
+        first = values.flat[0] if values.size else None
+        values = values.astype("m8[us]") if isinstance(first, datetime.timedelta) else values
+    except (TypeError, ValueError) as error:
+        raise InputError(f"time must be one list of numbers or of dates ({error}).") from error
+    if isinstance(first, str) and values.ndim == 1 and not is_number(first.strip()):
+        cells = [str(value).strip() for value in values]
+        return to_times(to_dates(cells, range(1, len(cells) + 1), "time", None)[0], start_date)
     kind = values.dtype.kind
     if kind == "m":
         return values / np.timedelta64(1, "D"), None, True
-    first = values.flat[0] if values.size else None
     if kind != "M" and not isinstance(first, datetime.date) and not hasattr(first, "to_timestamp"):
         return as_floats(time, "time"), None, False
 
     import pandas as pd
 
     try:
+        if kind == "O" and any(isinstance(value, int | float) and value == value for value in values.flat):
+            raise TypeError("some are numbers")
         dates = pd.PeriodIndex(values).to_timestamp() if hasattr(first, "to_timestamp") else values
         dates = pd.to_datetime(dates, utc=True).tz_localize(None)
     except (TypeError, ValueError) as error:

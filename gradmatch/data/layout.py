@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -15,6 +15,8 @@ from gradmatch.data.names import COUNT_WORDS, TIME_WORDS, words
 
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space", "  ": "space"}
 _SAMPLE = 150
+# What people write in place of a count. A first row of these is data, to be refused, and not a header.
+_NO_COUNT = {"nd", "n.d.", "n/d", "ns", "none", "nil", "lost", "absent", "present", "unknown", "nan"}
 
 Rows = list[list[str]]
 
@@ -23,23 +25,46 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or is_date(cell)
 
 
+def is_units(row: list[str]) -> bool:
+    """Such as "(days)" and "[per litre]", under a header."""
+    return any(row) and all(re.fullmatch(r"[(\[]\D.*[)\]]", cell) for cell in row if cell)
+
+
 def split_rows(text: str, separator: str | None) -> Iterator[list[str]]:
     """A blank line has no cells. With no separator, a line is one cell."""
-    if separator in (" ", "  ", None):
-        cell = {" ": r'"[^"]*"(?!\S)|[^ \t]+', "  ": r"[^ \t]+(?: [^ \t]+)*", None: r"\S.*"}[separator]
-        for line in io.StringIO(text):
-            yield [
-                re.sub(r'^"(.*)"$', r"\1", each.strip()) for each in re.findall(cell, line.rstrip().removeprefix("# "))
-            ]
+    if separator is None or separator in (" ", "  "):
+        yield from _split_at_spaces(text, separator)
         return
-    reader = csv.reader(io.StringIO(text), delimiter=str(separator), skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    start = 1
     try:
         for row in reader:
-            if any("\n" in cell and is_value(cell.strip().rpartition(str(separator))[2]) for cell in row):
-                raise csv.Error("a quote is never closed")
+            if any("\n" in cell and _holds_rows(cell, separator, len(row)) for cell in row):
+                raise csv.Error("a quote opens there and runs on into the next rows")
             yield [cell.strip() for cell in row]
+            start = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(f"The file cannot be read at line {reader.line_num} ({error}). Check its quotes.") from error
+        raise InputError(f"The file cannot be read at line {start} ({error}). Check its quotes.") from error
+
+
+def _split_at_spaces(text: str, separator: str | None) -> Iterator[list[str]]:
+    cell = {" ": r'"[^"]*"(?!\S)|[^ \t]+', "  ": r"[^ \t]+(?: [^ \t]+)*", None: r"\S.*"}[separator]
+    begun = False
+    for line in map(str.rstrip, io.StringIO(text)):
+        row = [re.sub(r'^"(.*)"$', r"\1", each.strip()) for each in re.findall(cell, line.removeprefix("# "))]
+        # NumPy writes the header as a comment. Any other comment stays one, though it be a row of numbers.
+        if line.startswith("# ") and (begun or all(map(is_value, row))):
+            yield [line]
+        else:
+            begun = begun or (not line.startswith("# ") and bool(row) and 2 * sum(map(is_value, row)) > len(row))
+            yield row
+
+
+def _holds_rows(cell: str, separator: str, width: int) -> bool:
+    """Whether a cell of several lines has swallowed rows, as happens after a stray quote or a ditto mark."""
+    lines = [[part.strip() for part in line.split(separator)] for line in cell.strip("\n").split("\n")]
+    whole = any(len(line) >= max(2, width - 1) and any(map(is_value, line)) for line in lines)
+    return whole or (is_value(lines[-1][-1]) and (len(lines[-1]) > 1 or width == 1))
 
 
 @dataclass(frozen=True)
@@ -53,10 +78,10 @@ class Layout:
     coverage: int  # how much of the text is values
 
 
-def find_layout(rows: Rows) -> Layout | None:
+def find_layout(rows: Rows, missing: Collection[str] = ()) -> Layout | None:
     """From the first rows; None if they hold no values."""
     sample = rows[:_SAMPLE]
-    kinds = [["" if is_missing(c) else "value" if is_value(c) else "text" for c in row] for row in sample]
+    kinds = [["value" if is_value(c) else "" if is_missing(c, missing) else "text" for c in row] for row in sample]
     body = [row for row in kinds if "value" in row]
     if not body:
         return None
@@ -70,11 +95,17 @@ def find_layout(rows: Rows) -> Layout | None:
         if len(row) == len(numeric) and "text" not in row and 2 * row.count("value") > len(row)
     )
     first = next(sound, len(sample))
-    header = _find_header(sample[:first], width, numeric)
+    filled = max((j + 1 for j, tally in enumerate(tallies) if tally["value"] or tally["text"]), default=width)
+    header = _find_header(sample[:first], filled, numeric, missing)
     if header is None:  # a row that has any value is data, and will be refused if it is wrong
-        first = next(
-            (k for k, row in enumerate(own) if "value" in row or (row and re.search(r"^\W*\d", sample[k][0]))), first
+        started = (
+            k
+            for k, row in enumerate(own)
+            if "value" in row
+            or (row and re.search(r"^\W*\d", sample[k][0]))
+            or (row and any(sample[k]) and "text" not in kinds[k])
         )
+        first = next(started, first)
     coverage = sum(
         len(c) + 1
         for row, kind in zip(sample, kinds, strict=True)
@@ -84,8 +115,8 @@ def find_layout(rows: Rows) -> Layout | None:
     return Layout(header, first if header is None else header + 1, width, numeric, coverage)
 
 
-def _find_header(rows: Rows, width: int, numeric: list[int]) -> int | None:
-    """The last row that names the columns of values; but one with familiar names beats one without."""
+def _find_header(rows: Rows, width: int, numeric: list[int], missing: Collection[str]) -> int | None:
+    """The last row that names the columns of values; but one with more familiar names beats one with fewer."""
     found = []
     for k, row in enumerate(rows):
         names = [""] * (len(row) == width - 1) + row  # R's write.table does not name its row names
@@ -94,9 +125,11 @@ def _find_header(rows: Rows, width: int, numeric: list[int]) -> int | None:
         if len(names) < width or not own or (unnamed and len(own) < max(2, unnamed)) or (len(row) < width < 3):
             continue
         familiar = sum(bool(words(name) & (TIME_WORDS | COUNT_WORDS)) and len(words(name)) < 4 for name in own)
-        named = all(re.search(r"[^\W\d]", name) and not is_value(name) and name.casefold() != "nan" for name in own)
+        if is_units(row) or any(name.casefold() in _NO_COUNT or name in missing for name in own[-1:] if len(own) < 3):
+            continue
+        named = all(re.search(r"[^\W\d]|^[#%]$", name) and not is_value(name) for name in own)
         if (named and not all(map(is_missing, own))) or (words(own[0]) and words(own[0]) <= TIME_WORDS and all(own)):
-            found.append((named, not unnamed, familiar > 0, k))
+            found.append((named, not unnamed, min(familiar, 2), k))
     return max(found)[-1] if found else None
 
 
@@ -107,7 +140,7 @@ def find_separator(text: str, decimal: str | None) -> str | None:
         try:
             rows = list(split_rows(start, separator))
         except InputError:
-            continue
+            rows = list(split_rows(start.replace('"', ""), separator))  # the fault is reported when it is read
         layout = find_layout(rows)
         if layout is not None and (layout.width > 1 or separator is None):
             orderly = layout.header is not None or not any(map(any, rows[: layout.first]))

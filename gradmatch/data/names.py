@@ -1,17 +1,73 @@
-"""Recognising columns by their names."""
+"""What the name of a column says about it."""
 
 import re
 from collections.abc import Sequence
 
 from gradmatch.core.errors import InputError
+from gradmatch.data.months import unaccented
 
 _UNITS = ("minute", "hour", "day", "week", "month", "year", "generation")
 TIME_WORDS = {"time", "t", "date", "datetime", *_UNITS}
-COUNT_WORDS = {"count", "n", "abundance", "adult", "density", "population", "number", "individual", "catch"}
+# The first set can only mean counts. The second also names other things, as in "trap number".
+_SURE_COUNTS = {"count", "abundance", "adult", "density", "catch"}
+_LOOSE_COUNTS = {"n", "population", "number", "individual"}
+COUNT_WORDS = _SURE_COUNTS | _LOOSE_COUNTS
+_AMOUNTS = {"size", "total", "estimate", "mean", "sum", "index"}
+_NOT_COUNTS = {"id", "se", "sd", "cv", "ci", "var", "variance", "error", "lower", "upper", "effort", "method", "type"}
+_SPELLINGS = {
+    "year": "yr yrs yyyy jahr annee ano anno jaar rok vuosi",
+    "month": "monat mois mes mese maand",
+    "week": "wk woche semaine semana",
+    "day": "doy jour dia giorno dag",
+    "date": "datum fecha",
+    "time": "zeit tiempo",
+    "count": "anzahl aantal antal effectif conteo",
+}
+_MEANINGS = {spelling: word for word, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+# Names that mean a part of a date only beside a year.
+_PARTS = {"dd": "day", "tag": "day", "d": "day", "mm": "month", "mo": "month", "mon": "month"}
 
 
 def words(name: str) -> set[str]:
-    return {word.removesuffix("s") for word in re.findall(r"[^\W_]+", name.casefold())}
+    """The words of a name, in English and in the singular."""
+    parted = unaccented(re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]{2})", " ", name))
+    return {_MEANINGS.get(word) or word.removesuffix("s") for word in re.findall(r"[^\W_]+", parted)}
+
+
+def _subject(name: str) -> set[str]:
+    """The words without any unit: of "catch per day" or "density (n/ha)", only the first."""
+    return words(re.split(r"(?i)(?<=.)(?:[(\[]|[\s_.]per[\s_.])", name)[0])
+
+
+def names_time(name: str) -> bool:
+    subject = _subject(name) or words(name)
+    return bool(subject & TIME_WORDS) and not subject & (COUNT_WORDS - {"number"})
+
+
+def is_plain_time(name: str) -> bool:
+    """Whether it can mean nothing else, unlike "T" or "degree days"."""
+    return names_time(name) and _subject(name) <= TIME_WORDS | {"number", "of", "in"} and not re.match(r"T\b", name)
+
+
+def count_names(header: Sequence[str]) -> list[str]:
+    """The names that suggest counts."""
+    subjects = {name: _subject(name) for name in header if not names_time(name) and not words(name) & _NOT_COUNTS}
+    named = [name for name in header if name in subjects]
+    sure = [name for name in named if subjects[name] & _SURE_COUNTS]
+    bare = [name for name in named if subjects[name] <= _LOOSE_COUNTS | _AMOUNTS | {"of"}]
+    loose = [name for name in bare if subjects[name] & _LOOSE_COUNTS]
+    if loose and not sure:
+        return bare  # beside a "mean" or a "size", an "n" or a "population" may be something else
+    return [name for name in named if name in sure + loose]
+
+
+def part_of_date(name: str) -> str | None:
+    """The year, month, week or day, if the column holds just that."""
+    found = _subject(name) - {"number", "of", "the", "julian", "iso", "calendar"}
+    if len(found) == 2 and found & {"day", "week"}:
+        found -= {"month", "year"}  # as in "day of year"
+    word = _PARTS.get(min(found), min(found)) if len(found) == 1 else None
+    return word if word in ("year", "month", "week", "day") else None
 
 
 def find_column(header: Sequence[str], asked: str) -> str:
@@ -29,72 +85,3 @@ def unit_in(name: str) -> str | None:
     """The unit of time that a column's name gives, as in "day" or "time (weeks)"."""
     units = [unit for unit in _UNITS if unit in words(name)]
     return f"{units[0]}s" if len(units) == 1 else None
-
-
-def choose_columns(
-    header: Sequence[str], time: str | None, count: str | None, spoken_for: Sequence[str] = ()
-) -> tuple[str, str]:
-    """The time and count columns: those asked for, else the only ones that could be meant."""
-    chosen = {role: find_column(header, name) for role, name in (("time", time), ("count", count)) if name is not None}
-    left = [name for name in header if name not in spoken_for and name not in chosen.values()]
-    if len(left) + len(chosen) < 2:
-        raise InputError(
-            f"A column of times and a column of counts are needed, but found: {', '.join(header)}. "
-            f"For a bare column of counts, give the time between them with --interval (in Python, interval=)."
-        )
-    candidates = {
-        "time": [name for name in left if words(name) & TIME_WORDS and not words(name) & COUNT_WORDS],
-        "count": [name for name in left if words(name) & COUNT_WORDS and not words(name) & TIME_WORDS],
-    }
-    for role, names in candidates.items():
-        if role not in chosen and len(names) == 1:
-            chosen[role] = names[0]
-            left.remove(names[0])
-    for role, other in (("time", "count"), ("count", "time")):
-        if role in chosen:
-            continue
-        # With nothing else to go on, two columns are a time and a count, in that order.
-        if candidates[role] or len(left) != 2 - len(chosen) or left[0] in candidates[other]:
-            raise InputError(
-                f"Cannot tell which column holds the {role}s: {', '.join(candidates[role] or left)}. "
-                f"Name it with --{role} (in Python, {role}=)."
-            )
-        chosen[role] = left.pop(0)
-    if chosen["time"] == chosen["count"]:
-        raise InputError(f"Column {chosen['time']!r} cannot be both the time and the count. Name two columns.")
-    return find_column(header, chosen["time"]), find_column(header, chosen["count"])
-
-
-def is_calendar(names: Sequence[str]) -> bool:
-    return len(names) > 1 and [words(name) for name in names] == [{"year"}, {"month"}, {"day"}][: len(names)]
-
-
-def time_columns(header: Sequence[str], asked: str | None, *, strict: bool = False) -> list[str]:
-    """The column of times, or those of a calendar date, or none. If `strict`, a name is only words for time."""
-    if asked is not None:
-        parts = [asked] if "," not in asked or asked in header else asked.split(",")
-        if len(parts) > 3:
-            raise InputError(f"--time takes one column, or YEAR,MONTH[,DAY], not {asked!r}.")
-        return [find_column(header, part) for part in parts]
-    found = [name for name in header if words(name) & TIME_WORDS and not words(name) & COUNT_WORDS]
-    found = [name for name in found if words(name) <= TIME_WORDS or not strict]
-    calendar = [name for unit in ("year", "month", "day") for name in found if words(name) == {unit}]
-    if len(calendar) == len(found) and is_calendar(calendar):
-        return calendar
-    if len(found) > 1 and not strict:
-        raise InputError(
-            f"Cannot tell which column holds the times: {', '.join(found)}. Name it with --time (in Python, time=)."
-        )
-    return found
-
-
-def lone_count(header: Sequence[str], asked: str | None) -> str:
-    """The column of counts, where there is none of times."""
-    if asked is not None:
-        return find_column(header, asked)
-    found = [name for name in header if words(name) & COUNT_WORDS] or list(header)
-    if len(found) != 1:
-        raise InputError(
-            f"Cannot tell which column holds the counts: {', '.join(found)}. Name it with --count (in Python, count=)."
-        )
-    return find_column(header, found[0])

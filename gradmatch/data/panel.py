@@ -12,10 +12,13 @@ from gradmatch.core.arrays import Floats, as_floats, freeze_fields
 from gradmatch.core.checks import flag, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.files import PathLike
-from gradmatch.data.counts import Counts
-from gradmatch.data.names import find_column, time_columns, unit_in
-from gradmatch.data.reading import dated
-from gradmatch.data.table import Format, read_table
+from gradmatch.data.columns import time_columns
+from gradmatch.data.counts import Counts, as_amounts
+from gradmatch.data.frames import dated
+from gradmatch.data.names import find_column, is_plain_time, unit_in
+from gradmatch.data.table import Format
+from gradmatch.data.table_file import read_table
+from gradmatch.data.times import check_order, read_times, steps
 
 ZERO_RULES = ("missing", "half-minimum", "add-one", "refuse")
 
@@ -131,7 +134,7 @@ def _panel(
     time: Any, label: str, columns: Mapping[str, Any] | pd.DataFrame, notes: Sequence[str], rows: Any = None
 ) -> Panel:
     names = list(columns)
-    values = np.column_stack([as_floats(column, f"Column {name!r}") for name, column in columns.items()])
+    values = np.column_stack([as_amounts(column, f"Column {name!r}") for name, column in columns.items()])
     times = np.arange(1, len(values) + 1) if time is None else time
     clock = object.__new__(Counts)._fill(times, np.zeros(len(values)), None, unit_in(label), "", tuple(notes), rows)
     return Panel(clock, tuple(map(str, names)), values[clock._order], time is not None)
@@ -150,16 +153,21 @@ def read_panel(
     table = read_table(path, given).where(where or {})
     named = [find_column(table.header, name) for name in columns or ()]
     skipped = [find_column(table.header, name) for name in [*apart_from, *(where or {})]]
-    found = time_columns([name for name in table.header if name and name not in named + skipped], time)
+    found = time_columns(table, time, named + skipped)
     if len(set(named)) < len(named):
         raise InputError("A column is asked for twice. Name each once.")
-    names = named or [name for name in table.header if name and name not in found + skipped]
+    rest = [] if named else table.others(found + skipped)
+    if remarks := [name for name in rest if table.holds_words(name)]:
+        table.notes.append(f"Left out {' and '.join(map(repr, remarks))}, where there are no numbers.")
+    names = named or [name for name in rest if name not in remarks]
     if not names:
         raise InputError(f"{os.path.basename(path)} has no column of values beside {', '.join(table.header)}.")
     said = f"Time is {' and '.join(map(repr, found))}." if found else "It has no time column, so each row is one step."
     if found and table.format.interval is not None:
         raise InputError(f"--interval is for a file with no times, and this one has {found[0]!r}. Leave it out.")
-    table, times = (table, table.times(found)) if found else table.in_steps()
+    table = table if found else table.in_steps()
+    times = read_times(table, found) if found else steps(table)
+    check_order(table, found, times, time is not None, None)
     values, timed = {name: table.numbers(name) for name in names}, found or table.format.interval
     return _panel(times if timed else None, " ".join(found), values, (*table.notes, said), table.row_numbers)
 
@@ -194,9 +202,11 @@ def as_panel(given: Any, name: str, prefix: str) -> Panel:
         raise InputError(
             f"Two columns of {name} are named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
         )
+    if isinstance(frame.index, pd.MultiIndex):
+        raise InputError(f"The index of {name} has several levels. Make one time of them.")
     numbered = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
     if frame.index.name is None and frame.index.dtype.kind in "iu" and frame.shape[1] > 1:
-        found = time_columns(list(frame.columns), None, strict=True)
+        found = [column for column in frame.columns if is_plain_time(column)]
         if len(found) > 1:
             raise InputError(f"{name} has the columns {' and '.join(found)}. Make one time of them, as its index.")
         if found:

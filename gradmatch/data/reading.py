@@ -9,11 +9,13 @@ import numpy as np
 from gradmatch.core.arrays import Floats, as_floats
 from gradmatch.core.errors import InputError
 from gradmatch.core.files import PathLike
-from gradmatch.data.cells import is_number, to_numbers
+from gradmatch.data.columns import choose_columns, count_column
 from gradmatch.data.counts import Counts, to_times
-from gradmatch.data.dates import to_dates
-from gradmatch.data.names import choose_columns, find_column, is_calendar, lone_count, time_columns, unit_in
-from gradmatch.data.table import Format, Table, read_table
+from gradmatch.data.frames import counts_from_pandas, dated
+from gradmatch.data.names import find_column, is_plain_time, unit_in
+from gradmatch.data.table import Format, Table
+from gradmatch.data.table_file import read_table
+from gradmatch.data.times import check_order, read_times, steps
 
 
 def read_counts(
@@ -38,7 +40,7 @@ def read_counts(
         Text separated by commas, semicolons, tabs or spaces, or an Excel workbook.
     time, count : str, optional
         Names of the columns. By default they are recognised by name, such as "day" and "count".
-        Times are numbers or dates; `time` may also be two or three columns, as in "Year,Month".
+        Times are numbers or dates; `time` may also be the columns of a date, as in "Year,Month" or "Year,Week".
     group : str, optional
         A column that says which series each row belongs to.
     where : mapping, optional
@@ -76,10 +78,12 @@ def read_with_columns(
     """Read counts, and other numeric columns in the same order of rows."""
     table = read_table(path, given).where(where or {})
     spoken_for = [find_column(table.header, name) for name in [*(where or {}), *columns, *filter(None, [group])]]
-    table, times, names, count = _times_and_counts(table, time, count, spoken_for)
+    table, names, counted = _columns(table, time, count, spoken_for)
     labels = None if group is None else table.column(group)
     for row in (row for row, label in zip(table.row_numbers, labels or (), strict=False) if not label):
         raise InputError(f"Row {row} has no label in column {group!r}. Give every row its group.")
+    times, count = read_times(table, names) if names else steps(table, labels), counted
+    check_order(table, names, times, time is not None, labels)
     values, others = table.numbers(count), {name: table.numbers(name) for name in columns}
     said = (
         f"Time is column {' with '.join(map(repr, names))}"
@@ -95,26 +99,30 @@ def read_with_columns(
     return settled if columns else counts, {name: column[counts._order] for name, column in others.items()}
 
 
-def _times_and_counts(
+def _columns(
     table: Table, time: str | None, count: str | None, spoken_for: Sequence[str]
-) -> tuple[Table, Any, list[str], str]:
-    """The table, its times, the columns that they came from, and the column of counts."""
-    header = [name for name in table.header if name]
-    free = [name for name in header if name not in spoken_for]
-    if table.format.interval is not None:
-        count = lone_count(header if count else free, count)
-        for name in time_columns([name for name in free if name != count], time, strict=True):
-            raise InputError(f"--interval is for a file with no times, and this one has {name!r}. Leave it out.")
-        return *table.in_steps(), [], count
-    calendar = time_columns(header if time else free, time, strict=True)
-    calendar = calendar if time or is_calendar(calendar) else []
-    time, count = choose_columns(header, calendar[0] if calendar else None, count, [*spoken_for, *calendar])
-    return table, table.times(calendar or [time]), calendar or [time], count
+) -> tuple[Table, list[str], str]:
+    """The table, the columns of its times if it has any, and the column of counts."""
+    if table.format.interval is None:
+        return table, *choose_columns(table, time, count, spoken_for)
+    taken = [*spoken_for, *([] if count is None else [find_column(table.header, count)])]
+    timed = [name for name in table.others(taken) if is_plain_time(name) or table.holds_dates(name)]
+    for name in [time] if time else timed:
+        raise InputError(f"--interval is for a file with no times, and this one has {name!r}. Leave it out.")
+    return table.in_steps(), [], count_column(table, count, spoken_for)
 
 
 def read_repeated(path: PathLike, given: Format | None = None) -> list[Floats]:
     """The counts at each time of a file in which times repeat."""
-    table, times, _, count = _times_and_counts(read_table(path, given), None, None, ())
+    table = read_table(path, given)
+    try:
+        names, count = choose_columns(table, None, None)
+    except InputError as error:  # no flag names the columns of this file
+        raise InputError(
+            f"Cannot tell which columns of {os.path.basename(path)} hold the replicates: "
+            f"{', '.join(table.others(()))}. Give it a row for each count, and columns named time and count."
+        ) from error
+    times = read_times(table, names)
     times = to_times(times)[0]
     order = np.argsort(times)
     return np.split(table.numbers(count)[order], np.flatnonzero(np.diff(times[order])) + 1)
@@ -129,32 +137,9 @@ def as_counts(counts: Any) -> Counts:
 
     import pandas as pd
 
-    if isinstance(counts, pd.DataFrame):
-        if counts.shape[1] == 1:
-            return as_counts(counts.iloc[:, 0])
-        frame = counts.rename(columns=str)
-        try:
-            time, count = choose_columns(list(frame.columns), None, None)
-        except InputError as error:
-            cause = str(error).split(" Name it")[0]
-            raise InputError(f"{cause} Pass gm.Counts(frame[...], frame[...]) to choose.") from error
-        note = f"Time is column {time!r} and the counts are column {count!r}."
-        return object.__new__(Counts)._fill(dated(frame[time]), frame[count], None, unit_in(time), count, (note,))
-    if isinstance(counts, pd.Series):
-        name = "count" if counts.name is None else counts.name
-        unit = unit_in(str(counts.index.name))
-        numbered = isinstance(counts.index, pd.RangeIndex) and counts.index.name is None
-        notes = ("The Series has no times, so its row numbers are the times.",) if numbered else ()
-        return object.__new__(Counts)._fill(dated(counts.index), counts, None, unit, name, notes)
+    if isinstance(counts, pd.DataFrame | pd.Series):
+        return counts_from_pandas(counts)
     raise InputError(f"counts must be gm.Counts(time, count), a pandas object or a path, not {type(counts).__name__}.")
-
-
-def dated(values: Any) -> Any:
-    """Dates that pandas left as text."""
-    if len(values) and all(isinstance(value, str) for value in values):
-        cells, rows, name = [value.strip() for value in values], range(1, len(values) + 1), str(values.name)
-        return to_numbers(cells, rows, name, ".") if is_number(cells[0]) else to_dates(cells, rows, name, None)[0]
-    return values
 
 
 def one_series(counts: Any) -> Counts:

@@ -54,6 +54,8 @@ def estimate_sampling(replicates: Any, family: str | None = None) -> "SamplingEs
         one_of(family, "sampling", FAMILIES)
     if isinstance(replicates, str | os.PathLike):
         replicates = read_repeated(replicates)
+    if not np.iterable(replicates):
+        raise InputError(f"replicates must be rows of counts or a path, not {type(replicates).__name__}.")
     occasions = []
     for index, row in enumerate(getattr(replicates, "values", replicates), start=1):
         counts = as_floats(row, f"Occasion {index}")

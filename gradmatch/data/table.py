@@ -1,11 +1,10 @@
-"""A file as a table of text cells, with the row numbers that a spreadsheet would show."""
+"""A table of text cells, with the row numbers that a spreadsheet would show."""
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +12,12 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike
 from gradmatch.data import dates
-from gradmatch.data.cells import decimal_mark, is_missing, is_number, proven_marks, same_value, to_numbers
-from gradmatch.data.layout import SEPARATORS, Layout, Rows, find_layout, find_separator, split_rows
-from gradmatch.data.names import find_column, words
-from gradmatch.data.sources import check_size, open_source
+from gradmatch.data.cells import as_number, decimal_mark, is_missing, is_number, proven_marks, same_value, to_numbers
+from gradmatch.data.layout import Rows
+from gradmatch.data.names import find_column
 
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)\W*", re.I)
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
@@ -52,8 +50,8 @@ class Table:
     rows: Rows
     row_numbers: list[int]
     format: Format
-    semicolons: bool
-    # Empty rows among the data: their numbers, and whether each has cells.
+    separator: str | None
+    # Rows among the data that hold none: their numbers, and whether each is plainly a row of empty cells.
     gaps: dict[int, bool]
     notes: list[str] = field(default_factory=list)
 
@@ -61,18 +59,52 @@ class Table:
         index = self.header.index(find_column(self.header, name))
         return [row[index] for row in self.rows]
 
+    def others(self, taken: Collection[str]) -> list[str]:
+        """The named columns apart from these."""
+        return [name for name in self.header if name and name not in taken]
+
+    def _filled(self, name: str, rows: int | None = None) -> list[str]:
+        index = self.header.index(name)
+        return [row[index] for row in self.rows[:rows] if not is_missing(row[index], self.format.missing)]
+
+    def holds_dates(self, name: str) -> bool:
+        """Whether a column is mostly dates that are written out."""
+        cells = self._filled(name, 50)
+        return 2 * sum(not is_number(cell) and dates.is_date(cell) for cell in cells) >= max(len(cells), 1)
+
+    def holds_years(self, name: str) -> bool:
+        """Whether a column runs through calendar years, most of them one apart."""
+        cells = self.column(name) if self.header.count(name) == 1 else []
+        if len(cells) < 2 or not all(re.fullmatch(r"(1[7-9]|20)\d\d", cell) for cell in cells):
+            return False
+        steps = np.diff(np.array(cells, dtype=int))
+        return bool(steps.min() > 0 and 2 * (steps == 1).sum() >= len(steps))
+
+    def holds_words(self, name: str) -> bool:
+        """Whether a column is labels or remarks, with nothing like a number in it."""
+        cells = self._filled(name)
+        return bool(cells) and not any(re.match(r"[-+<>~=. ]*\d", cell) for cell in cells)
+
     @cached_property
     def _marks(self) -> set[str]:
-        return proven_marks([cell for row in self.rows[:2000] for cell in row])
+        """The decimal marks that the columns of numbers prove."""
+        columns = [[cell for cell in column if not is_missing(cell)] for column in zip(*self.rows[:2000], strict=True)]
+        return proven_marks(
+            [cell for cells in columns if 2 * sum(map(is_number, cells)) > len(cells) for cell in cells]
+        )
 
-    def numbers(self, name: str) -> Floats:
+    def numbers(self, name: str, missing: Collection[str] | None = None) -> Floats:
+        """A column as numbers. `missing` replaces the format's further spellings of a missed value."""
         cells, given = self.column(name), self.format
-        mark = given.decimal or decimal_mark(cells, self.row_numbers, name, self._marks, self.semicolons)
-        values = to_numbers(cells, self.row_numbers, name, mark, given.missing)
+        continental = self.separator == ";" or (
+            self.separator != "," and any(re.match(r"\d\d?\.\d\d?\.\d\d", cell) for cell in self.rows[0])
+        )
+        mark = given.decimal or decimal_mark(cells, self.row_numbers, name, self._marks, continental)
+        values = to_numbers(cells, self.row_numbers, name, mark, given.missing if missing is None else missing)
         read = [cell for cell, value in zip(cells, values, strict=True) if value == value]
-        if odd := next(
-            (cell for cell in read if not re.fullmatch(r"[-+\w.]*" if mark == "." else r"[-+\w]*", cell)), None
-        ):
+        # A point goes without saying only where it cannot be parting thousands.
+        point = mark == "." and (given.decimal or self.separator == "," or proven_marks(read))
+        if odd := next((cell for cell in read if not re.fullmatch(r"[-+\w.]*" if point else r"[-+\w]*", cell)), None):
             self.notes.append(f"In {name!r}, {odd!r} is read as {values[cells.index(odd)]:.10g}.")
         if spelt := Counter(cell for cell, value in zip(cells, values, strict=True) if cell and value != value):
             self.notes.append(
@@ -80,123 +112,60 @@ class Table:
             )
         return values
 
-    def times(self, names: Sequence[str]) -> Any:
-        """Numbers or dates from one column, or dates from those of the year, the month and the day."""
-        if len(names) > 1:
-            return dates.from_columns([self.column(name) for name in names], self.row_numbers)
-        cells = self.column(names[0])
-        for row in (row for row, cell in zip(self.row_numbers, cells, strict=True) if is_missing(cell)):
-            raise InputError(f"Row {row} has no finite time. Give it one, or remove it if it holds no count.")
-        if sum(map(is_number, cells[:50])) <= len(cells[:50]) / 2 and any(map(dates.is_date, cells[:50])):
-            found, notes = dates.to_dates(cells, self.row_numbers, names[0], self.format.date_order)
-            self.notes.extend(notes)
-            return found
-        values = self.numbers(names[0])
-        if disguised := dates.from_numbers(values.tolist(), bool(words(names[0]) & {"date", "datetime"})):
-            self.notes.append(f"The dates are written as {disguised[1]}.")
-            return disguised[0]
-        return values
-
-    def in_steps(self) -> tuple[Self, Floats]:
-        """For a table with no times, in which every row is a step: the table with its empty rows, and their times."""
-        for row in (row for row, has_cells in self.gaps.items() if not has_cells):
+    def in_steps(self) -> Self:
+        """For a table with no times, in which every row is a step: the table with its empty rows."""
+        for row in (row for row, has_cells in sorted(self.gaps.items()) if not has_cells):
             raise InputError(
-                f"Row {row} is blank, and with no column of times it could be a missed count or just a space. "
-                "Write NA there, or delete the row."
+                f"Row {row} is blank or commented out, and with no column of times it could be a missed count or no "
+                "step at all. Write NA there, or delete the row."
             )
+        for name in filter(None, self.header):
+            index = self.header.index(name)
+            labels = [row[index] for row in self.rows]
+            if _TOTAL.fullmatch(labels[-1]) and labels.count(labels[-1]) == 1:
+                raise InputError(f"Row {self.row_numbers[-1]} has {labels[-1]!r}, so it is not a count. Remove it.")
+            *values, last = (as_number(label, self.format.decimal or ".") or 0.0 for label in labels)
+            if np.count_nonzero(values) > 3 and np.isclose(last, sum(values)):
+                self.notes.append(f"The last row of {name!r} is the sum of the others. If it is a total, remove it.")
         every = sorted(
             [*zip(self.row_numbers, self.rows, strict=True), *((row, [""] * len(self.header)) for row in self.gaps)]
         )
-        table = replace(self, rows=[cells for _, cells in every], row_numbers=[row for row, _ in every], gaps={})
-        return table, (self.format.interval or 1.0) * np.arange(len(every), dtype=np.float64)
+        return replace(self, rows=[cells for _, cells in every], row_numbers=[row for row, _ in every], gaps={})
 
     def where(self, conditions: Mapping[str, Any]) -> Self:
         """The rows in which each named column has the given value."""
+        if not isinstance(conditions, Mapping):
+            raise InputError(f'where must map columns to values, as in {{"site": "A"}}, not {conditions!r}.')
         table = self
         for asked, value in conditions.items():
-            name, cells = find_column(self.header, asked), table.column(asked)
-            keep = [k for k, cell in enumerate(cells) if same_value(cell, str(value))]
-            if not keep:
-                found = ", ".join(list(dict.fromkeys(cells))[:12])
-                raise InputError(f"No row has {name} = {value}. That column holds: {found}.")
-            numbers = [table.row_numbers[k] for k in keep]
-            table = replace(
-                table,
-                rows=[table.rows[k] for k in keep],
-                row_numbers=numbers,
-                gaps={row: cells for row, cells in table.gaps.items() if numbers[0] < row < numbers[-1]},
-                notes=[*table.notes, f"Kept the {len(keep):,} rows where {name} = {value}."],
-            )
+            table = table._where(find_column(self.header, asked), str(value).strip())
         return table
 
-
-def read_table(path: PathLike, given: Format | None = None) -> Table:
-    """Read separated text or a worksheet."""
-    name, given, separator = Path(path).name, given or Format(), None
-    source, kind = open_source(path, given.encoding, given.sheet)
-    if isinstance(source, str):
-        declared = re.match(r'"?sep=([\t;,|])"?\n', source)
-        source = source[declared.end() - 1 :] if declared else source
-        separator = declared[1] if declared else find_separator(source, given.decimal)
-        form = "one column of" if separator is None else f"{SEPARATORS[separator]}-separated"
-        rows, kind = list(split_rows(source, separator)), f"{form} text" + f" in {kind}" * (kind != "utf-8")
-    else:
-        rows = source
-    check_size(name, len(rows), max(map(len, rows), default=0))
-    if not any(map(any, rows)):
-        raise InputError(f"{name} is empty. It needs a header and a row for each count.")
-    if (layout := find_layout(rows)) is None:
-        raise InputError(f"{name} has no rows of numbers near its top. It needs a header and a row for each count.")
-    header, notes = _header(rows, layout), [f"Read {name} as {kind}."]
-    if titles := [
-        " ".join(filter(None, row)) for row in rows[: layout.first - (layout.header is not None)] if any(row)
-    ]:
-        notes.append(
-            f"Skipped {len(titles)} rows above the table: {'; '.join(repr(title[:40]) for title in titles[:3])}."
-        )
-    notes += ["It has no header."] * (layout.header is None)
-    body = dict(enumerate(rows[layout.first :], start=layout.first + 1))
-    if remarks := [number for number, row in body.items() if row and re.match(r"#(\s|$)", row[0])]:
-        notes.append(f"Skipped {len(remarks)} comment rows, the first being row {remarks[0]}.")
-    kept = {number: row for number, row in body.items() if any(row) and number not in remarks}
-    for place, row in kept.items():
-        # Some programs drop empty cells at the end of a row, which is harmless only past the last column of numbers.
-        if (
-            len(row) <= max(layout.numeric, default=0)
-            or any(row[len(header) :])
-            or (len(row) < len(header) and separator in (" ", "  "))
-        ):
+    def _where(self, name: str, value: str) -> Self:
+        cells, mark = self.column(name), self.format.decimal or ("," if self._marks == {","} else ".")
+        tally = Counter(cells)
+        alike = [cell for cell in tally if same_value(cell, value, mark) or cell.casefold() == value.casefold()]
+        # Plots 1.1 and 1.10 may be two, so an exact match goes first.
+        wanted = [value] if value in tally else alike
+        keep = [k for k, cell in enumerate(cells) if cell in wanted]
+        if not keep:
+            raise InputError(f"No row has {name} = {value}. That column holds: {', '.join(list(tally)[:12])}.")
+        if value and len(keep) == 1 and cells[keep[0] + 1 :][:1] == [""]:
             raise InputError(
-                f"Row {place} of {name} has {len(row)} cells where the table has {len(header)}: "
-                f"{' '.join(row)[:50]!r}. "
-                "Check it for a missing or extra separator, or remove it if it is not data."
+                f"Row {self.row_numbers[keep[0] + 1]} has no label in column {name!r}. If the one above is meant, "
+                "write it in every row."
             )
-    cells, last = [(row + [""] * len(header))[: len(header)] for row in kept.values()], max(kept, default=0)
-    gaps = {
-        place: bool(row) for place, row in body.items() if not any(row) and place < last and (row or place > min(kept))
-    }
-    if layout.header is not None and _is_row_names(header, cells):
-        header[0] = ""
-        notes.append("Its first column is row names.")
-    elif not header[0] and len(header) == 2:
-        header[0] = "row names"
-    return Table(header, cells, list(kept), given, separator == ";", gaps, notes)
-
-
-def _header(rows: Rows, layout: Layout) -> list[str]:
-    if layout.header is None:
-        return [
-            f"column {k + 1}"
-            if k in layout.numeric or any(row[k : k + 1] != [""] for row in rows[layout.first :] if row)
-            else ""
-            for k in range(layout.width)
+        left = [
+            f"{tally[cell]:,} with {cell!r}"
+            for cell in dict.fromkeys([*alike, ""])
+            if tally[cell] and cell not in wanted
         ]
-    names = [" ".join(name.removeprefix("#").split()) or name for name in rows[layout.header]]
-    return [""] * (len(names) < layout.width) + names
-
-
-def _is_row_names(header: list[str], rows: Rows) -> bool:
-    """As R and pandas write them."""
-    labels = [row[0] for row in rows]
-    counted = any(labels == [str(k + start) for k in range(len(rows))] for start in (0, 1))
-    return (counted and header[0] in ("", "Unnamed: 0", "...1")) or (not header[0] and any(labels) and len(header) > 2)
+        note = f"Kept the {len(keep):,} rows where {name} = {value}" + f", but not {' or '.join(left)}" * bool(left)
+        numbers = [self.row_numbers[k] for k in keep]
+        return replace(
+            self,
+            rows=[self.rows[k] for k in keep],
+            row_numbers=numbers,
+            gaps={row: has_cells for row, has_cells in self.gaps.items() if numbers[0] < row < numbers[-1]},
+            notes=[*self.notes, f"{note}."],
+        )

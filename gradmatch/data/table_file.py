@@ -1,0 +1,142 @@
+"""Reading a file as a table: its header and its rows of data, apart from titles, comments and footnotes."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from gradmatch.core.errors import InputError
+from gradmatch.core.files import PathLike
+from gradmatch.data.cells import is_missing, is_number
+from gradmatch.data.layout import SEPARATORS, Layout, Rows, find_layout, find_separator, is_units, is_value, split_rows
+from gradmatch.data.names import names_time
+from gradmatch.data.sources import check_size, open_source
+from gradmatch.data.table import Format, Table
+
+_CREDIT = re.compile(r"(sources?|notes?|references?|credits?|quelle|fuente) ?:|\*+ ?[^\W\d]|\N{COPYRIGHT SIGN}", re.I)
+_ROW_NAMES = "row names"
+
+Body = dict[int, list[str]]
+
+
+def read_table(path: PathLike, given: Format | None = None) -> Table:
+    """Read separated text or a worksheet."""
+    given, separator, lines = given or Format(), None, []
+    source, kind = open_source(path, given.encoding, given.sheet)
+    name = Path(path).name
+    if isinstance(source, str):
+        declared = re.match(r'"?sep=([\t;,|])"?\n', source)
+        source = source[declared.end() - 1 :] if declared else source
+        separator = declared[1] if declared else find_separator(source, given.decimal)
+        form = "one column of" if separator is None else f"{SEPARATORS[separator]}-separated"
+        rows, kind = list(split_rows(source, separator)), f"{form} text" + f" in {kind}" * (kind != "utf-8")
+        lines = source.split("\n", 200)[:200]
+    else:
+        rows = source
+    check_size(name, len(rows), max(map(len, rows), default=0))
+    if not any(map(any, rows)):
+        raise InputError(f"{name} is empty. It needs a header and a row for each count.")
+    notes, layout = [f"Read {name} as {kind}."], find_layout(rows, given.missing)
+    kept, gaps = ({}, {}) if layout is None else _body(rows, layout, notes)
+    if layout is None or not kept:
+        raise InputError(f"{name} has no rows of numbers near its top. It needs a header and a row for each count.")
+    header = _header(rows, layout, kept)
+    if len(header) == layout.width - 1 and _starts_with_row_names(kept, lines[min(kept) - 1 :][:1], separator):
+        header.insert(0, "")
+    _check_widths(kept, len(header), layout, separator, name)
+    if beyond := [place for place, row in kept.items() if any(row[len(header) :])]:
+        notes.append(f"Ignored text beyond the last column, first in row {beyond[0]}.")
+    cells = [(row + [""] * len(header))[: len(header)] for row in kept.values()]
+    table = Table(header, cells, list(kept), given, separator, gaps, notes)
+    if layout.header is not None:
+        _settle_unnamed(table)
+    return table
+
+
+def _body(rows: Rows, layout: Layout, notes: list[str]) -> tuple[Body, dict[int, bool]]:
+    """The rows of data by number, and the table's gaps. Whatever is left out goes into the notes."""
+
+    def skip(skipped: Sequence[list[str]], where: str) -> None:
+        if texts := [" ".join(filter(None, row)) for row in skipped if any(row)]:
+            shown = "; ".join(repr(text[:40]) for text in texts[:3])
+            notes.append(f"Skipped {len(texts)} row{'s' * (len(texts) > 1)} {where}: {shown}.")
+
+    skip(rows[: layout.first - (layout.header is not None)], "above the table")
+    notes += ["It has no header."] * (layout.header is None)
+    body = dict(enumerate(rows[layout.first :], start=layout.first + 1))
+    if layout.header is not None and is_units(body.get(layout.first + 1, [])):
+        skip([body.pop(layout.first + 1)], "of units")
+    remarks = {place: row for place, row in body.items() if row and re.match(r"#(\s|$)", row[0])}
+    skip(list(remarks.values()), "of comment")
+    kept = {place: row for place, row in body.items() if any(row) and place not in remarks}
+    end = None
+    for place in reversed(kept):
+        filled = list(filter(None, kept[place]))
+        remark = len(filled) == 1 and filled[0][0].isalpha() and not (is_value(filled[0]) or is_missing(filled[0]))
+        if not (remark or (_CREDIT.match(filled[0]) and sum(map(is_value, filled)) < max(len(layout.numeric), 2))):
+            break
+        # In a single column only a blank row or its wording tells a footnote from a count that is no number.
+        if len(layout.numeric) > 1 or _CREDIT.match(filled[0]) or not any(body.get(place - 1, [])):
+            end = place
+    skip([kept.pop(place) for place in list(kept) if end is not None and place >= end], "below the table")
+    first, last = min(kept, default=0), max(kept, default=0)
+    gaps = {place: bool(row) for place, row in body.items() if not any(row) and place < last and (row or place > first)}
+    struck = [place for place, row in remarks.items() if any(map(is_number, [row[0][1:].strip(), *row[1:]]))]
+    return kept, gaps | {place: False for place in struck if first < place < last}
+
+
+def _header(rows: Rows, layout: Layout, kept: Body) -> list[str]:
+    if layout.header is None:
+        used = [any(any(row[k : k + 1]) for row in kept.values()) for k in range(layout.width)]
+        return [f"column {k + 1}" * is_used for k, is_used in enumerate(used)]
+    return [" ".join(name.removeprefix("#").split()) or name for name in rows[layout.header]]
+
+
+def _starts_with_row_names(kept: Body, first_line: Sequence[str], separator: str | None) -> bool:
+    """Whether rows one cell longer than the header are as R's write.table leaves them, and not just too long."""
+    counted = _is_counted([row[0] for row in kept.values()], 1)
+    quoted = any(re.match(r'"[^"]*".*[^"\s,;|]\s*$|"[^"]*".*[\s,;|][-\d]', line) for line in first_line)
+    if not any(row[-1] for row in kept.values()):  # every row may just end with a separator
+        return counted and quoted
+    return quoted or (counted and separator in ("\t", " ", "  "))
+
+
+def _is_counted(labels: list[str], *starts: int) -> bool:
+    return any(labels == [str(k + start) for k in range(len(labels))] for start in starts)
+
+
+def _check_widths(kept: Body, width: int, layout: Layout, separator: str | None, name: str) -> None:
+    """Refuse a row whose cells may have slipped into the wrong columns."""
+    spaced, usual, last = separator in (" ", "  "), layout.width, max(layout.numeric, default=0)
+    for place, row in kept.items():
+        if len(row) == usual == width:
+            continue
+        # Empty cells dropped from the end of a row, and remarks added to it, are harmless past the last numbers.
+        beyond = row[width:]
+        remark = not any(map(is_value, beyond)) and (
+            last >= width - 1 or not is_number("".join(row[width - 1 : width]))
+        )
+        if len(row) <= last or (any(beyond) and (spaced or not remark)) or (len(row) < width and spaced):
+            raise InputError(
+                f"Row {place} of {name} has {len(row)} cells where the table has {width}: {' '.join(row)[:50]!r}. "
+                "Check it for a missing or extra separator, give every column a name, or remove it if it is not data."
+            )
+        joined = ",".join(row[usual - 1 : usual + 1])
+        if separator == "," and len(row) > usual and re.fullmatch(r"[1-9]\d{0,2},\d{3}", joined):
+            raise InputError(
+                f"Row {place} of {name} is longer than most, and its {joined} could be one number or two. "
+                "Write numbers without a thousands separator, or give every row all its cells."
+            )
+
+
+def _settle_unnamed(table: Table) -> None:
+    """Name or set aside a first column of row names, as R and pandas write them, and own up to other unnamed ones."""
+    header, labels = table.header, [row[0] for row in table.rows]
+    if header[0] in ("", "Unnamed: 0", "...1") and any(labels):
+        header[0] = _ROW_NAMES
+        timed = not any(map(names_time, header)) and (table.holds_dates(_ROW_NAMES) or table.holds_years(_ROW_NAMES))
+        if _is_counted(labels, 0, 1) or not (timed or len(header) == 2):
+            header[0] = ""
+            table.notes.append("Its first column is row names.")
+    for k, name in enumerate(header[1:], start=1):
+        if not name and any(row[k] for row in table.rows):
+            table.notes.append(f"Column {k + 1} has no name, and is not used.")
