@@ -56,3 +56,15 @@ def test_a_file_that_has_lost_a_part_is_refused(path, tmp_path):
         (tmp_path / "damaged.json").write_text(json.dumps(saved | {"result": damaged}))
         with pytest.raises(gm.InputError, match="damaged"):
             gm.load(tmp_path / "damaged.json")
+
+
+@pytest.mark.parametrize(
+    ("name", "part", "value"),
+    [("rate-test", "statistic", None), ("density-test", "simulated", None), ("sampling-estimate", "family", "x")],
+)
+def test_damage_is_found_on_loading_and_not_on_first_use(name, part, value, tmp_path):
+    saved = json.loads((Path(__file__).parent / f"saved/format-1/{name}.json").read_text())
+    saved["result"][part] = value
+    (tmp_path / "damaged.json").write_text(json.dumps(saved))
+    with pytest.raises(gm.InputError, match="damaged"):
+        gm.load(tmp_path / "damaged.json")

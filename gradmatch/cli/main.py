@@ -1,6 +1,7 @@
 """The ``gradmatch`` command. Each subcommand imports the numerical code only when it runs."""
 
 import gc
+import io
 import sys
 from typing import Annotated
 
@@ -35,6 +36,8 @@ def _options(
 def run() -> None:
     """The installed command. Collecting garbage while the libraries load, and at exit, would cost a fifth of a fit."""
     gc.set_threshold(500_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a column's name may have letters that the terminal lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         main()
     finally:

@@ -35,11 +35,13 @@ def deliver(
         typer.echo("\n\n".join(each.summary() for each in (result, *also.values())))
     folder = out if out is not None or as_json else Path(default_folder)
     written: list[Path] = []
+    left: list[str] = []
     if folder is not None:
         with stage("Drawing the report"):
-            from gradmatch.report.folder import write_report
+            from gradmatch.report.earlier import describe
+            from gradmatch.report.folder import write_folder
 
-            written = write_report(
+            written, left = write_folder(
                 result, folder, formats=formats, also=list(also.values()), charts=charts, tables=tables, inputs=inputs
             )
     if as_json:
@@ -47,9 +49,14 @@ def deliver(
             result.to_dict()
             | {key: each.to_dict() for key, each in also.items()}
             | (extra or {})
-            | {"files": [str(path) for path in written]}
+            | {
+                "files": [str(path) for path in written],
+                "earlier_files": [str(written[-1].parent / name) for name in left],
+            }
         )
         typer.echo(json.dumps(printed, indent=2, allow_nan=False))
     else:
-        names = ", ".join(path.name for path in written[:-1] if path.parent == folder)
+        names = ", ".join(path.name for path in written[:-1] if path.parent == written[-1].parent)
         typer.echo(f"\nWrote {names} and figures. Open {written[-1]} in a browser.")
+    if left:
+        typer.echo(f"Warning: {describe(left)}", err=True)

@@ -10,7 +10,7 @@ from typer import Argument, Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import csv_text, refuse_overwriting, write_atomically
+from gradmatch.core.files import csv_text, refuse_overwriting, start_of, write_atomically
 from gradmatch.core.progress import stage
 
 
@@ -54,6 +54,8 @@ def simulate(
         table = counts.table().assign(true_size=sizes.count)
         path = out / "counts.csv"
         refuse_overwriting([path], [Path(truth)])
+        if (start := start_of(path)) and not start.partition(b"\n")[0].rstrip().endswith(b",true_size"):
+            raise InputError(f"{path} is there already, and is not a simulated series. Choose another --out.")
         write_atomically(path, csv_text(table.rename(columns={"time": counts.time_unit or "time"})))
     if as_json:
         printed = {"seed": seed, "delay": source.model.delay, "table": table.to_dict("list"), "files": [str(path)]}

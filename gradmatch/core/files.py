@@ -1,5 +1,6 @@
-"""Writing files so that a failure never leaves half of one."""
+"""Reading files with plain errors, and writing them so that a failure never leaves half of one."""
 
+import codecs
 import os
 import secrets
 import tomllib
@@ -12,9 +13,28 @@ PathLike = str | os.PathLike[str]
 MAX_BYTES = 10**9
 
 
+def as_path(path: PathLike) -> Path:
+    """A user's path, with any "~" expanded."""
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        shown = repr(path) if isinstance(path, str) else type(path).__name__
+        raise InputError(f"The path of a file or folder is needed, not {shown}.")
+    return Path(os.path.expanduser(path))
+
+
+def start_of(path: Path, size: int = 4096) -> bytes:
+    """The first bytes of a file; none if there is no file to read."""
+    try:
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(size)
+    except OSError:
+        pass
+    return b""
+
+
 def write_atomically(path: PathLike, content: str | bytes) -> Path:
     """Write beside `path` and rename, so that it holds either the old content or the new."""
-    target = Path(path)
+    target = as_path(path)
     draft = target.parent / f".{target.name}.{secrets.token_hex(4)}.tmp"
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -31,20 +51,22 @@ def write_atomically(path: PathLike, content: str | bytes) -> Path:
 def read_bytes(path: PathLike) -> bytes:
     """The content of a file, or an `InputError` that says why not."""
     try:
-        if (size := Path(path).stat().st_size) > MAX_BYTES:
+        if (size := as_path(path).stat().st_size) > MAX_BYTES:
             raise InputError(
                 f"{path} is {size / 1e9:.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB. Use a part of it."
             )
-        return Path(path).read_bytes()
+        return as_path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """The settings in a TOML file."""
+    content = read_bytes(path)
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell and Notepad may save it
     try:
-        return tomllib.loads(read_bytes(path).decode("utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError, RecursionError) as error:
+        return tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
 
 
@@ -52,7 +74,7 @@ def refuse_overwriting(outputs: list[Path], inputs: list[Path]) -> None:
     """Raise if writing `outputs` would replace one of `inputs`."""
     for output in outputs:
         for source in inputs:
-            if output.exists() and source.exists() and output.samefile(source):
+            if os.path.exists(output) and os.path.exists(source) and output.samefile(source):
                 raise InputError(f"Writing {output} would overwrite the input file. Choose another --out.")
 
 

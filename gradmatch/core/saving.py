@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike, read_bytes, write_atomically
+from gradmatch.core.files import PathLike, as_path, read_bytes, start_of, write_atomically
 
 FORMAT_VERSION = 1
 
@@ -35,7 +36,15 @@ def saved_text(kind: str, record: Mapping[str, Any]) -> str:
     return json.dumps(envelope, allow_nan=False) + "\n"
 
 
+def is_saved(path: Path) -> bool:
+    """Whether a file begins as a saved result does."""
+    return re.match(rb'\s*{\s*"format":\s*"gradmatch"', start_of(path)) is not None
+
+
 def write_saved(path: PathLike, kind: str, record: Mapping[str, Any]) -> Path:
+    """Write a result. It may replace another, but not a file of any other kind, such as the data."""
+    if start_of(target := as_path(path)) and not is_saved(target):
+        raise InputError(f"{path} is there already, and is not a saved result. Choose another name, or remove it.")
     return write_atomically(path, saved_text(kind, record))
 
 
@@ -62,10 +71,13 @@ def read_saved(path: PathLike) -> tuple[str, dict[str, Any]]:
 def rebuild(path: PathLike, result_class: Any, record: Mapping[str, Any]) -> Any:
     """The result that the record from `path` describes."""
     try:
-        return result_class._from_record(record)
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        result = result_class._from_record(record)
+        # A damaged part is found here, and not when the result is first shown.
+        result.summary(), result.to_dict()
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"{path} is damaged ({cause}). Save the result again.") from error
+    return result
 
 
 def load_kind(path: PathLike, result_class: Any) -> Any:

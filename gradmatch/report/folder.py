@@ -1,18 +1,28 @@
 """The folder of files that a command leaves behind."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from gradmatch.core.checks import one_of
-from gradmatch.core.files import PathLike, csv_text, refuse_overwriting, write_atomically
+from gradmatch.core.files import PathLike, as_path, csv_text, refuse_overwriting, write_atomically
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.saving import saved_text
+from gradmatch.report.earlier import describe, left_over, refuse_replacing
 from gradmatch.report.figures import FORMATS, render
-from gradmatch.report.page import page_text
+from gradmatch.report.page import PAGE, listed_files, page_text
 
 
-def write_report(
+def write_report(result: Result, directory: PathLike, *, formats: Sequence[str] = ("png",)) -> list[Path]:
+    """Write a result's files and return their paths, the page last. Warn of any left from an earlier run."""
+    written, left = write_folder(result, directory, formats=formats)
+    if left:
+        warnings.warn(f"In {directory}: {describe(left)}", stacklevel=3)
+    return written
+
+
+def write_folder(
     result: Result,
     directory: PathLike,
     *,
@@ -21,8 +31,8 @@ def write_report(
     charts: Charts | None = None,
     tables: dict[str, Any] | None = None,
     inputs: Sequence[Path] = (),
-) -> list[Path]:
-    """Write a result's files and return their paths, the page last.
+) -> tuple[list[Path], list[str]]:
+    """Write a result's files. Return their paths, the page last, and the names of any left from an earlier run.
 
     `also` are further results for the same page.
     `charts` replaces the result's own and `tables` adds to them. Everything is made before anything is
@@ -33,8 +43,9 @@ def write_report(
     ]
     results = [result, *also]
     tables = {name: table for each in results for name, table in each._tables().items()} | (tables or {})
-    files: dict[str, str | bytes] = {f"{name}.csv": csv_text(table) for name, table in tables.items()}
-    files |= {each._saved_name: saved_text(each._kind, each._to_record()) for each in results}
+    # The saved results go first, so that a folder left half written is still known as a report's.
+    files: dict[str, str | bytes] = {each._saved_name: saved_text(each._kind, each._to_record()) for each in results}
+    files |= {f"{name}.csv": csv_text(table) for name, table in tables.items()}
     charts = charts or {name: make for each in results for name, make in each._charts().items()}
     figures = []
     for name, make in charts.items():
@@ -42,6 +53,10 @@ def write_report(
         images = render(chart, list(dict.fromkeys(["png", *endings])))
         files |= {f"figures/{name}.{ending}": images[ending] for ending in endings}
         figures.append((chart, images["png"]))
-    files["report.html"] = page_text([each.summary() for each in results], figures)
-    refuse_overwriting([Path(directory, name) for name in files], list(inputs))
-    return [write_atomically(Path(directory, name), content) for name, content in files.items()]
+    folder, names = as_path(directory), [*files, PAGE]
+    refuse_overwriting([folder / name for name in names], list(inputs))
+    left = left_over(folder, names, inputs)
+    recorded = [*names, *(name for name in listed_files(folder / PAGE) if name in left)]
+    files[PAGE] = page_text([each.summary() for each in results], figures, recorded, describe(left) if left else "")
+    refuse_replacing(folder, files)
+    return [write_atomically(folder / name, content) for name, content in files.items()], left

@@ -54,6 +54,7 @@ class BuiltIn:
             self.simex["simex"] = "quadratic" if self.simex["simex"] else "none"
         if one_of(self.simex["simex"], "simex", ["none", *EXTRAPOLANTS]) != "none":
             check_extrapolant(self.simex["simex"], self.simex["doses"])
+        whole_number(self.simex["doses"], "doses")
         flag(self.simex["hold_gradient"], "hold_gradient")
         self.refine = flag(self.simex.pop("refine"), "refine")
         if self.refine and self.simex["simex"] != "none":

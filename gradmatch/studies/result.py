@@ -129,7 +129,8 @@ class StudyResult(Result):
         ]
         notes = [
             "Bias and RMSE are root mean squares over the 5th to 95th percentiles of the true population, relative "
-            "to the true curve. Monte Carlo standard errors are in brackets."
+            "to the true curve. Monte Carlo standard errors are in brackets. Chance alone gives an unbiased "
+            "estimator a bias of about its RMSE over the square root of the replicates."
         ]
         if self.warnings:
             notes.append("Failed replicates are left out of the scores, which may flatter an estimator.")
@@ -211,7 +212,7 @@ class StudyResult(Result):
             cells,
             record["version"],
         )
-        result.summary(), result.curves()  # these fail on damaged arrays
+        result.curves()  # fails on damaged arrays
         return result
 
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import ExtrapolationWarning, FitError, InputError
-from gradmatch.core.files import PathLike
+from gradmatch.core.files import PathLike, as_path
 from gradmatch.core.parallel import as_finished, worker_count
 from gradmatch.core.progress import stage
 from gradmatch.core.saving import plain
@@ -68,7 +68,7 @@ def run_study(
         study = read_study(study)
     worker_count(workers)
     with ExitStack() as stack:
-        place = Path(stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder)
+        place = as_path(stack.enter_context(tempfile.TemporaryDirectory()) if folder is None else folder)
         store = stack.enter_context(open_store(place))
         seed, density = _begin(study, store, place)
         true = study._truth.values(density)
@@ -112,7 +112,7 @@ def _begin(study: Study, store: Store, folder: Path) -> tuple[int, Floats]:
         return seed, density
 
     seed, density = stored["seed"], np.array(stored["density"])
-    changed = [name for name in identity if identity[name] != stored[name]]
+    changed = [name for name in identity if identity[name] != stored.get(name)]
     changed += ["seed"] if study._seed not in (None, seed) else []
     if not changed and not _reproduces(study, store, seed, density):
         changed = ["code"]

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -80,8 +81,14 @@ class Study:
             if callable(given):
                 self._estimators.append(Estimator({"estimator": str(name)}, Custom(given, name)))
                 continue
-            for settings in grid(given, ESTIMATOR_KEYS, f"estimator {name!r}"):
-                run = BuiltIn(settings, self._truth.model.delay)
+            variants = grid(given, ESTIMATOR_KEYS, f"estimator {name!r}")
+            runs = [BuiltIn(settings, self._truth.model.delay) for settings in variants]
+            idle = [key for key in ("refits", "doses", "hold_gradient") if key in given]
+            if idle and all(run.simex["simex"] == "none" for run in runs):
+                raise InputError(
+                    f'{idle[0]} in estimator {name!r} has no effect without simex. Add simex = "quadratic".'
+                )
+            for settings, run in zip(variants, runs, strict=True):
                 self._estimators.append(Estimator({"estimator": str(name), **settings}, run))
         cells = len(self._designs) * len(self._estimators)
         if cells > MAX_CELLS or cells * self._replicates > MAX_TRIALS:
@@ -111,7 +118,7 @@ def grid(settings: object, allowed: Iterable[str], where: str) -> list[dict[str,
         for key, value in check_keys(settings, allowed, where).items()
     }
     for key, values in choices.items():
-        if not values or len({repr(value) for value in values}) < len(values):
+        if not values or len({value if isinstance(value, Real) else repr(value) for value in values}) < len(values):
             raise InputError(f"{key} in {where} must list at least one value, and each only once.")
     if math.prod(map(len, choices.values())) > MAX_CELLS:
         raise InputError(f"{where} has over {MAX_CELLS:,} combinations. Split the study.")

@@ -6,7 +6,7 @@ from typing import Any
 
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike, read_toml
+from gradmatch.core.files import PathLike, as_path, read_toml
 from gradmatch.core.saving import load_kind
 from gradmatch.dynamics.delay import DelayModel
 from gradmatch.dynamics.rate_forms import HillRate, LinearRate, RickerRate
@@ -35,7 +35,7 @@ def read_study(path: PathLike, *, seed: int | None = None) -> Study:
         settings["seed"] = seed
     source: Any = truth.get("population")
     if "fit" in truth:
-        source = load_kind(Path(path).parent / str(truth["fit"]), RateFit)
+        source = load_kind(as_path(path).parent / as_path(truth["fit"]), RateFit)
     elif "birth" in truth:
         source = DelayModel(_rate(truth["birth"], "birth"), _rate(truth["death"], "death"), delay=truth["delay"])
     return Study(source, **settings, **{key: truth[key] for key in _RUNNING if key in truth})

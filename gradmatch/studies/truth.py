@@ -88,14 +88,19 @@ class Design:
         """From any of `DESIGN_KEYS`. With no error model named, the counts are exact."""
         error = {key: settings.get(key) for key in ("capture_probability", "dispersion", "sd")}
         given = any(value is not None for value in error.values())
-        family = one_of(settings.get("sampling") or ("poisson" if given else "none"), "sampling", [*FAMILIES, "none"])
+        named = settings.get("sampling")
+        family = one_of(("poisson" if given else "none") if named is None else named, "sampling", [*FAMILIES, "none"])
         if family == "none" and given:
             raise InputError("With sampling = 'none' the counts are exact, so an error's parameters cannot be given.")
         missed = number(settings.get("missed", 0), "missed", at_least=0)
         if missed >= 1:
             raise InputError(f"missed is the share of counts that are missed, so it must be below 1, not {missed:g}.")
+        length = whole_number(settings.get("length", 200), "length", at_least=2, at_most=MAX_LENGTH)
+        for key, value in error.items():
+            if isinstance(value, list | tuple | np.ndarray) and len(value) != length:
+                raise InputError(f"{key} has {len(value)} values for {length} counts. Give one, or one for each count.")
         return cls(
-            whole_number(settings.get("length", 200), "length", at_least=2, at_most=MAX_LENGTH),
+            length,
             number(settings.get("interval", truth.interval), "interval", above=0),
             missed,
             BinomialSampling(1.0) if family == "none" else sampling_from({"family": family, **error}),
