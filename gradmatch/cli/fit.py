@@ -69,6 +69,7 @@ def fit(
     doses: Annotated[int | None, Option(help="The highest dose of error; 3 by default.")] = None,
     refits: Annotated[int | None, Option(help="Refits at each added dose; 500 by default.")] = None,
     hold_gradient: Annotated[bool, Option("--hold-gradient", help="Add error to the predictors only.")] = False,
+    no_shrink: Annotated[bool, Option("--no-shrink", help="Keep every wiggle of the SIMEX correction.")] = False,
     sensitivity: Annotated[
         str | None, Option(metavar="P1,P2,...", help="Also correct for each of these capture probabilities (or sds).")
     ] = None,
@@ -84,6 +85,7 @@ def fit(
         sampling, replicates, capture_probability=capture_probability, dispersion=dispersion, sd=sd
     )
     given = {"extrapolant": extrapolant, "doses": doses, "refits": refits, "hold_gradient": hold_gradient or None}
+    given["shrink"] = False if no_shrink else None
     correction: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if (simex or raw_catches) and not error.given:
         raise InputError(

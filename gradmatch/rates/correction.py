@@ -26,6 +26,8 @@ class SimexCorrection:
     seed : int
     hold_gradient : bool
         Whether the gradient stayed that of the data at every dose.
+    shrink : bool
+        Whether wiggles no larger than the noise were damped.
     """
 
     sampling: Sampling
@@ -33,6 +35,7 @@ class SimexCorrection:
     refits: int
     seed: int
     hold_gradient: bool
+    shrink: bool
     _curves: tuple[RateCurve, ...]
     # For each curve: its mean coefficients, a row a dose; and rows whose products are their Monte Carlo covariance.
     _means: tuple[Floats, ...]
@@ -58,7 +61,8 @@ class SimexCorrection:
         """The settings, in a line."""
         return (
             f"{self.sampling.describe()}; {self.extrapolant} extrapolant through {self.doses} doses; "
-            f"{self.refits:,} refits a dose; {'gradient held; ' * self.hold_gradient}seed {self.seed}"
+            f"{self.refits:,} refits a dose; {'gradient held; ' * self.hold_gradient}"
+            f"{'not shrunk; ' * (not self.shrink)}seed {self.seed}"
         )
 
     def table(self, x: ArrayLike | None = None) -> Any:
@@ -99,7 +103,8 @@ class SimexCorrection:
         return sizes
 
     def _settings(self) -> dict[str, Any]:
-        named = {name: getattr(self, name) for name in ("extrapolant", "doses", "refits", "seed", "hold_gradient")}
+        names = ("extrapolant", "doses", "refits", "seed", "hold_gradient", "shrink")
+        named = {name: getattr(self, name) for name in names}
         return {"method": "simex", "sampling": self.sampling._to_record(), **named}
 
     def _to_record(self) -> dict[str, Any]:
@@ -114,6 +119,7 @@ class SimexCorrection:
             record["refits"],
             record["seed"],
             record["hold_gradient"],
+            record["shrink"],
             curves,
             record["means"],
             record["spread"],

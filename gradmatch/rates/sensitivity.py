@@ -30,6 +30,7 @@ def simex_sensitivity(
     extrapolant: str = "quadratic",
     doses: int = 3,
     hold_gradient: bool = False,
+    shrink: bool = True,
 ) -> "SimexSensitivity":
     """Correct a fit once for each assumed error. The counts stay as they are.
 
@@ -38,7 +39,7 @@ def simex_sensitivity(
     fit : RateFit
     assumed : list
         Capture probabilities, for Poisson sampling; or error models.
-    refits, seed, extrapolant, doses, hold_gradient
+    refits, seed, extrapolant, doses, hold_gradient, shrink
         See `simex`.
     """
     if not isinstance(assumed, Iterable) or not (assumed := list(assumed)):
@@ -56,6 +57,7 @@ def simex_sensitivity(
                     extrapolant=extrapolant,
                     doses=doses,
                     hold_gradient=hold_gradient,
+                    shrink=shrink,
                 )
             )
             advance(1)

@@ -22,6 +22,7 @@ from gradmatch.rates.correction import SimexCorrection
 from gradmatch.rates.gradient import GradientMethod
 from gradmatch.rates.result import RateFit
 from gradmatch.rates.rows import predictors
+from gradmatch.rates.shrinkage import shrunk
 from gradmatch.splines.program import Moments, Solution, nearest_point
 from gradmatch.splines.reported import solve_reported
 
@@ -40,6 +41,7 @@ def simex(
     extrapolant: str = "quadratic",
     doses: int = 3,
     hold_gradient: bool = False,
+    shrink: bool = True,
 ) -> RateFit:
     """Correct a fit for the bias that sampling error causes.
 
@@ -63,6 +65,9 @@ def simex(
         Add error to the predictors only, as the appendix does. By default the gradient is estimated
         anew at each dose, because its bias correction grows with the noise and would otherwise be
         counted twice. A gradient computed elsewhere is always held.
+    shrink : bool
+        Damp the wiggles of the correction that are no larger than the noise of the fit. With False
+        the extrapolated curves are taken as they are, as the appendix does.
 
     Returns
     -------
@@ -70,8 +75,9 @@ def simex(
         With the shapes of `fit`. Its `correction` has the curves dose by dose and the Monte Carlo error.
     """
     extrapolants.check_extrapolant(extrapolant, doses)
+    flag(shrink, "shrink")
     added = add_doses(fit, sampling, refits=refits, seed=seed, doses=doses, hold_gradient=hold_gradient)
-    return extrapolate(added, extrapolant)
+    return extrapolate(added, extrapolant, shrink)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,14 +156,19 @@ def _response_function(fit: RateFit, hold: bool) -> Callable[[Floats], Floats]:
 
 
 @single_threaded
-def extrapolate(doses: Doses, extrapolant: str) -> RateFit:
+def extrapolate(doses: Doses, extrapolant: str, shrink: bool = True) -> RateFit:
     """Follow the doses back to zero, and take the nearest curves that have the fit's shapes."""
     fit, model = doses.fit, doses.fit._model
     moments = model.moments(fit._regressors, fit._response, fit._whitening)
     hessian = model.program.hessian(moments.gram, fit._penalties)
+    variance = model.program.solve(moments, fit._penalties).rss / max(fit.n_rows - fit.df, 1)
 
     def estimate(means: Floats) -> tuple[Moments, Solution]:
         free = [extrapolants.weights(extrapolant, means[:, s], moments.gram[s, s]) @ means[:, s] for s in model.slices]
+        for k, curve in enumerate(fit.curves if shrink else ()):
+            own, basis = model.slices[k], model.terms[k].basis
+            change, noise = free[k] - means[0, own], variance * curve.df
+            free[k] = means[0, own] + shrunk(change, means[-1, own], basis, moments.gram[own, own], noise)
         # With this right-hand side, the fit's own program finds the nearest allowed point to `free`.
         shifted = moments._replace(cross=hessian @ np.concatenate(free))
         return shifted, model.program.solve(shifted, fit._penalties)
@@ -180,6 +191,7 @@ def extrapolate(doses: Doses, extrapolant: str) -> RateFit:
         int(refits),
         doses.seed,
         doses.hold_gradient,
+        bool(shrink),
         moved.curves,
         by_curve(means),
         by_curve(spread),

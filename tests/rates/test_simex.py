@@ -85,6 +85,32 @@ def test_no_error_returns_the_original_fit(noisy, sampling):
     assert same.warnings == noisy.warnings
 
 
+def test_without_shrinking_a_free_curve_is_the_quadratic_through_the_doses(noisy):
+    free = gm.fit_rates(noisy.counts, delay=14, birth_shape=None, death_shape=None)
+    table = gm.simex(free, SPARSE, refits=20, seed=1, shrink=False).correction.table(GRID)
+    doses = table.filter(like="birth_dose").to_numpy()
+    assert share_of_range(doses[:, 0], doses[:, 1:] @ [3, -3, 1]) < 1e-6
+
+
+def test_shrinking_does_not_magnify_the_wiggles_of_a_rough_fit():
+    found = []
+    for seed in range(6):
+        fit = gm.fit_rates(culture(seed, capture=0.02), delay=14, penalty=(1e-10, None))
+        found.append([errors(gm.simex(fit, SPARSE, refits=40, seed=1, shrink=each))[0] for each in (True, False)])
+    shrunk, whole = np.mean(found, axis=0)
+    assert shrunk < 0.85 * whole
+
+
+def test_shrinking_keeps_a_feature_that_the_data_show_clearly():
+    random = np.random.default_rng(0)
+    size, sampling = random.uniform(10, 100, 20_000), gm.GaussianSampling(2.5)
+    true = lambda x: x + 60 * np.exp(-(((x - 55) / 7) ** 2))  # noqa: E731
+    counts = sampling.sample(gm.Counts(np.arange(len(size)), size), seed=1)
+    fit = gm.fit_rates(counts, delay=0, gradient=true(size))
+    corrected, x = gm.simex(fit, sampling, refits=6, seed=1), np.linspace(30, 80, 50)
+    assert np.std(corrected.growth(x) - true(x)) < 0.6 * np.std(fit.growth(x) - true(x))
+
+
 def test_a_vanishing_error_tends_to_the_original_fit(noisy):
     almost = gm.simex(noisy, gm.GaussianSampling(1e-4), refits=5, seed=1)
     assert share_of_range(almost.birth(GRID), noisy.birth(GRID)) < 1e-5
