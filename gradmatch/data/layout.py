@@ -147,5 +147,7 @@ def find_separator(text: str, decimal: str | None) -> str | None:
             if separator in (" ", "  ") and layout.header is not None:
                 orderly = len(rows[layout.header]) <= layout.width
             several = separator is not None and (layout.header is not None or not (separator == decimal == ","))
-            ranked.append(((orderly, several, layout.coverage, -order), separator))
+            # Split at its spaces, a table of tabs would gain values from remarks such as "2 traps lost".
+            tabbed = separator == "\t" and layout.header is not None and len(layout.numeric) > 1
+            ranked.append(((orderly, several, tabbed, layout.coverage, -order), separator))
     return max(ranked)[1] if ranked else next((mark for mark in "\t;," if mark in start), None)

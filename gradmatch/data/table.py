@@ -81,9 +81,10 @@ class Table:
         return bool(steps.min() > 0 and 2 * (steps == 1).sum() >= len(steps))
 
     def holds_words(self, name: str) -> bool:
-        """Whether a column is labels or remarks, with nothing like a number in it."""
+        """Whether a column is labels or remarks: it has no number, and most of it does not begin like one."""
         cells = self._filled(name)
-        return bool(cells) and not any(re.match(r"[-+<>~=. ]*\d", cell) for cell in cells)
+        numeric = sum(bool(re.match(r"[-+<>~=. ]*\d", cell)) for cell in cells)
+        return 4 * numeric < 3 * len(cells) and not any(map(is_number, cells))
 
     @cached_property
     def _marks(self) -> set[str]:

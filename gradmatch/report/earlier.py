@@ -51,4 +51,4 @@ def left_over(folder: Path, names: Collection[str], inputs: Sequence[Path] = ())
 
 
 def describe(left: Sequence[str]) -> str:
-    return f"These files are left in the folder from before, and do not belong to this result: {', '.join(left)}."
+    return f"These files are left in the folder from before, and are not results of this run: {', '.join(left)}."

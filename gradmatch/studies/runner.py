@@ -32,7 +32,7 @@ from gradmatch.rates.result import RateFit
 from gradmatch.studies.estimators import Custom, Trial
 from gradmatch.studies.result import StudyResult
 from gradmatch.studies.scoring import score
-from gradmatch.studies.store import Outcome, Store, open_store
+from gradmatch.studies.store import FILE_NAME, Outcome, Store, open_store
 from gradmatch.studies.study import Study
 from gradmatch.studies.study_file import read_study
 
@@ -119,7 +119,7 @@ def _begin(study: Study, store: Store, folder: Path) -> tuple[int, Floats]:
     if changed:
         raise InputError(
             f"{folder} holds replicates of a study with a different {' and '.join(changed)}, and they cannot be "
-            "mixed. Choose another folder, or remove that one to start again."
+            f"mixed. Choose another folder, or remove its {FILE_NAME} to start again."
         )
     return seed, density
 

@@ -79,6 +79,7 @@ def test_times(file, text, options, start, time):
         ("#,day,count\n1,0,5\n2,2,6\n3,4,7\n", {}, "Time is column 'day'"),
         ("flies,day number\n5,0\n6,2\n7,4\n", {}, "Time is column 'day number'"),
         ("site,day,flies,notes\na,0,5,cold\na,2,6,\na,4,7,\n", {}, "counts are column 'flies'"),
+        ("day\tflies\tnote\n0\t5\t2 lost\n2\t6\t1 lost\n4\t7\tcold\n", {}, "tab-separated"),
         ("day,count\n0,5\n2,6,cold, wet\n4,7\n", {}, "text beyond the last column, first in row 3"),
         ("day,count\n(d),[per jar]\n0,5\n2,6\n4,7\n", {}, "1 row of units"),
         ("day,count\n0,5\n2,6\n4,7\n\nSource: Nicholson, 1957\nSecond jar,\n", {}, "2 rows below the table"),

@@ -51,9 +51,9 @@ def test_files_of_an_earlier_run_are_named_and_kept(small, tmp_path):
     (tmp_path / "mine.csv").write_text("a,b\n")
     write_folder(small, tmp_path, formats=["svg"], tables={"extra": small.table()})
     for _ in range(2):
-        with pytest.warns(UserWarning, match=r"this result: extra.csv, figures/replicates.svg.$"):
+        with pytest.warns(UserWarning, match=r"this run: extra.csv, figures/replicates.svg.$"):
             page = small.report(tmp_path)
-    assert "this result: extra.csv, figures/replicates.svg." in page.read_text()
+    assert "this run: extra.csv, figures/replicates.svg." in page.read_text()
     page.unlink()
     assert write_folder(small, tmp_path)[1] == ["extra.csv", "figures/replicates.svg", "mine.csv"]
 
