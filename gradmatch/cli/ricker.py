@@ -40,11 +40,12 @@ def ricker(
     formats = options.figure_formats(figures)
     whole_number(bootstrap, "--bootstrap", at_most=1_000_000)
     with stage("Fitting the model"):
+        from gradmatch.likelihood.ricker.steps import usual_step
+
         counts = gm.read_counts(file, time=time, count=count, where=options.conditions(where), **vars(file_format))
-        usual = "month" if counts.start_date and 28 <= counts.interval <= 31 else counts.interval
         fit = gm.fit_ricker(
             counts,
-            step=usual if step is None else options.number_or_word(step),
+            step=usual_step(counts) if step is None else options.number_or_word(step),
             period=period and options.number_or_word(period),
             harmonics="auto" if harmonics is None else harmonics,
             gaps=gaps,

@@ -6,10 +6,10 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 
 import gradmatch as gm
-from gradmatch.likelihood.ricker.steps import assign
+from gradmatch.likelihood.ricker.steps import assign, usual_step
 
 
 def season(time):
@@ -131,6 +131,67 @@ def test_the_other_treatments_of_gaps():
     assert "biased" in fits["interpolate"].warnings[0]
     chosen = fit(x, harmonics="auto")
     assert (chosen.settings["harmonics"], list(chosen.harmonic_tests()["p"] < 0.05)) == (2, [True, False])
+
+
+def unseasonal(length, beta, sigma, missed, seed):
+    random, x = np.random.default_rng(seed), [250.0]
+    for _ in range(1, length):
+        x.append(x[-1] * np.exp(beta * (1 - x[-1] / 300) + sigma * random.normal()))
+    return np.where((random.uniform(size=length) < missed) & (np.arange(length) > 0), np.nan, x)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_overshooting_across_long_gaps_is_not_taken_for_a_slow_return(seed):
+    result = fit(unseasonal(80, 2.6, 0.15, 0.7, seed), period=None, harmonics=0)
+    assert result.params["beta"] == pytest.approx(2.6, abs=0.45)
+
+
+def test_with_every_other_count_missed_the_higher_maximum_is_found_and_its_rival_named():
+    x, z = unseasonal(60, 1.6, 0.2, 0, 3), np.linspace(3, 8, 400)[:, None]
+    x[1::2] = np.nan
+
+    def cost(point):
+        (beta, size, sigma), before, after = point, np.log(x[:-2:2]), np.log(x[2::2])
+        first = stats.norm.pdf(z, before + beta * (1 - np.exp(before) / size), sigma)
+        second = stats.norm.pdf(after, z + beta * (1 - np.exp(z) / size), sigma)
+        return -np.sum(np.log(np.trapezoid(first * second, z, axis=0)) - after)
+
+    tops = [optimize.minimize(cost, [beta, 300, 0.2], method="Nelder-Mead") for beta in (0.4, 1.6)]
+    result = fit(x, period=None, harmonics=0)
+    assert abs(tops[0].x[0] - tops[1].x[0]) > 0.5
+    assert result.loglik == pytest.approx(-min(top.fun for top in tops), abs=1e-3)
+    assert "Another maximum fits almost as well" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("length", "options", "doubt"),
+    [
+        (200, {"step": 0.7}, "do not fall near any grid"),
+        (200, {"period": 365, "harmonics": 1}, "shorter than one period"),
+        (20, {}, "only 19 counts"),
+    ],
+)
+def test_doubtful_settings_say_so(length, options, doubt):
+    assert doubt in " ".join(fit(series(length), **options).warnings)
+    assert not fit(series()).warnings
+
+
+def test_the_default_step_is_found_when_most_steps_have_no_row():
+    random = np.random.default_rng(6)
+    steps = np.sort(random.choice(300, 100, replace=False))
+    days = np.datetime64("2001-01-01") + 7 * steps + random.integers(-1, 2, 100)
+    months = pd.date_range("1990-01-01", periods=300, freq="MS")[steps]
+    found = [usual_step(gm.Counts(time, np.ones(100))) for time in (1700 + steps, days, months, 2 * np.arange(100))]
+    assert found == [1, "week", "month", 2]
+
+
+def test_the_season_takes_dates():
+    dates = pd.date_range("2001-03-05", periods=200)
+    result = gm.fit_ricker(pd.Series(series(), dates), step="day", period=26)
+    np.testing.assert_allclose(result.season(dates[5:8]), result.season([5, 6, 7]))
+    np.testing.assert_allclose(result.season(dates[5]), result.season(5))
+    with pytest.raises(gm.InputError, match="numbers, not dates"):
+        fit(series()).season(dates)
 
 
 def test_rough_dates_find_their_steps():

@@ -22,6 +22,7 @@ from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
 from gradmatch.likelihood.ricker.growth import CONSTANT
 from gradmatch.likelihood.ricker.likelihood import Likelihood, Maximum
+from gradmatch.likelihood.ricker.maxima import maxima
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +119,7 @@ class DensityTest(Result):
 def signed_root(full: Likelihood) -> tuple[float, Maximum]:
     """The statistic, and the fit without density dependence."""
     null = replace(full, growth=CONSTANT).maximise()
-    top = full.maximise(np.insert(null.point, 1, 0.0))
+    top = maxima(full, np.insert(null.point, 1, 0.0))[0]
     if not (null.converged and top.converged):
         raise FitError("A fit behind the test of density dependence did not converge.")
     return float(np.sign(top.point[1]) * np.sqrt(2 * max(top.loglik - null.loglik, 0))), null

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
@@ -16,11 +17,13 @@ from gradmatch.likelihood.numerics import duration
 from gradmatch.likelihood.result import later_than
 from gradmatch.likelihood.ricker.growth import Growth
 from gradmatch.likelihood.ricker.likelihood import Likelihood, Maximum
+from gradmatch.likelihood.ricker.maxima import maxima
 from gradmatch.likelihood.ricker.result import RickerFit, count_logliks
 from gradmatch.likelihood.ricker.setting import GAPS, ZEROS, interpolated, series_of, without_zeros
 from gradmatch.likelihood.ricker.steps import Assigned, assign
 
 _MAX_HARMONICS = 12
+_FEW_COUNTS = 50
 
 
 @single_threaded
@@ -83,7 +86,7 @@ def fit_ricker(
     series, first = series_of(data, places, settings)
     orders = _orders(harmonics, settings, len(series.runs) - len(shape.start) - 2)
     with stage("Fitting the model"):
-        likelihood, top, tests = _choose(Likelihood(series, shape, orders[0]), orders)
+        likelihood, (top, *others), tests = _choose(Likelihood(series, shape, orders[0]), orders)
         covariance = likelihood.covariance(top)
         rows, conditional, edge = count_logliks(likelihood, top.point, places - first)
     kept = later_than(data, after)[rows]
@@ -91,6 +94,8 @@ def fit_ricker(
     estimates = [*top.point[:-1].tolist(), float(np.exp(top.point[-1]))]
     converged = top.converged and covariance is not None
     doubts = _doubts(assigned, likelihood, settings, converged, edge)
+    if converged and covariance is not None:
+        doubts += _rivals(likelihood, top, others, covariance)
     if growth is None and estimates[1] > 0:
         doubts.append("gamma is positive: growth rises with density, so the fitted population is not regulated.")
     name = ("seasonal " if likelihood.order else "") + ("Ricker model" if growth is None else "growth model")
@@ -133,20 +138,34 @@ def _orders(harmonics: int | str, settings: Mapping[str, Any], spare: int) -> ra
     return range(least, 1 + (min(resolved, _MAX_HARMONICS, max(spare // 4, least)) if automatic else least))
 
 
-def _choose(likelihood: Likelihood, orders: range) -> tuple[Likelihood, Maximum, list[tuple[int, float, float]]]:
-    top, tests = likelihood.maximise(), []
+def _choose(likelihood: Likelihood, orders: range) -> tuple[Likelihood, list[Maximum], list[tuple[int, float, float]]]:
+    tops, tests = maxima(likelihood), []
     for order in orders[1:]:
         larger = replace(likelihood, order=order)
         try:
-            higher = larger.maximise(np.insert(top.point, -1, [0.0, 0.0]))
+            higher = maxima(larger, np.insert(tops[0].point, -1, [0.0, 0.0]))
         except FitError:  # the dates cannot tell this harmonic from the others
             break
-        gain = max(2 * (higher.loglik - top.loglik), 0.0)
+        gain = max(2 * (higher[0].loglik - tops[0].loglik), 0.0)
         tests.append((order, gain, float(chdtrc(2, gain))))
         if tests[-1][2] >= 0.05:
             break
-        likelihood, top = larger, higher
-    return likelihood, top, tests
+        likelihood, tops = larger, higher
+    return likelihood, tops, tests
+
+
+def _rivals(likelihood: Likelihood, top: Maximum, others: list[Maximum], covariance: Floats) -> list[str]:
+    """A maximum that a 95% profile interval would hold, and that the curvature's interval leaves out."""
+    for other in sorted(others, key=lambda other: -other.loglik):
+        apart = (np.abs(other.point - top.point) / np.sqrt(np.diag(covariance)))[:-1]
+        if other.loglik > top.loglik - 1.92 and apart.max() > 1.96:
+            k = int(np.argmax(apart > 1.96))
+            return [
+                f"Another maximum fits almost as well ({top.loglik - other.loglik:.2f} lower in log-likelihood), with "
+                f"{likelihood.names[k]} = {other.point[k]:.3g}. The intervals do not allow for it. More counts that "
+                "are one step apart would tell the two apart."
+            ]
+    return []
 
 
 def _doubts(
@@ -162,6 +181,12 @@ def _doubts(
         ),
         f"{assigned.collided} counts shared a step. The step may be too long.": assigned.collided > 0.1 * total,
         "Hardly any counts are one step apart. The step may be too short.": np.mean(lengths == 1) < 0.1,
+        "The dates do not fall near any grid of this step. Check the step and its unit.": assigned.misfit > 0.24,
+        "The series is shorter than one period, so the season cannot be told from the growth. Check its unit.": (
+            likelihood.order > 0 and np.ptp(series.phase) < 0.9
+        ),
+        f"With only {len(series.runs)} counts scored, density dependence tends to be overstated and the intervals "
+        "are too narrow. Rely on the bootstrap test.": len(series.runs) < _FEW_COUNTS,
         "Zeros were treated as missed, which hides the lowest sizes and understates the noise.": any(
             "zeros were treated as missed" in note for note in assigned.counts.notes
         ),

@@ -26,6 +26,8 @@ class Growth:
             raise InputError(
                 "Give growth, a function f(x, **params), together with start, its parameters' first values."
             )
+        if not all(isinstance(name, str) for name in start):
+            raise InputError("The keys of start must be the names of growth's parameters.")
         if taken := [name for name in start if name == "sigma" or (name[:3] in ("sin", "cos") and name[3:].isdigit())]:
             raise InputError(f"{taken[0]!r} names one of the model's own parameters. Choose another name.")
         return cls({name: number(value, name) for name, value in start.items()}, function)

@@ -129,7 +129,7 @@ class Likelihood:
                 break
         return result
 
-    def _start(self) -> tuple[Floats, Floats]:
+    def start(self) -> tuple[Floats, Floats]:
         """Least squares with the gaps bridged by straight lines in the log, and axes from its standard errors."""
         series, runs, size = self.series, self.series.runs, len(self.growth.start)
         seen = np.flatnonzero(~np.isnan(series.z))
@@ -171,15 +171,20 @@ class Likelihood:
     def maximise(self, nested: Floats | None = None) -> Maximum:
         """Climb from the least-squares start, or from the point of a `nested` model if that is higher."""
         with np.errstate(all="ignore"):
-            start, axes = self._start()
+            start, axes = self.start()
             if nested is not None:
                 start = max(start, nested, key=lambda point: np.nan_to_num(self.evaluate(point)[0].sum(), nan=-np.inf))
+        return self.climb(start, axes)
 
-            def cost(offset: Floats) -> tuple[float, Floats]:
-                conditional, gradient, _ = self.evaluate(start + axes @ offset)
-                proper = np.isfinite(conditional.sum()) and np.isfinite(gradient).all()
-                return (-conditional.sum(), -gradient @ axes) if proper else (1e12, 0 * offset)
+    def climb(self, start: Floats, axes: Floats) -> Maximum:
+        """The maximum that lies uphill of a point."""
 
+        def cost(offset: Floats) -> tuple[float, Floats]:
+            conditional, gradient, _ = self.evaluate(start + axes @ offset)
+            proper = np.isfinite(conditional.sum()) and np.isfinite(gradient).all()
+            return (-conditional.sum(), -gradient @ axes) if proper else (1e12, 0 * offset)
+
+        with np.errstate(all="ignore"):
             found = minimize(cost, np.zeros(len(start)), jac=True, method="BFGS", options={"gtol": 1e-4})
         if found.fun >= 1e12:
             raise FitError(

@@ -14,7 +14,7 @@ from gradmatch.core.errors import InputError
 from gradmatch.core.result import Charts
 from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator
-from gradmatch.data.counts import Counts
+from gradmatch.data.counts import Counts, to_times
 from gradmatch.likelihood.numerics import harmonics
 from gradmatch.likelihood.result import LikelihoodFit, later_than
 from gradmatch.likelihood.ricker.density_test import DensityTest, run_test
@@ -63,9 +63,11 @@ class RickerFit(LikelihoodFit):
         )
 
     def season(self, time: Any) -> Floats:
-        """The seasonal part of the log growth in the step that ends at each time."""
-        order = self.settings["harmonics"]
-        phase = (np.atleast_1d(np.asarray(time, float)) - self.settings["origin"]) / (self.settings["period"] or np.inf)
+        """The seasonal part of the log growth in the step that ends at each time, or date."""
+        order, (times, origin, _) = self.settings["harmonics"], to_times(np.atleast_1d(time), self.counts.start_date)
+        if origin is not None and self.counts.start_date is None:
+            raise InputError("The counts' times were numbers, not dates. Give times of the same kind.")
+        phase = (np.ravel(times) - self.settings["origin"]) / (self.settings["period"] or np.inf)
         return harmonics(phase, order) @ self._point[-1 - 2 * order : -1]
 
     @property
@@ -156,7 +158,8 @@ class RickerFit(LikelihoodFit):
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
-        return super().to_dict() | plain({"harmonic_tests": self.harmonic_tests().to_dict("records")})
+        tests = self.harmonic_tests().to_dict("records")
+        return super().to_dict() | plain({"intervals": self.conf_int().to_dict("index"), "harmonic_tests": tests})
 
     def _charts(self) -> Charts:
         charts = {"fit": self._fit_chart, "partial_residuals": self._partial_chart}

@@ -7,18 +7,25 @@ import numpy as np
 from gradmatch.core.arrays import Floats, Indices, frozen
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
+from gradmatch.likelihood.numerics import duration
 
 MAX_STEPS = 1_000_000
+# The usual intervals, in days, for which rough dates are taken to follow the calendar.
+_ROUGHLY = {"week": (6, 8), "month": (27, 34), "year": (345, 385)}
 
 
 @dataclass(frozen=True)
 class Assigned:
-    """`counts` with at most one row in a step, each row's step, and how many rows moved and collided."""
+    """`counts` with at most one row in a step, each row's step, and how many rows moved and collided.
+
+    `misfit` is the root mean square of the moves, in steps. Dates that ignore the grid give 0.29.
+    """
 
     counts: Counts
     places: Indices
     moved: int
     collided: int
+    misfit: float
 
 
 def assign(counts: Counts, step: float) -> Assigned:
@@ -32,13 +39,33 @@ def assign(counts: Counts, step: float) -> Assigned:
     notes = [f"Steps are {step:.6g} long. {moved:,} counts were moved onto a step and {collided:,} collided."]
     if moved:
         notes[0] += f" The largest move was {np.abs(offsets[counts.observed]).max() * step:.3g}."
+    misfit = float(np.sqrt(np.sum(offsets[counts.observed] ** 2) / max(made.sum(), 1)))
     if len(places) < len(counts):
         used = counts.observed | (made[rows] == 0)
         mean = np.bincount(rows, np.where(counts.observed, counts.count, 0)) / np.where(made > 0, made, np.nan)
         time = np.bincount(rows, counts.time * used) / np.bincount(rows, used)
         counts = counts._with(time=frozen(time), count=frozen(mean), _order=np.arange(len(time)))
         notes += ["Counts that shared a step were averaged."] * bool(collided)
-    return Assigned(counts._with(notes=(*counts.notes, *notes)), places, moved, collided)
+    return Assigned(counts._with(notes=(*counts.notes, *notes)), places, moved, collided, misfit)
+
+
+def usual_step(counts: Counts) -> float | str:
+    """The median interval or, where most steps have no row, the shortest common one if the dates fit it better."""
+    intervals = np.diff(counts.time)
+    if not intervals.size:
+        return 1.0
+    short = np.quantile(intervals, 0.15, method="lower")
+    alike = intervals[(intervals > 0.6 * short) & (intervals < 1.7 * short)]
+
+    def named(step: float) -> float | str:
+        is_rough = counts.start_date is not None and np.mean(intervals % step == 0) < 0.9
+        return next((word for word, (least, most) in _ROUGHLY.items() if is_rough and least <= step <= most), step)
+
+    def misfit(step: float | str) -> float:
+        return assign(counts, duration(step, "step", counts.time_unit)).misfit
+
+    median, shortest = (named(float(np.quantile(each, 0.5, method="lower"))) for each in (intervals, alike))
+    return shortest if shortest != median and misfit(shortest) < misfit(median) - 0.05 else median
 
 
 def _places(time: Floats) -> tuple[Indices, Floats]:
