@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, optimize, stats
 from scipy.special import logsumexp
 
 import gradmatch as gm
@@ -145,6 +145,80 @@ def test_density_dependence_follows_the_logistic_equation():
     assert (
         "miss the model in the same way" in gm.fit_binned(classes(draw(mean, 0.2)), HEAT, upper_bounds=BOUNDS).summary()
     )
+
+
+def logistic(beta, rate, crowding, mu0, covariate):
+    """The exact solution, with the anomaly at its average over each interval."""
+    mean = [mu0]
+    for growth in rate + beta * np.diff(summed(covariate)):
+        mean.append(1 / (np.exp(-growth) / mean[-1] - crowding * np.expm1(-growth) / growth))
+    return np.array(mean)
+
+
+def test_strong_density_dependence_has_its_true_maximum_and_profile():
+    heat = HEAT[:200] + np.random.default_rng(5).normal(0, 0.3, 200)
+    counts = draw(logistic(1.2, 2.5, 0.1, 20, heat), 0.2, seed=3)
+    fit = gm.fit_binned(counts + 1, heat, upper_bounds=range(counts.max() + 1), density_dependence=True)
+
+    def greatest(crowding):
+        def cost(point):
+            (beta, rate), (mu0, size) = point[:2] * crowding, np.exp(point[2:])
+            return -stats.nbinom.logpmf(counts, size, size / (size + logistic(beta, rate, crowding, mu0, heat))).sum()
+
+        return -optimize.minimize(cost, [12, 25, 3, 1.5]).fun
+
+    assert fit.converged
+    heights = [greatest(crowding) - fit.loglik for crowding in fit.conf_int().loc["crowding"]]
+    np.testing.assert_allclose(heights, [0, -1.9207, -1.9207], atol=0.01)
+
+
+def test_a_term_is_tested_against_the_best_fit_without_it():
+    counts = draw(logistic(0.24, 0.3, 0.012, 20, HEAT[:200]), 1e-6, seed=2)
+    fit = gm.fit_binned(counts + 1, HEAT[:200], upper_bounds=range(counts.max() + 1))
+    null = sm.NegativeBinomial(counts, np.ones(200)).fit(disp=False)
+    assert fit.tests().loc["beta", "statistic"] == pytest.approx(2 * (fit.loglik - null.llf), abs=1e-3)
+    counts = draw(30 * np.exp(0.1 * summed(HEAT)), 1e-6, seed=4)
+    fit = gm.fit_binned(counts + 1, HEAT, upper_bounds=range(counts.max() + 1))
+    null = sm.NegativeBinomial(counts, np.ones(800)).fit(disp=False)
+    assert fit.tests().loc["beta", "statistic"] == pytest.approx(2 * (fit.loglik - null.llf), abs=1e-3)
+    assert fit.conf_int().loc["dispersion", "lower"] == 0
+
+
+def test_a_season_without_the_covariate_is_doubted():
+    summer = WEEK % 52 < 26
+    empty = gm.fit_binned(classes(COUNTS), np.where(summer, HEAT, np.nan), upper_bounds=BOUNDS, period=52)
+    assert "never measured in 52% of its cycle" in " ".join(empty.warnings)
+    skipped = gm.fit_binned(classes(COUNTS)[summer], HEAT[summer], time=WEEK[summer], upper_bounds=BOUNDS)
+    assert "long stretches with no rows (up to 27)" in " ".join(skipped.warnings)
+
+
+def test_every_warning_and_interval_reaches_a_script():
+    separated = gm.fit_binned(1 + (summed(HEAT) > 6), HEAT, upper_bounds=[3, None])
+    assert (separated.converged, "did not converge" in separated.warnings[0]) == (False, True)
+    present = 1 + (draw(8 * np.exp(0.1 * summed(HEAT[:100]))) > 0)
+    printed = gm.fit_binned(present, HEAT[:100], upper_bounds=[0, None]).to_dict()
+    assert "has no end" in printed["warnings"][-1]
+    assert printed["intervals"]["beta"]["lower"] > 0
+
+
+def test_a_covariate_with_times_is_matched_by_them():
+    dates, seen = pd.date_range("2001-01-01", periods=802, freq="W"), classes(COUNTS)
+    heat, counts = pd.Series(HEAT, dates[:800], name="heat"), gm.Counts(dates[:800], seen)
+    fit = gm.fit_binned(seen, HEAT, time=dates[:800].strftime("%Y-%m-%d"), upper_bounds=BOUNDS)
+    for covariate in (heat[::-1], {"heat": heat[::-1]}):
+        named = gm.fit_binned(counts, covariate, upper_bounds=BOUNDS)
+        assert named.loglik == pytest.approx(fit.loglik)
+    assert list(named.predict(pd.Series([12.0], dates[801:]))["time"]) == [801 * 7]
+    for bin, covariate, message in (
+        (counts, heat.shift(1, "W"), "does not hold the times"),
+        (pd.Series(seen, dates[:800]), {"heat": heat[::-1]}, "different indexes"),
+        (seen, heat.reset_index(), "holds times"),
+        (seen, {"heat": 3}, "each as a list"),
+    ):
+        with pytest.raises(gm.InputError, match=message):
+            gm.fit_binned(bin, covariate, upper_bounds=BOUNDS)
+    with pytest.raises(gm.InputError, match="needs the covariates heat, and these are light"):
+        named.predict({"light": [1.0]})
 
 
 def test_gaps_in_the_covariate_are_filled_and_widen_the_intervals():

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import fdtrc
 
-from gradmatch.core.arrays import Floats
+from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.errors import InputError
 from gradmatch.likelihood.numerics import harmonics
 
@@ -16,13 +16,18 @@ _MAX_HARMONICS = 12
 
 @dataclass(frozen=True)
 class Filled:
-    """A covariate with no gaps. `error` and `memory` are the s.d. and lag-one correlation of the fit's misses."""
+    """A covariate with no gaps.
+
+    `error` and `memory` are the s.d. and lag-one correlation of the fit's misses. `unseen` is the share of
+    the cycle taken by a season that was filled without ever being measured.
+    """
 
     values: Floats
     period: float | None = None
     order: int = 0
     error: float = 0.0
     memory: float = 0.0
+    unseen: float = 0.0
 
 
 def _regressions(phase: Floats, values: Floats, most: int) -> Callable[[int], tuple[Floats, float]]:
@@ -76,9 +81,18 @@ def fill(name: str, time: Floats, values: Floats, period: float | None) -> Fille
     misses = np.where(seen, values - fitted, 0.0)
     variance = squares / (seen.sum() - 1 - 2 * order)
     memory = misses[1:] @ misses[:-1] / max(np.sum(seen[1:] & seen[:-1]) * variance, 1e-300)
-    return Filled(
-        np.where(seen, values, fitted), period, order, float(np.sqrt(variance)), float(np.clip(memory, 0, 0.99))
-    )
+    error, memory = float(np.sqrt(variance)), float(np.clip(memory, 0, 0.99))
+    return Filled(np.where(seen, values, fitted), period, order, error, memory, _unseen(phase, seen) if most else 0.0)
+
+
+def _unseen(phase: Floats, seen: Mask) -> float:
+    """The longest part of the cycle that has gaps and no values, or 0 if it is short enough to interpolate."""
+    known, wanted = np.sort(phase[seen] % 1), phase[~seen] % 1
+    known = np.concatenate([[known[-1] - 1], known, [known[0] + 1]])
+    later = np.searchsorted(known, wanted)
+    inside = np.minimum(known[later] - wanted, wanted - known[later - 1]) > 0.05
+    widest = float(((known[later] - known[later - 1]) * inside).max())
+    return widest if widest > 0.2 else 0.0
 
 
 def mean_weights(time: Floats) -> Floats:

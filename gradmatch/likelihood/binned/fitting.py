@@ -6,17 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats, as_floats, frozen
+from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.checks import flag, number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.threads import single_threaded
-from gradmatch.data.counts import Counts
-from gradmatch.data.reading import one_series
 from gradmatch.likelihood.binned.classes import read_bounds
-from gradmatch.likelihood.binned.covariates import fill
+from gradmatch.likelihood.binned.covariates import Filled, fill
+from gradmatch.likelihood.binned.inputs import read_classes, read_covariates
 from gradmatch.likelihood.binned.likelihood import LEAST_DISPERSION, Likelihood, Top
 from gradmatch.likelihood.binned.profiles import covariance
-from gradmatch.likelihood.binned.result import BinnedFit, covariate_columns, likelihood_of
+from gradmatch.likelihood.binned.result import BinnedFit, likelihood_of
 from gradmatch.likelihood.numerics import duration
 
 
@@ -61,18 +60,9 @@ def fit_binned(
     after : float, optional
         Score only the samples after this time, to match another model.
     """
-    bounds, classes = read_bounds(upper_bounds, lower_bounds), _classes(bin, time)
-    seen = classes.count[classes.observed]
-    for row in np.flatnonzero(classes.observed)[(seen < 1) | (seen > len(bounds)) | (seen % 1 != 0)][:1]:
-        raise InputError(
-            f"Row {classes._row(row)} has class {classes.count[row]:g}, "
-            f"but the bounds give classes 1 to {len(bounds)}. "
-            "Classes count from 1; leave an unsampled row empty."
-        )
-    if hasattr(bin, "iloc") and hasattr(covariate, "iloc") and not bin.index.equals(covariate.index):
-        raise InputError("bin and covariate have different indexes. Give both the same rows, in the same order.")
-    names, values = covariate_columns(covariate, len(classes))
-    values = values[classes._order]
+    bounds = read_bounds(upper_bounds, lower_bounds)
+    classes = read_classes(bin, time, len(bounds))
+    names, values = read_covariates(covariate, bin, classes)
     period = "year" if period is None and classes.start_date else period
     cycle = None if period is None else duration(period, "period", classes.time_unit)
     filled = [fill(name, classes.time, column, cycle) for name, column in zip(names, values.T, strict=True)]
@@ -101,15 +91,18 @@ def fit_binned(
     value, slope, _ = likelihood.each(likelihood.log_mean(point), point[likelihood.mean_size :])
     notes = [
         f"{np.isnan(column).sum():,} gaps in {name!r} were filled with {each.order} harmonics of period "
-        f"{each.period:.5g}{' (estimated)' * (cycle is None)}, chosen by F tests. The intervals allow for that."
+        f"{each.period:.5g}{' (estimated)' * (cycle is None)}, chosen by F tests."
+        + " The intervals allow for that."
+        * (not each.unseen)
         for name, column, each in zip(names, values.T, filled, strict=True)
         if each.period is not None
     ]
     # Where every class seen is a single count, the fit scores counts, like any other.
-    exact = (np.diff(bounds, prepend=-1)[seen.astype(int) - 1] == 1).all()
+    exact = (np.diff(bounds, prepend=-1)[classes.count[classes.observed].astype(int) - 1] == 1).all()
     as_counts = np.where(classes.observed, bounds[np.nan_to_num(classes.count, nan=1).astype(int) - 1], np.nan)
     params = dict(zip(likelihood.names, likelihood.natural(point).tolist(), strict=True))
     doubts, converged = _doubts(likelihood, replace(top, point=point), slope)
+    doubts += _about_covariates(classes.time, dict(zip(names, filled, strict=True)))
     return BinnedFit(
         name="binned-count model",
         counts=classes._with(count=frozen(as_counts)) if exact else classes,
@@ -130,23 +123,6 @@ def fit_binned(
     )
 
 
-def _classes(bin: Any, time: Any) -> Counts:
-    if isinstance(bin, Counts) and time is not None:
-        raise InputError("Counts hold their own times. Leave time out.")
-    if isinstance(bin, Counts):
-        return one_series(bin)
-    values = as_floats(bin, "bin")
-    if values.ndim != 1:
-        raise InputError(f"bin must hold one class for each row, not shape {values.shape}.")
-    for row in np.flatnonzero(values < 0)[:1]:
-        raise InputError(
-            f"Row {row + 1} has class {values[row]:g}. Classes count from 1; leave an unsampled row empty."
-        )
-    if time is None and hasattr(bin, "iloc"):
-        return one_series(bin.rename(bin.name or "class"))
-    return Counts(np.arange(len(values)) if time is None else time, values, name="class")
-
-
 def _check_design(likelihood: Likelihood, names: list[str], covariates: Floats) -> None:
     if len(likelihood.rows) <= 2 * len(likelihood.names):
         raise InputError(f"{len(likelihood.rows)} samples are too few for {len(likelihood.names)} parameters.")
@@ -161,12 +137,21 @@ def _check_design(likelihood: Likelihood, names: list[str], covariates: Floats) 
 
 def _doubts(likelihood: Likelihood, top: Top, slope: Floats) -> tuple[list[str], bool]:
     doubts, params = [], dict(zip(likelihood.names, likelihood.natural(top.point), strict=True))
-    errors = np.sqrt(np.diag(covariance(likelihood, top.information))) / likelihood.units
+    # Strong crowding makes every rate many units large, so a rate is judged against its own size too.
+    rates = np.isin(likelihood.names, [*likelihood.betas, "intercept", "crowding"])
+    sizes = np.maximum(likelihood.units, rates * np.abs(top.point) / 30)
+    errors = np.sqrt(np.diag(covariance(likelihood, top.information))) / sizes
     poisson = params["dispersion"] < 1e3 * LEAST_DISPERSION
     loose = [name for name, error in zip(likelihood.names, errors, strict=True) if error > 30]
     loose = [name for name in loose if not (name == "dispersion" and poisson)]
-    if not top.converged:
-        doubts.append("The fit did not converge. Use fewer terms.")
+    converged = top.converged and top.loglik < -1e-3
+    if not converged:
+        doubts.append("The fit did not converge to a maximum. Use fewer terms, or narrower classes.")
+    if params.get("intercept", 0) * np.median(np.diff(likelihood.time)) > 3 and "crowding" in params:
+        doubts.append(
+            "The mean returns to its equilibrium within one interval, so the samples show the ratios of beta, the "
+            "intercept and the crowding much better than their sizes."
+        )
     if loose:
         doubts.append(f"These classes do not determine {', '.join(loose)}: other values fit as well. Use fewer terms.")
     if poisson:
@@ -177,4 +162,21 @@ def _doubts(likelihood: Likelihood, top: Top, slope: Floats) -> tuple[list[str],
             f"Successive samples miss the model in the same way (correlation {memory:.2f}). It takes them as "
             "independent, so its intervals are too narrow and its p-values too small."
         )
-    return doubts, top.converged and top.loglik < -1e-3
+    return doubts, converged
+
+
+def _about_covariates(time: Floats, filled: dict[str, Filled]) -> list[str]:
+    doubts = [
+        f"{name!r} was never measured in {each.unseen:.0%} of its cycle. Its values there, and so its average, are "
+        "extrapolated, and beta may be wrong by more than its interval. Find values for that season."
+        for name, each in filled.items()
+        if each.unseen
+    ]
+    steps = np.diff(time)
+    long = steps[steps > 3.5 * np.median(steps)]
+    if long.sum() > 0.05 * steps.sum():
+        doubts.append(
+            f"{long.sum() / steps.sum():.0%} of the time lies in long stretches with no rows (up to {long.max():.4g}), "
+            "where the covariate is taken as a straight line. That can bias beta. Add those rows, with no class."
+        )
+    return doubts

@@ -21,6 +21,8 @@ from gradmatch.likelihood.binned.covariates import integral
 
 LEAST_DISPERSION = 1e-8
 _STEP = 1e-3
+# The longest first step of a climb, in `units`.
+_REACH = 3.0
 
 
 @dataclass(frozen=True)
@@ -153,11 +155,11 @@ class Likelihood:
         return float(total), gradient, (hessian + hessian.T) / 2, mixed
 
     def maximise(self, point: Floats, free: Mask | None = None) -> Top:
-        """Newton's method, with steps that are turned uphill and shortened as needed."""
-        axes = np.diag(self.units)[:, slice(None) if free is None else free]
+        """Newton's method, with steps that are turned uphill and kept within a reach that grows while they succeed."""
+        axes, reach = np.diag(self.units)[:, slice(None) if free is None else free], _REACH
         with np.errstate(all="ignore"):
             loglik, gradient, hessian, _ = self.expansion(point)
-            for _ in range(100 if free is None else 30):
+            for _ in range(200 if free is None else 60):
                 if not (np.isfinite(loglik) and np.isfinite(hessian).all()):
                     return Top(point, -np.inf, np.eye(len(point)), False)
                 sizes, directions = np.linalg.eigh(-axes.T @ hessian @ axes)
@@ -166,17 +168,25 @@ class Likelihood:
                 if promise < 1e-9 and not saddle:
                     break
                 along[0] += saddle * np.copysign(0.1, along[0])
-                step = axes @ directions @ along * min(1, 3 / np.linalg.norm(along))
+                step = axes @ directions @ along * min(1, reach / np.linalg.norm(along))
+                step *= _REACH / max(np.abs(step[self.mean_size :]).max(), _REACH)
+                reach = 2 * reach if np.linalg.norm(along) > reach else reach
                 if not (found := self.expansion(point + step))[0] > loglik:
                     shorter = (step * length for length in 0.5 ** np.arange(1, 25))
                     if (step := next((each for each in shorter if self.loglik(point + each) > loglik), None)) is None:
                         break
-                    found = self.expansion(point + step)
+                    found, reach = self.expansion(point + step), max(float(np.linalg.norm(step / self.units)), _REACH)
                 point, (loglik, gradient, hessian, _) = point + step, found
         return Top(point, loglik, -hessian, bool(promise < 1e-4 and not saddle))
 
     def without(self, term: str) -> Self:
-        return replace(self, terms=tuple(name for name in self.terms if name != term))
+        """The model with one of `terms` or `betas` at zero."""
+        return replace(
+            self,
+            terms=tuple(name for name in self.terms if name != term),
+            betas=tuple(name for name in self.betas if name != term),
+            anomalies=self.anomalies[:, [name != term for name in self.betas]],
+        )
 
     def best(self) -> Top:
         """The maximum, climbed to from that of each model nested in this one, so that it is never below them."""
@@ -186,7 +196,7 @@ class Likelihood:
             point = np.linalg.lstsq(design, np.log(counts + 0.5))[0]
             point[0] += np.log(np.mean(counts / np.exp(design @ point)))
             return self.maximise(np.append(point, 0.5) * self.units)
-        starts = []
+        starts = [self._tracking(speed) for speed in (0.2, 1.5) if nested == ["crowding"]]
         for term in nested:
             place, smaller = self.names.index(term), self.without(term).best().point
             for size in (0.0, 0.5) if term == "zero_inflation" else (0.0, 0.3, 1.0, 3.0):
@@ -195,3 +205,13 @@ class Likelihood:
                     start[place - 1] += start[place] ** 2 * self.typical_counts.mean()
                 starts.append(start)
         return max(map(self.maximise, starts), key=lambda top: top.loglik)
+
+    def _tracking(self, speed: float) -> Floats:
+        """A start at which crowding is so strong that the mean follows the covariates, and not their integrals.
+
+        `speed` is the rate of return to equilibrium, per interval.
+        """
+        counts, rate = self.typical_counts, speed / np.median(np.diff(self.time))
+        mean = max(counts.mean(), 0.1)
+        slopes = np.linalg.lstsq(self.anomalies[self.rows], counts / mean - 1)[0]
+        return np.array([np.log(mean), *rate * slopes, rate, np.sqrt(rate / mean), 0.0])

@@ -12,7 +12,7 @@ from gradmatch.likelihood.binned.covariates import mean_weights
 from gradmatch.likelihood.binned.likelihood import Likelihood
 
 # How far each kind of coordinate can go before its parameter reaches the end of its range.
-_RANGES = {"crowding": (0.0, np.inf), "zero_inflation": (0.0, np.pi / 2 - 1e-4), "dispersion": (-25.0, 20.0)}
+RANGES = {"crowding": (0.0, np.inf), "zero_inflation": (0.0, np.pi / 2 - 1e-4), "dispersion": (-25.0, 20.0)}
 
 
 def covariance(likelihood: Likelihood, information: Floats) -> Floats:
@@ -57,9 +57,8 @@ def profile(likelihood: Likelihood, point: Floats, index: int) -> Callable[[floa
 
     @cache
     def at(value: float) -> float:
-        start = min(made, key=lambda other: abs(other[index] - value)).copy()
-        start[index] = value
-        top = likelihood.maximise(start, free)
+        starts = _starts(likelihood, min(made, key=lambda other: abs(other[index] - value)), index, value)
+        top = max((likelihood.maximise(start, free) for start in starts), key=lambda top: top.loglik)
         if top.converged:
             made.append(top.point)
         return max(top.loglik, -1e12)
@@ -67,11 +66,33 @@ def profile(likelihood: Likelihood, point: Floats, index: int) -> Callable[[floa
     return at
 
 
+def _starts(likelihood: Likelihood, near: Floats, index: int, value: float) -> list[Floats]:
+    """`near` with one coordinate moved, and the other starts that a climb from there could miss."""
+    size, start = likelihood.mean_size, near.copy()
+    start[index] = value
+    starts = [start]
+    if "crowding" in likelihood.terms and 0 < index < size and value * near[index] > 0:
+        # The same equilibrium, approached at another speed.
+        speed, scaled = (value / near[index]) ** (2 if index == size - 1 else 1), near.copy()
+        scaled[1 : size - 1] *= speed
+        scaled[size - 1] *= speed**0.5
+        with np.errstate(all="ignore"):
+            starts = [max(start, scaled, key=lambda each: np.nan_to_num(likelihood.loglik(each), nan=-np.inf))]
+    # The likelihood is flat in the log of a tiny dispersion, and dispersion and extra zeros can replace each other.
+    if index != size and near[size] < -5:
+        starts.append(np.concatenate([starts[0][:size], [0.0], start[size + 1 :]]))
+    if "zero_inflation" in likelihood.terms and index <= size:
+        starts.append(np.append(starts[0][:-1], 0.0 if abs(np.sin(near[-1])) > 0.1 else 0.5))
+    return starts
+
+
 def interval(likelihood: Likelihood, point: Floats, index: int, error: float, drop: float) -> tuple[float, float]:
     """The coordinates at which the profile has fallen by `drop`; the end of the range if it never does."""
     at, level, name = profile(likelihood, point, index), likelihood.loglik(point) - drop, likelihood.names[index]
-    ends, first = [], min(error, likelihood.units[index])
-    for sign, limit in zip((-1, 1), _RANGES.get(name, (-np.inf, np.inf)), strict=True):
+    # Strong crowding makes every rate many units large, so the search steps out by a share of the rate itself.
+    is_rate = "crowding" in likelihood.terms and 0 < index < likelihood.mean_size
+    ends, first = [], min(error, max(likelihood.units[index], is_rate * abs(point[index]) / 10))
+    for sign, limit in zip((-1, 1), RANGES.get(name, (-np.inf, np.inf)), strict=True):
         inner, end = point[index], limit
         for distance in first * 2.2 * 1.6 ** np.arange(12):
             outer = sign * min(sign * point[index] + distance, sign * limit)

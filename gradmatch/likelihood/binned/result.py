@@ -19,34 +19,15 @@ from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
-from gradmatch.data.counts import to_times
 from gradmatch.likelihood.binned import profiles
 from gradmatch.likelihood.binned.classes import class_names
 from gradmatch.likelihood.binned.covariates import mean_weights
+from gradmatch.likelihood.binned.inputs import read_future
 from gradmatch.likelihood.binned.likelihood import Likelihood
 from gradmatch.likelihood.numerics import normal_quantile
 from gradmatch.likelihood.result import LikelihoodFit
 
 _MOST_CLASSES_SHOWN = 30
-
-
-def covariate_columns(covariate: Any, rows: int | None = None) -> tuple[list[str], Floats]:
-    """The names of one or more covariates, and a column for each."""
-    if isinstance(covariate, Mapping):
-        if len({len(column) for column in covariate.values()}) != 1:
-            raise InputError("Give at least one covariate, and every one the same number of values.")
-        covariate = pd.DataFrame({name: as_floats(column, str(name)) for name, column in covariate.items()})
-    values = as_floats(covariate, "covariate")
-    if values.ndim not in (1, 2) or not values.size or (rows is not None and len(values) != rows):
-        raise InputError(f"covariate has shape {values.shape}. It needs a row for each of the {rows or 'new'} times.")
-    values = values.reshape(len(values), -1)
-    unnamed = (
-        [getattr(covariate, "name", None) or "covariate"] if values.shape[1] == 1 else range(1, values.shape[1] + 1)
-    )
-    names = [str(name) for name in getattr(covariate, "columns", unnamed)]
-    if np.isinf(values).any() or len(set(names)) < len(names):
-        raise InputError("Covariates must be finite or missing, and each must have its own name.")
-    return names, values
 
 
 def likelihood_of(time: Floats, classes: Floats, covariates: Floats, settings: Mapping[str, Any]) -> Likelihood:
@@ -141,6 +122,10 @@ class BinnedFit(LikelihoodFit):
                 name: [estimate, *(self._natural(name, end) for end in self._interval(name, level))]
                 for name, estimate in self._params.items()
             }
+        # The ends of the dispersion's range stand for zero and infinity.
+        for side, limit in enumerate(profiles.RANGES["dispersion"]):
+            if self._interval("dispersion", level)[side] == limit:
+                rows["dispersion"][1 + side] = (0.0, np.inf)[side]
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"])
 
     @single_threaded
@@ -176,11 +161,7 @@ class BinnedFit(LikelihoodFit):
             index, bounded = likelihood.names.index(name), name in ("crowding", "zero_inflation")
             if name == "intercept" and "crowding" in likelihood.terms:
                 continue
-            null = (
-                likelihood.without(name).best().loglik
-                if bounded
-                else profiles.profile(likelihood, self._point, index)(0)
-            )
+            null = likelihood.without(name).best().loglik
             statistic = max(2 * (self.loglik - null), 0.0)
             p = chdtrc(1, statistic / (self._widening(index) if name not in likelihood.betas else 1))
             rows.append((name, statistic, float(p / 2 if bounded and statistic > 1e-6 else p)))
@@ -236,24 +217,12 @@ class BinnedFit(LikelihoodFit):
         covariate : array_like, pandas object or mapping
             In the original units. They are measured from the fitted series' average.
         time : array_like, optional
-            After the last row. By default the usual interval goes on.
+            After the last row. By default the covariate's index, if that holds times; otherwise the usual
+            interval goes on.
         level : float
         """
-        (names, values), old, fitted = covariate_columns(covariate), self._likelihood, self.settings["covariates"]
-        if set(fitted) <= set(names):
-            values = values[:, [names.index(name) for name in fitted]]
-        elif len(names) != len(fitted) or (len(fitted) > 1 and hasattr(covariate, "keys")):
-            raise InputError(f"The model needs the covariates {', '.join(fitted)}.")
-        later = old.time[-1] + self.counts.interval * np.arange(1, len(values) + 1)
-        later = later if time is None else to_times(time, self.counts.start_date)[0]
-        if (
-            np.isnan(values).any()
-            or later.shape != (len(values),)
-            or not (np.diff(later, prepend=old.time[-1]) > 0).all()
-        ):
-            raise InputError(
-                "Give a covariate value, with no gaps, for each time, and times that rise from the last row's."
-            )
+        old = self._likelihood
+        later, values = read_future(covariate, time, self.settings["covariates"], self.counts)
         anomalies = np.vstack([old.anomalies, values - mean_weights(old.time) @ self._covariates])
         longer = replace(old, time=np.append(old.time, later), anomalies=anomalies)
         table = self._abundance(longer, level)
@@ -273,22 +242,34 @@ class BinnedFit(LikelihoodFit):
     def _parameter_table(self) -> pd.DataFrame:
         return self.conf_int().rename_axis("parameter").reset_index()
 
-    def summary(self) -> Summary:
-        """The fit in words and numbers, with a warning for anything doubtful."""
-        likelihood, facts, doubts = self._likelihood, self._facts(), list(self.warnings)
-        if len(likelihood.bounds) <= _MOST_CLASSES_SHOWN:
+    @property
+    def _doubts(self) -> list[str]:
+        """`warnings`, and those that need the intervals or the chance of every class."""
+        doubts = list(self.warnings)
+        if len(self._likelihood.bounds) <= _MOST_CLASSES_SHOWN:
             observed, expected = self._frequencies
-            seen = zip(class_names(likelihood.bounds), observed, strict=True)
-            facts.insert(1, ("Classes", "; ".join(f"{name}: {count:,}" for name, count in seen)))
             if chdtrc(len(observed) - 1, np.sum((observed - expected) ** 2 / np.maximum(expected, 5))) < 1e-3:
                 doubts.append("The model does not reproduce how often each class was seen. Look at that figure.")
+        table = self.conf_int()
+        if endless := list(table.index[np.isinf(table).any(axis=1)]):
+            doubts.append(f"The interval of {', '.join(endless)} has no end, so do not rely on the estimate.")
+        return doubts
+
+    def summary(self) -> Summary:
+        """The fit in words and numbers, with a warning for anything doubtful."""
+        likelihood, facts = self._likelihood, self._facts()
+        if len(likelihood.bounds) <= _MOST_CLASSES_SHOWN:
+            seen = zip(class_names(likelihood.bounds), self._frequencies[0], strict=True)
+            facts.insert(1, ("Classes", "; ".join(f"{name}: {count:,}" for name, count in seen)))
         facts.append(("Tests of zero", "; ".join(f"{name}: p = {p:.2g}" for name, p in self.tests()["p"].items())))
         notes = [*self.notes, f"Rates are per {self.counts.rate_unit}. Intervals are 95%, from the profile likelihood."]
-        return Summary.build("Binned-count model", facts, table=self._parameter_table(), warnings=doubts, notes=notes)
+        table = self._parameter_table()
+        return Summary.build("Binned-count model", facts, table=table, warnings=self._doubts, notes=notes)
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
-        return super().to_dict() | plain({"tests": self.tests().to_dict("index")})
+        tables = {"intervals": self.conf_int().to_dict("index"), "tests": self.tests().to_dict("index")}
+        return super().to_dict() | plain(tables | {"warnings": self._doubts})
 
     def _charts(self) -> Charts:
         charts: Charts = {"fit": self._fit_chart}
