@@ -14,9 +14,10 @@ from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
+from gradmatch.likelihood.marss.doubts import listed, zero_variances
 from gradmatch.likelihood.marss.draws import Draws
+from gradmatch.likelihood.marss.equivalents import like_fit
 from gradmatch.likelihood.marss.maximum import refit
-from gradmatch.likelihood.marss.readings import is_factor_model
 from gradmatch.likelihood.marss.result import MarssFit
 from gradmatch.likelihood.marss.simulation import from_innovations, resampled, simulate
 
@@ -51,6 +52,18 @@ class MarssBootstrap(Draws):
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        doubts = [*self._about_replicates, *self._about_stability]
+        if zero := list(self.fit.params.index[zero_variances(self.fit._problem, self.fit._estimates)]):
+            doubts.append(
+                f"The new data lack {listed(zero)}, which came out as zero, so that interval is too narrow. "
+                "Use the fit's own interval, or the posterior."
+            )
+        if not self.aicb_se < 2:
+            doubts.append("AICb is too rough to rank models that are close. Use more replicates.")
+        return tuple(doubts)
+
+    @property
+    def _about_replicates(self) -> tuple[str, ...]:
         doubts = []
         if self.failed:
             doubts.append(f"{self.failed} of {self.settings['replicates']} refits did not converge and are left out.")
@@ -95,7 +108,7 @@ def bootstrap(fit: MarssFit, replicates: int, kind: str, seed: int | None, worke
                 y = from_innovations(problem, fit._values, smoothed, resampled(problem, smoothed.white, random))
         end, converged = refit(problem.with_y(np.where(problem.observed, y, np.nan)), point)
         advance(1)
-        return (_facing(fit, problem.coordinates.params(end)), problem.loglik(end)) if converged else None
+        return (like_fit(fit, problem.coordinates.params(end)), problem.loglik(end)) if converged else None
 
     with stage("Bootstrapping", replicates) as advance:
         ends = [end for end in in_threads(replicate, range(replicates), worker_count(workers)) if end is not None]
@@ -104,18 +117,3 @@ def bootstrap(fit: MarssFit, replicates: int, kind: str, seed: int | None, worke
     draws, logliks = map(np.array, zip(*ends, strict=True))
     logliks[logliks == -np.inf] = np.nan
     return MarssBootstrap(fit=fit, settings=settings, seed=seed, _draws=draws, _logliks=logliks)
-
-
-def _facing(fit: MarssFit, params: Floats) -> Floats:
-    """A trend and its loadings can both change sign, so give each the sign that it has in the fit."""
-    model = fit._model
-    if not is_factor_model(fit):
-        return params
-    values, at = model.values(params), model.places
-    signs = np.where((values[at["Z"]] * fit._values[at["Z"]]).sum(axis=0) < 0, -1, 1)
-    values[at["Z"]] *= signs
-    for key in ("U", "C", "x0"):
-        values[at[key]] *= signs[:, None]
-    values[at["V0"]] *= np.outer(signs, signs)
-    turned = fit._problem.nearest(values)
-    return turned if (np.abs(model.values(turned) - values) < 1e-7 * fit._problem.entry_units).all() else params

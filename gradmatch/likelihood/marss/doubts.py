@@ -18,6 +18,28 @@ def variance_parameters(problem: Problem, *keys: str) -> Mask:
     return np.isin(np.arange(len(problem.units)), owner[np.isin(place, diagonals)]) & problem.coordinates.rooted
 
 
+def zero_variances(problem: Problem, params: Floats) -> Mask:
+    """Which variances came out as zero."""
+    return variance_parameters(problem, "Q", "R", "V0") & (params < 1e-6 * problem.param_units)
+
+
+def about_rivals(problem: Problem, point: Floats, covariance: Floats, ends: Floats, heights: Floats) -> list[str]:
+    """Another start's end that a 95% profile interval would hold, with a B far outside the Hessian's intervals."""
+    if problem.model.within("Z").any():  # then the same model can be written with other states
+        return []
+    errors, loglik = np.sqrt(np.diag(covariance)), problem.loglik(point)
+    firm = problem.model.within("B") & (errors > 0)
+    for start in sorted(np.flatnonzero(heights > loglik - 1.92), key=lambda start: -heights[start]):
+        apart = firm * np.abs(ends[start] - point) / np.where(firm, errors, 1)
+        if apart[k := int(apart.argmax())] > 3:
+            return [
+                f"A quite different B fits almost as well ({max(loglik - heights[start], 0):.2f} lower in "
+                f"log-likelihood), with {problem.model.names[k]} = {ends[start, k]:.3g}. The intervals do not allow "
+                "for it. Fix some entries of B, or R."
+            ]
+    return []
+
+
 def about_convergence(problem: Problem, point: Floats, bend: Curvature, heights: Floats) -> list[str]:
     doubts = []
     remedy = "Fix R, or set tinitx = 0, or give V0 a variance."
@@ -76,7 +98,7 @@ def _confounding(problem: Problem, params: Floats, covariance: Floats, loose: Ma
     names, errors = np.array(problem.model.names, dtype=object), np.sqrt(np.diag(covariance))
     if (loose & process).any() and (loose & error).any():
         return "one can be traded for the other"
-    if (zero := (process | error) & (params < 1e-6 * problem.param_units)).any():
+    if (zero := (process | error) & zero_variances(problem, params)).any():
         return f"{listed(list(names[zero]))} came out as zero"
     correlation = covariance / np.maximum(np.outer(errors, errors), 1e-300)
     traded = np.outer(process, error) & (correlation < -0.4)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -39,6 +40,13 @@ class Draws(Result):
     @property
     @abstractmethod
     def warnings(self) -> tuple[str, ...]: ...
+
+    @cached_property
+    def _about_stability(self) -> tuple[str, ...]:
+        unstable = np.mean(np.abs(np.linalg.eigvals(self.matrix())).max(axis=1) >= 1) if is_community(self.fit) else 0
+        if unstable < 0.025:
+            return ()
+        return (f"B is unstable in {unstable:.0%} of the draws, which the interval of reactivity leaves out.",)
 
     @abstractmethod
     def _centre(self, at_fit: Floats, drawn: Floats) -> Floats: ...

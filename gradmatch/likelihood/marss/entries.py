@@ -97,7 +97,7 @@ def read_matrix(key: str, given: Any, rows: Sequence[str], columns: Sequence[str
     """A word or a nested list as a matrix with these labels. `meaning` says what its rows and columns are."""
     if isinstance(given, str):
         return _from_word(key, given, rows, columns)
-    cells = as_rows(key, given)
+    cells = as_rows(key, _in_order(given, rows, columns))
     if (len(cells), len(cells[0])) != (len(rows), len(columns)):
         raise InputError(
             f"{key} is {len(cells)} by {len(cells[0])}, and must be {len(rows)} by {len(columns)}: {meaning}. "
@@ -116,9 +116,18 @@ def read_matrix(key: str, given: Any, rows: Sequence[str], columns: Sequence[str
     return matrix
 
 
+def _in_order(given: Any, rows: Sequence[str], columns: Sequence[str]) -> Any:
+    """A pandas object that has the matrix's own labels, put in their order."""
+    for axis, (own, wanted) in enumerate(zip(getattr(given, "axes", ()), (rows, columns), strict=False)):
+        labels = [str(label) for label in own]
+        if sorted(labels) == sorted(wanted):
+            given = given.take([labels.index(label) for label in wanted], axis=axis)
+    return given
+
+
 def _from_word(key: str, word: str, rows: Sequence[str], columns: Sequence[str]) -> Matrix:
     allowed = _ANY_SHAPE if key in VECTORS else (*_SQUARE, *(_ANY_SHAPE[:2] if key in VARIANCES else _ANY_SHAPE))
-    one_of(word, f"word for {key}", [*allowed, *{"A": ["scaling"], "Z": ["onestate"]}.get(key, [])])
+    one_of(word, f"word for {key}", [*allowed, *{"A": ["scaling", "means"], "Z": ["onestate"]}.get(key, [])])
     if word in _SQUARE and len(rows) != len(columns):
         raise InputError(f"{key} is {len(rows)} by {len(columns)}, so it cannot be {word!r}. Write out its rows.")
 

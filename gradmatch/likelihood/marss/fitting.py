@@ -12,10 +12,11 @@ from gradmatch.core.parallel import worker_count
 from gradmatch.core.progress import stage
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.core.threads import single_threaded
-from gradmatch.likelihood.marss.doubts import about_convergence, about_estimates
+from gradmatch.likelihood.marss.doubts import about_convergence, about_estimates, about_rivals
 from gradmatch.likelihood.marss.entries import VARIANCES
+from gradmatch.likelihood.marss.equivalents import invertible
 from gradmatch.likelihood.marss.inputs import prepare
-from gradmatch.likelihood.marss.maximum import METHODS, best_of_starts, curvature, polish
+from gradmatch.likelihood.marss.maximum import METHODS, curvature, ends_of_starts, polish
 from gradmatch.likelihood.marss.problem import Problem
 from gradmatch.likelihood.marss.result import MarssFit
 from gradmatch.likelihood.marss.variances import is_variance
@@ -88,6 +89,8 @@ def fit_marss(
 
 
 def starting_point(problem: Problem, start: Mapping[str, float]) -> Floats:
+    if not hasattr(start, "keys"):
+        raise InputError("start must map the names of parameters to values, as a fit's params does.")
     model = problem.model
     params = problem.coordinates.params(problem.centred(problem.guess(generator(0), 0.0)))
     for name, value in dict(start).items():
@@ -105,7 +108,10 @@ def maximised(
     method, steps, size = settings["method"], settings["max_iterations"], len(problem.units)
     point, heights, covariance, converged, doubts = np.empty(0), np.empty(0), np.empty((0, 0)), True, []
     if size:
-        point, heights = best_of_starts(problem, first, settings["starts"], method, steps, seed, workers)
+        ends, heights = ends_of_starts(problem, first, settings["starts"], method, steps, seed, workers)
+        point = ends[np.argmax(np.nan_to_num(heights, nan=-1e300))]
+        if (reflected := invertible(problem, params := problem.coordinates.params(point))) is not params:
+            point = problem.coordinates.point(reflected)
         point, bend = (point, curvature(problem, point)) if method == "em" else polish(problem, point, steps)
         converged = bend.is_maximum and not problem.has_collapsed(point)
         covariance, loose = bend.covariance(problem.coordinates.jacobian(point))
@@ -113,6 +119,7 @@ def maximised(
         if converged:
             doubts += about_estimates(problem, problem.coordinates.params(point), covariance, loose)
         covariance[loose | (not converged)] = covariance[:, loose] = np.nan
+        doubts += about_rivals(problem, point, covariance, ends, heights)
     loglik = problem.loglik(point)
     if not loglik > -np.inf:
         raise FitError("The data have no likelihood under this model. Check that B does not explode.")

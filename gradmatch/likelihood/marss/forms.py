@@ -1,6 +1,7 @@
 """Common models written in state-space form."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.linalg import block_diag
 from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.data.panel import Panel, as_panel
+from gradmatch.likelihood.marss.entries import as_rows, read_matrix
 from gradmatch.likelihood.marss.model import KEYS, MAX_SIZE
 
 Spec = dict[str, Any]
@@ -72,6 +74,7 @@ def _lags(data: Panel, order: int = 2) -> Spec:
         "U": _corner(_free("u", n), m, 1),
         "Q": _corner(_diagonal("q", n), m, m),
         "Z": _ones(n, m),
+        "driven": n,
         **_start(data, [*range(n)] * order),
     }
 
@@ -91,6 +94,7 @@ def _moving_average(data: Panel, order: int = 1) -> Spec:
         "x0": "zero",
         "V0": block_diag(*[_symmetric("q", n)] * (order + 1)),
         "tinitx": 1,
+        "driven": 0,
     }
 
 
@@ -104,6 +108,7 @@ def _autocorrelated_noise(data: Panel) -> Spec:
         "U": _corner(_free("u", n), 2 * n, 1),
         "Q": block_diag(np.zeros((n, n), object), _diagonal("q", n)),
         "Z": _ones(n, 2 * n),
+        "driven": n,
         **start,
     }
 
@@ -115,6 +120,8 @@ def _level(data: Panel) -> Spec:
 def _observed_covariates(data: Panel, drivers: Sequence[str] = (), lag: int = 0) -> Spec:
     """A driver acts in the same step because one state holds its next value, and another copies that."""
     names = [drivers] if isinstance(drivers, str) else drivers
+    if not np.iterable(names):
+        raise InputError(f"drivers must list the names of series, not {drivers!r}.")
     c = list(dict.fromkeys(data.names.index(one_of(name, "driver", data.names)) for name in names))
     x = [k for k in range(len(data.names)) if k not in c]
     if not (x and c):
@@ -131,6 +138,7 @@ def _observed_covariates(data: Panel, drivers: Sequence[str] = (), lag: int = 0)
         "U": _corner(_free("u", own), len(like), 1),
         "Q": _corner(_diagonal("q", own), len(like), len(like)),
         "Z": z,
+        "driven": own,
         "R": "diagonal and unequal",
         **_start(data, like),
     }
@@ -138,7 +146,7 @@ def _observed_covariates(data: Panel, drivers: Sequence[str] = (), lag: int = 0)
 
 def _shared_population(data: Panel, populations: Sequence[str] | None = None) -> Spec:
     labels = ["population"] * len(data.names) if populations is None else populations
-    if not isinstance(labels, list | tuple) or len(labels) != len(data.names):
+    if np.ndim(labels) != 1 or len(labels) != len(data.names):
         raise InputError(f"populations must list a label for each series: {', '.join(data.names)}.")
     states = list(dict.fromkeys(map(str, labels)))
     return {"states": states, "Z": [[int(str(label) == state) for state in states] for label in labels]}
@@ -152,7 +160,8 @@ def _factors(data: Panel, trends: int = 1) -> Spec:
         "U": "zero",
         "Q": "identity",
         "Z": np.where(np.tri(n, m), _free("z", n, m), 0),
-        "A": data.frame().mean().fillna(0).to_numpy(),
+        "A": "means",
+        "driven": 0,
         "R": "diagonal and unequal",
         "x0": "zero",
         "V0": max(5, len(data.time) / 3) * np.eye(m),  # the variance of a random walk's start about its mean
@@ -192,8 +201,44 @@ def marss_model(form: str, y: Any, **options: Any) -> Spec:
     own = list(inspect.signature(build).parameters)[1:]
     for key in options:
         one_of(key, f"key of a {form!r} model", [*own, *KEYS])
-    spec = build(as_panel(y, "y", "y"), **{key: options.pop(key) for key in own if key in options})
+    data = as_panel(y, "y", "y")
+    spec = build(data, **{key: options.pop(key) for key in own if key in options})
+    if spec.get("driven") == 0 and not {"C", "c"}.isdisjoint(options):
+        spec["driven"] = min(len(spec["states"]), len(data.names))
+    if len(spec.get("states", ())) > len(data.names):
+        options = _within_form(form, spec, options, len(data.names))
     return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in spec.items()} | options
+
+
+def _within_form(form: str, spec: Spec, options: Spec, series: int) -> Spec:
+    """The options of a form whose extra states hold lags or shocks. A word must leave those states as they are."""
+    if isinstance(options.get("B"), str):
+        raise InputError(
+            f"In a {form!r} model B also carries the lags, so it cannot be a word. Write out its rows, starting "
+            "from those of gm.marss_model."
+        )
+    options = dict(options)
+    for key in ("U", "Q"):
+        if isinstance(options.get(key), str) and not isinstance(spec[key], str):
+            rows, matrix = np.flatnonzero((spec[key] != 0).any(axis=1)), spec[key].copy()
+            matrix[np.ix_(rows, rows if key == "Q" else np.arange(1))] = _spelled(key, options[key], len(rows))
+            options[key] = matrix.tolist()
+    if form == "moving-average" and "Q" in options and "V0" not in options:
+        shocks = np.array(as_rows("Q", options["Q"]), object)[:series, :series]
+        options["V0"] = block_diag(*[shocks] * (len(spec["states"]) // series)).tolist()
+    return options
+
+
+def _spelled(key: str, word: str, size: int) -> np.ndarray:
+    """A word for U or Q as numbers and names such as "q1_2"."""
+    labels = [str(k + 1) for k in range(size)]
+    matrix = read_matrix(key, word, labels, labels if key == "Q" else [""], "")
+
+    def spelled(entry: Mapping[str, float]) -> str | float:
+        name = next(iter(entry), "")
+        return re.sub(r"\W+", "_", re.sub(r"\[(?=\d)|\]", "", name)).lower() or entry.get("", 0)
+
+    return np.array([list(map(spelled, row)) for row in matrix], object)
 
 
 def written_out(model: Mapping[str, Any], data: Panel) -> Mapping[str, Any]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.errors import InputError
@@ -32,6 +33,8 @@ def prepare(y: Any, model: Any, covariates: Any, log: bool, zeros: str, standard
     """The problem, and the mean and deviation by which each of its covariates was standardised."""
     given = as_panel(y, "y", "y")
     data = _on_grid(given.transformed(log, zeros, standardise))
+    if zeros != "missing" and not log:
+        raise InputError("The treatment of zeros is for logarithms. Add log=True (--log), or leave it out.")
     drivers = given.columns([]) if covariates is None else as_panel(covariates, "covariates", "c")
     if len(data.time) < 2:
         raise InputError("y has one row. It needs a row for each time and a column for each series.")
@@ -41,7 +44,10 @@ def prepare(y: Any, model: Any, covariates: Any, log: bool, zeros: str, standard
         raise InputError(
             f"y has {len(data.time)} rows and {len(data.names)} series. It needs a row for each time: transpose it."
         )
-    parsed = read_model(written_out(as_mapping(model), data), data.names, drivers.names)
+    written = written_out(as_mapping(model), data)
+    parsed = read_model(written, data.names, drivers.names)
+    if log or standardise:
+        _check_start(parsed, given)
     values = _aligned(drivers.columns(parsed.covariates), given, data, parsed)
     scale = np.array([np.zeros(values.shape[1]), np.ones(values.shape[1])])
     notes = [note for note in drivers.notes if note not in given.notes]
@@ -56,6 +62,8 @@ def prepare(y: Any, model: Any, covariates: Any, log: bool, zeros: str, standard
         for name, homes in parsed.homes.items()
         if len(homes) > 1
     ][:5]
+    if isinstance(written.get("A"), str) and written["A"] == "means":
+        parsed = parsed.through_means(data.values, values)
     problem = Problem(parsed, data.noting(*notes), values)
     if len(parsed.names) >= problem.observed.sum():
         raise InputError(
@@ -80,20 +88,55 @@ def _on_grid(data: Panel) -> Panel:
     )
 
 
+def _check_start(model: Model, given: Panel) -> None:
+    """Refuse the first state that `marss_model` took from the series before they were transformed."""
+    frame, at = given.frame(), model.places
+    means, variances = model.fixed[at["x0"]][:, 0], np.diag(model.fixed[at["V0"]])
+    if np.isin(means, frame.mean()).any() and np.isin(variances, frame.var()[~np.isclose(frame.var(), 1)]).all():
+        raise InputError(
+            "The model's x0 and V0 describe the series before they were logged or standardised. Give marss_model the "
+            'transformed series, or pass {"form": ...} as the model.'
+        )
+
+
+def _by_time(drivers: Panel, index: pd.Index, interval: float) -> Floats:
+    """The covariates at each of these times; NaN where they have no row."""
+    own = drivers.index()
+    if (own.dtype.kind == "M") != (index.dtype.kind == "M"):
+        raise InputError("Only one of y and the covariates has dates for times. Give both the same kind of time.")
+    wanted = np.asarray((index - own[0]) / pd.Timedelta(days=1) + drivers.time[0] if own.dtype.kind == "M" else index)
+    rows = np.round(np.interp(wanted, drivers.time, np.arange(len(own)))).astype(int)
+    return np.where((np.abs(drivers.time[rows] - wanted) < 0.11 * interval)[:, None], drivers.values[rows], np.nan)
+
+
+def new_covariates(problem: Problem, covariates: Any, index: pd.Index, by_time: bool) -> Floats:
+    """The model's covariates for the rows of a forecast or a simulation, in the units in which they were given."""
+    names = problem.model.covariates
+    if not names and covariates is None:
+        return np.empty((len(index), 0))
+    need = f"The model needs {len(index)} rows of the covariates {', '.join(names)}, with no gaps."
+    if covariates is None or not names:
+        raise InputError(f"{need} Pass covariates=." if names else "The model has no covariates. Leave them out.")
+    given = as_panel(covariates, "covariates", "c")
+    if set(names) <= set(given.names):
+        given = given.columns(names)
+    elif hasattr(covariates, "keys") and given.names != ("c1",):
+        raise InputError(f"{need} These are {', '.join(given.names)}.")
+    values = given.values
+    if by_time and given.timed and problem.data.timed:
+        values = _by_time(given, index, problem.data.clock.interval)
+        need += f" Give them for the times {index[0]} to {index[-1]}, or pass an array.".replace(" 00:00:00", "")
+    if values.shape != (len(index), len(names)) or np.isnan(values).any():
+        raise InputError(need)
+    return values
+
+
 def _aligned(drivers: Panel, given: Panel, data: Panel, model: Model) -> Floats:
     """The covariates at each row of `data`: by time where both have times, and otherwise row by row."""
     if not drivers.names:
         return np.empty((len(data.time), 0))
     if drivers.timed and given.timed:
-        offset = 0.0
-        if (drivers.clock.start_date is None) != (given.clock.start_date is None):
-            raise InputError("Only one of y and the covariates has dates for times. Give both the same kind of time.")
-        if drivers.clock.start_date is not None:
-            offset = (drivers.index()[0] - given.index()[0]).total_seconds() / 86400
-        time = drivers.time + offset
-        rows = np.round(np.interp(data.time, time, np.arange(len(time)))).astype(int)
-        found = np.abs(time[rows] - data.time) < 0.11 * data.clock.interval
-        values = np.where(found[:, None], drivers.values[rows], np.nan)
+        values = _by_time(drivers, data.index(), data.clock.interval)
     elif len(drivers.time) != len(given.time):
         raise InputError(
             f"The covariates have {len(drivers.time)} rows and y has {len(given.time)}. "

@@ -100,7 +100,7 @@ def polish(problem: Problem, point: Floats, steps: int) -> tuple[Floats, Curvatu
     return point, bend
 
 
-def best_of_starts(
+def ends_of_starts(
     problem: Problem,
     first: Floats | None,
     starts: int | None,
@@ -109,7 +109,7 @@ def best_of_starts(
     seed: int,
     workers: int,
 ) -> tuple[Floats, Floats]:
-    """The best end, and the log-likelihood of each, NaN where it collapsed.
+    """A row for each start's end, and the log-likelihood of each, NaN where it collapsed.
 
     By default there are 12 starts, and as many again if fewer than three of them agree on the best.
     """
@@ -129,7 +129,7 @@ def best_of_starts(
         heights = np.array([loglik for _, loglik in ends])
     if (heights == -np.inf).all():
         raise FitError("The likelihood is zero at every start. Check that B does not explode, and the data's scale.")
-    return ends[int(np.argmax(np.nan_to_num(heights, nan=-1e300)))][0], heights
+    return np.array([point for point, _ in ends]), heights
 
 
 def refit(problem: Problem, point: Floats, steps: int = 3000) -> tuple[Floats, bool]:

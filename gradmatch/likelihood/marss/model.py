@@ -13,7 +13,7 @@ from gradmatch.core.errors import InputError
 from gradmatch.likelihood.marss.entries import VARIANCES, Matrix, as_rows, read_matrix
 
 MATRICES = ("B", "U", "C", "Q", "Z", "A", "D", "R", "x0", "V0")
-KEYS = (*MATRICES, "tinitx", "states", "c", "d")
+KEYS = (*MATRICES, "tinitx", "states", "c", "d", "driven")
 MAX_SIZE, MAX_PARAMS = 200, 2000
 _DEFAULTS = {
     "B": "identity",
@@ -152,6 +152,18 @@ class Model:
         if not all(shapes) or self.sizes[1] != series or self.tinitx not in (0, 1):
             raise ValueError("the matrices do not fit the data")
 
+    def through_means(self, y: Floats, covariates: Floats) -> Self:
+        """The model whose A gives each series its mean where the states are zero and the covariates at their means."""
+        used, offsets = covariates[:, [self.covariates.index(name) for name in self.labels["d"]]], []
+        for series, effects in zip(y.T, self.matrices["D"], strict=True):
+            seen = ~np.isnan(series)
+            offset = {"": float(series[seen].mean())}
+            for effect, mean in zip(effects, used[seen].mean(axis=0), strict=True):
+                for name, weight in effect.items():
+                    offset[name] = offset.get(name, 0.0) - weight * float(mean)
+            offsets.append([{name: weight for name, weight in offset.items() if weight}])
+        return replace(self, matrices=self.matrices | {"A": offsets})
+
     def holding(self, held: Mapping[str, float]) -> Self:
         """The model with some parameters fixed."""
 
@@ -177,12 +189,23 @@ def read_model(given: Mapping[str, Any], series: Sequence[str], covariates: Sequ
         meaning = f"a row for each {words[rows]} ({', '.join(labels[rows])}) and {across}"
         if key == "A" and _is(entry, "scaling"):
             matrices[key] = _scaling(matrices["Z"], series)
+        elif key == "A" and _is(entry, "means"):  # filled in by `Model.through_means`, which needs the data
+            matrices[key] = [[{}] for _ in series]
+        elif key == "C" and isinstance(entry, str):
+            matrices[key] = _on_driven(entry, labels[rows], labels[columns], given.get("driven", len(labels[rows])))
         else:
             matrices[key] = read_matrix(key, entry, labels[rows], labels[columns], meaning)
     del labels[""]
     model = Model(matrices, labels, whole_number(given.get("tinitx", 0), "tinitx", at_most=1))
     _check_parameters(model)
     return model
+
+
+def _on_driven(word: str, states: Sequence[str], covariates: Sequence[str], driven: int) -> Matrix:
+    """A word for C as a matrix. The states after the first `driven` hold lags or shocks, and take no covariates."""
+    if not whole_number(driven, "driven", at_most=len(states)) and word != "zero":
+        raise InputError("With driven = 0 the covariates act on no state. Put them in D, or raise driven.")
+    return read_matrix("C", word, states[:driven], covariates, "") + [[{} for _ in covariates] for _ in states[driven:]]
 
 
 def _is(entry: Any, word: str) -> bool:
@@ -230,7 +253,7 @@ def _covariate_labels(given: Mapping[str, Any], covariates: Sequence[str]) -> di
             raise InputError(f"The model has {matrix}, but {key} names no covariates. Name them, or remove {matrix}.")
         labels[key] = [one_of(name, f"covariate in {key}", covariates) for name in names]
     if {"c", "d", "C", "D"}.isdisjoint(given):
-        labels["c"] = list(covariates)
+        labels["c" if given.get("driven", 1) else "d"] = list(covariates)
     return labels
 
 

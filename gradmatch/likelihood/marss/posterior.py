@@ -25,6 +25,7 @@ from gradmatch.likelihood.marss.doubts import listed
 from gradmatch.likelihood.marss.draws import Draws
 from gradmatch.likelihood.marss.em import first_metric
 from gradmatch.likelihood.marss.entries import VARIANCES
+from gradmatch.likelihood.marss.equivalents import like_fit
 from gradmatch.likelihood.marss.result import MarssFit
 
 _CHAINS = 4
@@ -45,8 +46,9 @@ class MarssPosterior(Draws):
     def warnings(self) -> tuple[str, ...]:
         table = self.diagnostics()
         if poor := list(table.index[~((table["rhat"] < 1.05) & (table["effective"] > 100))]):
-            return (f"The chains have not converged for {listed(poor)}. Take more draws, or use a simpler model.",)
-        return ()
+            doubt = f"The chains have not converged for {listed(poor)}. Take more draws, or use a simpler model."
+            return (doubt, *self._about_stability)
+        return self._about_stability
 
     def _centre(self, at_fit: Floats, drawn: Floats) -> Floats:
         return pd.DataFrame(drawn).median().to_numpy()
@@ -64,7 +66,8 @@ class MarssPosterior(Draws):
                 "Priors",
                 f"Independent and normal. B: mean {settings['prior_mean']:g}, deviation {settings['prior_sd']:g}, "
                 "times the ratio of the two states' typical changes. The others have mean 0. Standard deviations "
-                "(Cholesky factors) and Z: 2 typical changes. Levels and covariates: 10 times the largest value.",
+                "(Cholesky factors) and Z: 2 typical changes. Levels and covariates: 10 times the largest value, "
+                "and for levels also times the covariates' largest value in standard deviations.",
             ),
         ]
         notes = ["Estimates are medians, and intervals hold the central 95% of the draws."]
@@ -92,7 +95,7 @@ def sample(
         metric = first_metric(problem, point) / np.outer(stretch, stretch)
         drawn = chain(density, np.where(logged, np.log(stretch), point), metric, each, random, advance)
         drawn[:, logged] = np.exp(drawn[:, logged])
-        return np.array([problem.coordinates.params(point) for point in drawn])
+        return np.array([like_fit(fit, problem.coordinates.params(point)) for point in drawn])
 
     with stage("Sampling the posterior", _CHAINS * (WARM_UP + each)) as advance:
         chains = in_threads(run, range(_CHAINS), worker_count(workers))
@@ -103,8 +106,12 @@ def _log_posterior(fit: MarssFit, prior_mean: float, prior_sd: float) -> Callabl
     problem, model = fit._problem, fit._model
     surface, logged, in_b = problem.surface, problem.coordinates.positive, model.within("B")
     reach = 10 * max(np.nanmax(np.abs(problem.y) / problem.series_units), 1)
+    # A level must be free to offset the effect of a covariate that is far from zero, such as the year.
+    covariates = problem.inputs[problem.lead :, 1:]
+    far = [np.abs(column).max() / column.std() for column in covariates.T if np.ptp(column) > 0]
+    reaches = reach * np.where(model.within("C", "D"), 1, max([1, *far]))
     centre = in_b * prior_mean * problem.units
-    spread = np.select([in_b, model.within("Z", *VARIANCES)], [prior_sd, 2.0], reach) * problem.units
+    spread = np.select([in_b, model.within("Z", *VARIANCES)], [prior_sd, 2.0], reaches) * problem.units
 
     def density(place: Floats) -> tuple[float, Floats]:
         point = place.copy()

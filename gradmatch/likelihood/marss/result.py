@@ -16,10 +16,11 @@ from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
-from gradmatch.data.panel import Panel, as_panel
+from gradmatch.data.panel import Panel
 from gradmatch.likelihood.marss import charts, readings
-from gradmatch.likelihood.marss.doubts import variance_parameters
+from gradmatch.likelihood.marss.doubts import variance_parameters, zero_variances
 from gradmatch.likelihood.marss.entries import VARIANCES
+from gradmatch.likelihood.marss.inputs import new_covariates
 from gradmatch.likelihood.marss.model import MATRICES, Model
 from gradmatch.likelihood.marss.problem import Problem, Smoothed
 from gradmatch.likelihood.marss.simulation import simulate
@@ -148,7 +149,8 @@ class MarssFit(Result):
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Intervals from the Hessian; NaN for a parameter that the data leave open. See also `bootstrap`.
 
-        A variance's is formed on the log scale, or on that of its root where it may be zero.
+        A variance's is formed on the log scale, or on that of its root where it may be zero. One that came
+        out as zero has no standard error.
         """
         z, estimate, error = normal_quantile(level), self._estimates, np.sqrt(np.diag(self._covariance))
         offsets, positive = np.array([[-z], [z]]) * error, np.maximum(estimate, 1e-300)
@@ -157,17 +159,20 @@ class MarssFit(Result):
             rooted = np.maximum(np.sqrt(positive) + offsets / (2 * np.sqrt(positive)), 0) ** 2
         variance = variance_parameters(self._problem, *VARIANCES)
         lower, upper = np.where(variance, np.where(z * error < estimate, logged, rooted), estimate + offsets)
+        error = np.where(zero_variances(self._problem, estimate), np.nan, error)
         return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper, "se": error}, self._model.names)
 
     def forecast(self, steps: int, *, covariates: Any = None, level: float = 0.95) -> pd.DataFrame:
         """Predict the next observations, with intervals that take the parameters as known.
 
-        `covariates` has a row for each step, in the units in which they were given to the fit.
+        `covariates` are in the units in which they were given to the fit. They are matched by time if they and
+        the series have times, and otherwise have a row for each step.
         """
         problem, steps = self._problem, whole_number(steps, "steps", at_least=1, at_most=_MAX_STEPS)
         y = np.vstack([problem.y, np.full((steps, problem.y.shape[1]), np.nan)])
-        longer = problem.with_y(y, np.vstack([problem.inputs, self._inputs(covariates, steps)]))
-        table = readings.series_table(longer, self._values, problem.data.following(steps), normal_quantile(level), True)
+        index = problem.data.following(steps)
+        longer = problem.with_y(y, np.vstack([problem.inputs, self._inputs(covariates, index, True)]))
+        table = readings.series_table(longer, self._values, index, normal_quantile(level), True)
         return table.rename(columns={"fitted": "forecast"})
 
     def simulate(self, steps: int | None = None, *, covariates: Any = None, seed: int | None = None) -> pd.DataFrame:
@@ -176,28 +181,16 @@ class MarssFit(Result):
         if steps is not None:
             index = pd.RangeIndex(1, whole_number(steps, "steps", at_least=1, at_most=_MAX_STEPS) + 1, name="time")
         if steps is not None or covariates is not None:
-            inputs = np.vstack([inputs[: problem.lead], self._inputs(covariates, len(index))])
+            inputs = np.vstack([inputs[: problem.lead], self._inputs(covariates, index, steps is None)])
         with np.errstate(all="ignore"):
             y = simulate(self._model, self._values, inputs, generator(seed))[1]
         if not np.isfinite(y).all():
             raise InputError("The simulation overflowed, because B is not stable. Use fewer steps.")
         return pd.DataFrame(y[problem.lead :], index, self._model.labels["series"])
 
-    def _inputs(self, covariates: Any, rows: int) -> Floats:
-        names = self._model.covariates
-        if not names and covariates is None:
-            return np.ones((rows, 1))
-        need = f"The model needs {rows} rows of the covariates {', '.join(names)}, with no gaps."
-        if covariates is None or not names:
-            raise InputError(f"{need} Pass covariates=." if names else "The model has no covariates. Leave them out.")
-        given = as_panel(covariates, "covariates", "c")
-        if set(names) <= set(given.names):
-            given = given.columns(names)
-        elif hasattr(covariates, "keys") and given.names != ("c1",):
-            raise InputError(f"{need} These are {', '.join(given.names)}.")
-        if given.values.shape != (rows, len(names)) or np.isnan(given.values).any():
-            raise InputError(need)
-        return np.column_stack([np.ones(rows), (given.values - self._covariate_scale[0]) / self._covariate_scale[1]])
+    def _inputs(self, covariates: Any, index: pd.Index, by_time: bool) -> Floats:
+        values = new_covariates(self._problem, covariates, index, by_time)
+        return np.column_stack([np.ones(len(index)), (values - self._covariate_scale[0]) / self._covariate_scale[1]])
 
     def stability(self, states: Sequence[str] | None = None) -> pd.Series:
         """Variance, return rates and reactivity, of all the states or of some. Lower is more stable."""
@@ -205,7 +198,7 @@ class MarssFit(Result):
 
     def _stability(self, params: Floats, states: Sequence[str] | None) -> Floats:
         names, values = self._model.labels["state"], self._model.values(params)
-        asked = [states] if isinstance(states, str) else states or names
+        asked = [states] if isinstance(states, str) else names if states is None or not len(states) else states
         rows = [names.index(one_of(name, "state", names)) for name in dict.fromkeys(asked)]
         return stability(*(values[self._model.places[key][np.ix_(rows, rows)]] for key in "BQ"))
 
@@ -276,7 +269,8 @@ class MarssFit(Result):
         return plain(
             {name: getattr(self, name) for name in names}
             | {"series": self._model.labels["series"], "states": self._model.labels["state"]}
-            | {"params": self.params.to_dict(), "notes": self._problem.data.notes}
+            | {"params": self.params.to_dict(), "intervals": self.conf_int().to_dict("index")}
+            | {"notes": self._problem.data.notes}
             | {"matrices": {key: matrix.to_numpy() for key, matrix in self.matrices.items()}}
         )
 

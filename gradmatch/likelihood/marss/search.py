@@ -63,7 +63,7 @@ class InteractionSearch(Result):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._doubts, *(self.bootstrap.warnings if self.bootstrap else ()), *self.fit.warnings)
+        return (*self._doubts, *(self.bootstrap._about_replicates if self.bootstrap else ()), *self.fit.warnings)
 
     def table(self) -> pd.DataFrame:
         """A row for each possible link: its estimate and interval in `selected`, and its value in `fit`."""

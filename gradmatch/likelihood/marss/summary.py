@@ -30,7 +30,8 @@ def describe_data(fit: "MarssFit") -> str:
 
 def summarise(fit: "MarssFit") -> Summary:
     model, heights = fit._model, fit._heights
-    estimated = ", ".join(f"{key} ({count})" for key in MATRICES if (count := model.within(key).sum()))
+    own = {key: model.within(key) for key in MATRICES} | {"A": model.within("A") & ~model.within("D")}
+    estimated = ", ".join(f"{key} ({free.sum()})" for key, free in own.items() if free.any())
     facts = [
         ("Data", describe_data(fit)),
         ("Model", f"{model.sizes[0]} state{'s' * (model.sizes[0] > 1)}; estimated: {estimated or 'nothing'}"),

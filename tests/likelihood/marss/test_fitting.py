@@ -192,6 +192,11 @@ def test_covariates_are_matched_by_time_and_a_gap_is_refused():
     assert "Added 1 empty rows" in fit.summary()
     scaled = gm.fit_marss(y, model | {"U": "unequal"}, covariates=heat, standardise=True)
     assert scaled.forecast(1, covariates=[3.0])["forecast"][0] * y.std() + y.mean() == pytest.approx(6, abs=0.15)
+    early = gm.fit_marss(y.loc[:2010], model, covariates=heat, starts=1)
+    expected = early.params.iloc[0] * heat.loc[2011:2012]
+    np.testing.assert_allclose(early.forecast(2, covariates=heat)["forecast"], expected)
+    with pytest.raises(gm.InputError, match="for the times 2011 to 2012"):
+        early.forecast(2, covariates=heat.iloc[:2])
     with pytest.raises(gm.InputError, match=r"'heat' has no value at time 1960, but C.*observed-covariates"):
         gm.fit_marss(y, model, covariates=heat.drop(1960))
 

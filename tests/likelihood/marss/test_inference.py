@@ -38,6 +38,18 @@ def test_with_much_data_the_bootstraps_agree_with_the_hessian_and_aicb_with_aic(
     assert not boot.warnings
 
 
+def test_a_variance_of_zero_is_not_given_false_precision():
+    fit = gm.fit_marss(np.arange(30) + np.random.default_rng(1).normal(size=30), starts=4)
+    row = fit.conf_int().loc["Q[y1]"]
+    assert (row["estimate"] < 1e-9, np.isnan(row["se"]), row["upper"] > 1e-3) == (True, True, True)
+    assert "lack Q[y1], which came out as zero" in " ".join(fit.bootstrap(20, seed=1).warnings)
+
+
+def test_unstable_draws_are_counted():
+    walk = np.random.default_rng(2).normal(size=25).cumsum() + np.arange(25)
+    assert "B is unstable in" in " ".join(gm.fit_marss(walk, {"form": "mar"}, starts=2).bootstrap(100, seed=1).warnings)
+
+
 def test_a_bootstrap_is_the_same_on_any_threads_and_survives_saving(fit, tmp_path):
     one, two = (fit.bootstrap(10, seed=2, workers=workers) for workers in (1, 2))
     loaded = gm.load(two.save(tmp_path / "boot.json"))
@@ -62,6 +74,13 @@ def test_the_posterior_of_a_variance_matches_quadrature():
     sd = np.linspace(0.05, 15, 5000)
     weights = sd**-8 * np.exp(-(y @ y) / (2 * sd**2) - sd**2 / (2 * (2 * np.diff(y).std()) ** 2))
     assert drawn.mean() == pytest.approx(np.average(sd, weights=weights), rel=0.03)
+
+
+def test_the_posterior_does_not_depend_on_where_a_covariate_has_its_zero():
+    year = np.arange(1980.0, 2020)
+    y = community([[0.3]], 40, error=0).to_numpy()[:, 0] + 0.4 * (year - 2000)
+    near, far = (gm.fit_marss(y, {"form": "mar"}, covariates=c).posterior(800, seed=1) for c in (year - 2000, year))
+    np.testing.assert_allclose(far.conf_int().iloc[[0, 2], 0], near.conf_int().iloc[[0, 2], 0], atol=0.04)
 
 
 def test_too_few_draws_are_doubted(fit):
