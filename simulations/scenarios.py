@@ -83,5 +83,7 @@ SCENARIOS = {
     "predation": Scenario((stretched, 5, 900, 1.6), (predation, 0.15, 150, 600), 13, Poisson(0.1), noise=(0.25, 2)),
     "hassell": Scenario((hassell, 30, 3e5, 7), (power, 0.3, 1e5, 0.3), 9.3, gm.LognormalSampling(0.1), 1, (0.3, 0.25)),
     "small": Scenario((hill, 0.2, 100, 10), (linear, 0.1), 19, Poisson(1.0), 3, (0.08, 1), length=300),
+    "small, bent": Scenario((hill, 0.2, 100, 10), (quadratic, 0.08, 2e-4), 19, Poisson(1.0), 3, (0.08, 1), length=300),
+    "nearly ricker": Scenario((stretched, 7, 600, 0.95), (quadratic, 0.19, 3e-6), 14, Poisson(0.2)),
     "slow noise": Scenario((stretched, 6, 700, 0.8), (quadratic, 0.17, 1e-5), 15, Poisson(0.3), noise=(0.15, 8)),
 }

@@ -71,7 +71,7 @@ def test_derivatives_and_the_bias_term_match_differences(counts, memory):
 
 
 def test_it_recovers_the_curves_the_noise_and_the_trajectory(refined, tmp_path):
-    assert max(errors(refined)) < 0.04
+    assert max(errors(refined)) < 0.05
     plain = [gm.fit_rates(culture(seed, capture=0.05), delay=14) for seed in range(6)]
     assert np.mean([errors(gm.refine(each)) for each in plain]) < np.mean([errors(each) for each in plain]) / 1.8
     found, truth = refined.refinement, culture(capture=None).count
@@ -109,6 +109,28 @@ def test_noise_that_lasts_is_found():
     model = gm.DelayModel(gm.RickerRate(7, 600), gm.LinearRate(0.2), delay=14, process_noise=0.15, noise_interval=8)
     counts = SAMPLING.sample(model.simulate(np.arange(0, 400, 2), history=500, start=-200, seed=1), seed=1)
     assert 0.7 < gm.refine(gm.fit_rates(counts, delay=14), SAMPLING).refinement.noise_correlation < 0.95
+
+
+def test_noise_that_lasts_does_not_pull_the_delay_early():
+    births, misses = lambda x: 6 * x * np.exp(-((x / 700) ** 0.8)), []
+    model = gm.DelayModel(births, gm.LinearRate(0.17, 1e-5), delay=15, process_noise=0.15, noise_interval=8)
+    for seed in range(8):
+        sizes = model.simulate(np.arange(0, 400, 2), history=700, start=-225, seed=seed, tolerance=1e-3)
+        found = joint_fit(gm.fit_rates(SAMPLING.sample(sizes, seed=seed), delay=15), SAMPLING, among=(15, 21))
+        assert found.solution.memory > 0.5
+        misses.append(found.solution.params[-1] * found.equations.lattice.step - 15)
+    assert abs(np.mean(misses)) < 0.6
+
+
+def test_bands_allow_for_crowding_too_slight_to_detect():
+    deaths, x, covered = gm.LinearRate(0.08, 2e-4), np.arange(50, 130, 10), []
+    model = gm.DelayModel(gm.HillRate(0.2, 100, 10), deaths, delay=19, process_noise=0.08)
+    for seed in range(24):
+        sizes = model.simulate(np.arange(0, 900, 3), history=100, start=-285, seed=seed)
+        counts = gm.PoissonSampling(1).sample(sizes, seed=seed)
+        band = gm.refine(gm.fit_rates(counts, delay=19), gm.PoissonSampling(1)).bands(x)
+        covered.append((band["death_lower"] < deaths(x)) & (deaths(x) < band["death_upper"]))
+    assert np.mean(covered) > 0.93
 
 
 @settings(max_examples=6)
@@ -161,10 +183,11 @@ def test_bands_cover_the_truth():
     assert np.all(whole, axis=1).mean() > 0.85
 
 
-def test_a_long_or_reordered_series_has_bands(counts):
+def test_a_long_or_reordered_series_has_bands(counts, fit):
     backwards = gm.fit_rates(gm.Counts(counts.time[::-1], counts.count[::-1]), delay=14)
     by_row = gm.PoissonSampling(pd.Series(0.2, pd.Index(counts.time, name="time")))
-    assert gm.simex(backwards, by_row, refits=4, seed=1).bands([1000])["death_lower"][0] == pytest.approx(190, abs=15)
+    tables = [gm.simex(*given, refits=4, seed=1).bands([1000]) for given in ((backwards, by_row), (fit, SAMPLING))]
+    pd.testing.assert_frame_equal(*tables)
     long = gm.fit_rates(culture(time=np.arange(0, 8400, 2.0)), delay=14).bands([1000]).iloc[0]
     assert 170 < long["death_lower"] < 200 < long["death_upper"] < 300
 

@@ -24,6 +24,9 @@ if TYPE_CHECKING:
 _ROOT_SPACED = UnitBasis(tuple((np.linspace(0, 1, 18)[1:-1] ** 2).tolist()), anchored=True)
 # Below about this share of the largest count, the per-capita rate is not allowed to bend any faster.
 _SMALL = 0.02
+# Each belief keeps at least about this many degrees of freedom. No real curve has exactly the textbook form, and
+# with less the bands miss a curve that departs from it by too little for the counts to show.
+_LEAST_FREEDOM, _BIRTH_FREEDOM, _TILT_FREEDOM = 0.05, 0.3, 0.1
 
 
 @lru_cache(maxsize=8)
@@ -94,6 +97,13 @@ class Curves:
                 trend = np.exp(np.clip(decline, -40, 5) * sites)
             found += [(k, bends @ (rates / trend[:, None]) * trend[1:-1, None]), *[(k, tilt)] * (name == "death")]
         return found + self._further_beliefs
+
+    @cached_property
+    def least_freedom(self) -> Floats:
+        """For each of `beliefs`."""
+        own = {"birth": [_BIRTH_FREEDOM], "death": [_LEAST_FREEDOM, _TILT_FREEDOM], "growth": [_LEAST_FREEDOM]}
+        further = [_LEAST_FREEDOM] * len(self._further_beliefs)
+        return np.array([*(least for name in self.names for least in own[name]), *further])
 
     @cached_property
     def _further_beliefs(self) -> list[tuple[int, Floats]]:

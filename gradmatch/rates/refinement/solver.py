@@ -19,12 +19,15 @@ from gradmatch.rates.refinement.system import RunawayError, System
 from gradmatch.splines.program import Projection, nearest_point
 
 _ROUNDS = 150
-# Each variance is credited with a little misfit, so that it is never taken as exactly zero.
-_DOUBT = 0.05
+# Each noise is credited with a little misfit, so that it is never taken as exactly zero.
+_DOUBT = 0.15
 # Per step: a rate faster than this cannot be resolved by the grid, so the fit has run away.
 _RUNAWAY = 2.5
 # In standard errors, the evidence needed for correlated noise.
 _EVIDENCE = 2.0
+# Of the variance of the counts' changes: curves fitted with correlated noise may leave this much more of it
+# unexplained than those fitted with white noise, or this much in all.
+_SMALL_LOSS, _MOST_UNEXPLAINED = 0.06, 0.6
 
 # The variance of each count, given the size; or None to estimate it.
 CountVariance = Callable[[Floats], Floats] | None
@@ -129,7 +132,8 @@ class _Run:
             for each in (correlated, white)
         ]
         changes = np.diff(self.equations.guess)[self.equations.lattice.steps]
-        if correlated.converged and misses[0] @ misses[0] - misses[1] @ misses[1] < 0.06 * changes @ changes:
+        unexplained, at_first = (float(each @ each / (changes @ changes)) for each in misses)
+        if correlated.converged and unexplained < max(at_first + _SMALL_LOSS, _MOST_UNEXPLAINED):
             return replace(correlated, widening=float(np.sqrt(lasting)))
         ratio = lasting * np.sum((white.left @ correlated.root) ** 2) / np.sum((white.left @ white.root) ** 2)
         return replace(white, widening=float(np.sqrt(np.clip(ratio, 1.2, 9))))
@@ -256,7 +260,7 @@ class _Run:
         """New variance components, of which `parts` is each row's share; and their move in standard errors."""
         shares = parts / parts.sum(axis=1, keepdims=True)
         freedom = np.maximum((1 - leverage) @ shares, 1e-9)
-        ratios = np.clip((misfit**2 @ shares + 3 * _DOUBT) / freedom, 1 / 3, 3)
+        ratios = np.clip((misfit**2 @ shares + _DOUBT) / freedom, 1 / 3, 3)
         size = np.max(np.abs(np.log(ratios)) * np.sqrt(np.minimum(freedom, 50) / 2)) / 2
         return np.maximum(variances * ratios**self.relax, 1e-14), float(size)
 
@@ -274,7 +278,7 @@ class _Run:
         used = np.array([len(rows) - np.sum((rows @ root) ** 2) for rows in beliefs])
         misfits = np.array([np.sum((rows @ self.params) ** 2) for rows in beliefs])
         # A free delay can make up for curves that are held too stiff, so they are then given more room.
-        doubt = 10 * _DOUBT if np.ptp(self.equations.lattice.lags) else _DOUBT
+        doubt = 0.5 if np.ptp(self.equations.lattice.lags) else self.equations.curves.least_freedom
         wanted = np.clip(self.smoothness * np.clip((misfits + doubt) / np.maximum(used, 1e-9), 1 / 3, 3), 1e-10, 1e6)
         moves[2] = np.abs(np.log(wanted / self.smoothness) * np.minimum(used, 1)).max()
         self.smoothness = self.smoothness * (wanted / self.smoothness) ** self.relax
