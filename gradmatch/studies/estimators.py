@@ -18,8 +18,8 @@ from gradmatch.rates.simex import MAX_REFITS, add_doses, extrapolate
 
 _FIT_DEFAULTS = {f.name: inspect.signature(fit_rates).parameters[f.name].default for f in fields(RateSettings)}
 _GRADIENT_DEFAULTS = {"bandwidth": None, "degree": 4, "correct": True, "correction_penalty": None}
-_SIMEX_DEFAULTS = {"simex": "none", "refits": 500, "doses": 3, "hold_gradient": False, "refine": False}
-ESTIMATOR_KEYS = (*_FIT_DEFAULTS, *_GRADIENT_DEFAULTS, *_SIMEX_DEFAULTS)
+_SIMEX_DEFAULTS = {"simex": "none", "refits": 500, "doses": 3, "hold_gradient": False, "shrink": True}
+ESTIMATOR_KEYS = (*_FIT_DEFAULTS, *_GRADIENT_DEFAULTS, *_SIMEX_DEFAULTS, "refine")
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class BuiltIn:
             check_extrapolant(self.simex["simex"], self.simex["doses"])
         whole_number(self.simex["doses"], "doses")
         flag(self.simex["hold_gradient"], "hold_gradient")
-        self.refine = flag(self.simex.pop("refine"), "refine")
+        flag(self.simex["shrink"], "shrink")
+        self.refine = flag(given.get("refine", False), "refine")
         if self.refine and self.simex["simex"] != "none":
             raise InputError("refine allows for sampling error itself. Give an estimator refine or simex, not both.")
         whole_number(self.simex["refits"], "refits", at_least=2, at_most=MAX_REFITS)
@@ -66,11 +67,11 @@ class BuiltIn:
         key = repr((self.gradient, self.fit))
         fit = trial.once(key, lambda: fit_rates(trial.counts, gradient=gradient, **self.fit))
         settings = dict(self.simex)
-        extrapolant = settings.pop("simex")
+        extrapolant, shrink = settings.pop("simex"), settings.pop("shrink")
         if extrapolant == "none":
             return refine(fit, trial.sampling) if self.refine else fit
         added = trial.once((key, repr(settings)), lambda: add_doses(fit, trial.sampling, seed=trial.seed, **settings))
-        return extrapolate(added, extrapolant)
+        return extrapolate(added, extrapolant, shrink)
 
 
 class Custom:

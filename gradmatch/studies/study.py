@@ -83,7 +83,7 @@ class Study:
                 continue
             variants = grid(given, ESTIMATOR_KEYS, f"estimator {name!r}")
             runs = [BuiltIn(settings, self._truth.model.delay) for settings in variants]
-            idle = [key for key in ("refits", "doses", "hold_gradient") if key in given]
+            idle = [key for key in ("refits", "doses", "hold_gradient", "shrink") if key in given]
             if idle and all(run.simex["simex"] == "none" for run in runs):
                 raise InputError(
                     f'{idle[0]} in estimator {name!r} has no effect without simex. Add simex = "quadratic".'

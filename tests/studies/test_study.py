@@ -48,9 +48,9 @@ def test_each_design_is_sampled_as_asked_and_estimators_see_the_same_series():
 def test_settings_give_the_same_as_the_calls_they_stand_for():
     def by_hand(counts, delay, sampling, seed):
         fit = gm.fit_rates(counts, delay=delay, knots=6, bandwidth=3)
-        return gm.simex(fit, sampling, refits=4, seed=seed, extrapolant="linear")
+        return gm.simex(fit, sampling, refits=4, seed=seed, extrapolant="linear", shrink=False)
 
-    settings = {"knots": [3, 6], "bandwidth": 3, "simex": ["quadratic", "linear"], "refits": 4}
+    settings = {"knots": [3, 6], "bandwidth": 3, "simex": ["quadratic", "linear"], "refits": 4, "shrink": False}
     table = run({"set": settings, "hand": by_hand}, design={"capture_probability": 0.05}, replicates=2).table()
     assert table["rmse"].nunique() == 12
     np.testing.assert_array_equal(table["rmse"][9:12], table["rmse"][12:])
