@@ -67,7 +67,7 @@ def system(
     if file is None:
         raise InputError("Name the file of data, as in: gradmatch system counts.csv --model model.toml")
     with stage("Fitting the system"):
-        from gradmatch.systems.model import model_tables
+        from gradmatch.systems.model_file import model_tables
 
         tables = model_tables(source)
         curves = tables.get("curves")

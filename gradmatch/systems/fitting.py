@@ -8,9 +8,9 @@ from gradmatch.core.files import PathLike
 from gradmatch.core.seeds import resolve_seed
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.files.options import Format
-from gradmatch.systems.data import read_inputs
 from gradmatch.systems.estimate import METHODS
 from gradmatch.systems.estimation import estimate_system
+from gradmatch.systems.inputs import read_inputs
 from gradmatch.systems.result import SystemFit
 
 

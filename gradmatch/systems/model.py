@@ -2,9 +2,7 @@
 
 import json
 import math
-import os
 import re
-import tomllib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -12,14 +10,13 @@ from typing import Any
 
 from gradmatch.core.checks import flag, number, one_of, whole_number
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike, as_path, read_toml, start_of
+from gradmatch.core.files import PathLike
 from gradmatch.splines.shapes import SHAPES, Shape, parse_shape
-from gradmatch.systems.catalogue import MODELS, system_model
 from gradmatch.systems.expressions import NAME, SPREADS, Node, nearest, parse
+from gradmatch.systems.model_file import model_tables
 
 # The most entries of each table. The solver's cost grows as the cube of the states, and of the other unknowns.
 LIMITS = {"equations": 30, "curves": 30, "parameters": 300, "observations": 60, "process": 30, "states": 30}
-MAX_FILE_BYTES = 200_000
 MAX_KNOTS = 40
 ERRORS = ("lognormal", "normal", "poisson", "negative binomial")
 NOISES = ("environmental", "demographic")
@@ -170,32 +167,12 @@ def _toml_entry(key: str, value: Any) -> str:
     return f"{key if re.fullmatch('[A-Za-z0-9_]+', key) else json.dumps(key, ensure_ascii=False)} = {text}"
 
 
-def model_tables(source: "Model | Mapping[str, Any] | PathLike") -> Mapping[str, Any]:
-    """The unchecked tables of a model, however it was given."""
-    if isinstance(source, Model):
-        return source.to_dict()
-    if isinstance(source, Mapping):
-        return source
-    if isinstance(source, str) and not os.path.isfile(source) and re.fullmatch(r"[\w -]*", source):
-        source = system_model(one_of(source, "model file or ready-made model", MODELS))
-    if isinstance(source, str) and "\n" in source:
-        if len(source) > MAX_FILE_BYTES:
-            raise InputError(f"The model's text is over {MAX_FILE_BYTES:,} characters, which is the limit. Shorten it.")
-        try:
-            return tomllib.loads(source)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"The model's text is not valid TOML: {error}. Correct it.") from error
-    if len(start_of(as_path(source), MAX_FILE_BYTES + 1)) > MAX_FILE_BYTES:
-        raise InputError(f"{source} is over {MAX_FILE_BYTES:,} bytes, the limit for a model file. Check the path.")
-    return read_toml(source)
-
-
 def read_model(source: Model | Mapping[str, Any] | PathLike, columns: Collection[str] = ()) -> Model:
     """Check a model, given as a dict or as the path of a TOML file.
 
     `columns` are those of the data. Formulas may read them as covariates, and a state that has one is observed.
     """
-    given = model_tables(source)
+    given = source.to_dict() if isinstance(source, Model) else model_tables(source)
     for key in given:
         one_of(key, "part of the model", [*LIMITS, "covariates"])
     tables = {key: _table(given.get(key, {}), key) for key in LIMITS}

@@ -25,8 +25,8 @@ from gradmatch.data.counts import Counts
 from gradmatch.data.files.options import Format
 from gradmatch.data.reading import as_counts
 from gradmatch.likelihood.marss.inputs import as_mapping
-from gradmatch.systems.data import read_inputs
-from gradmatch.systems.model import model_tables
+from gradmatch.systems.inputs import read_inputs
+from gradmatch.systems.model_file import model_tables
 
 _LEAST_TRAINING = 8  # times before the first origin: one more than log-ARMA(2,2) has parameters and starting values
 _MOST_VALUES = 20_000_000  # quantiles held at once, which with their copies take about a gigabyte

@@ -1,0 +1,117 @@
+"""Reading a model and its table, and checking each against the other."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Mask, frozen
+from gradmatch.core.errors import InputError
+from gradmatch.data.outliers import name_row
+from gradmatch.data.series import read_series
+from gradmatch.data.tables.from_file import read_table
+from gradmatch.systems.data import Data
+from gradmatch.systems.expressions import nearest
+from gradmatch.systems.model import Model, read_model
+from gradmatch.systems.model_file import model_tables
+
+MIN_TIMES = 4  # in some group: with fewer, a slope cannot be told from noise
+
+
+def read_inputs(table: Any, source: Any, **reading: Any) -> tuple[Model, Data]:
+    """The model and its data, each checked against the other. `reading` goes to `read_series`."""
+    tables = model_tables(source)
+    if isinstance(table, pd.DataFrame):
+        header = [str(name) for name in table.columns]
+    else:
+        header = read_table(table, reading.get("given")).header if isinstance(table, str | os.PathLike) else []
+    model = read_model(tables, header)
+    series = read_series(table, list(dict.fromkeys([*model.observations, *model.states, *model.covariates])), **reading)
+    model = read_model(tables, [*header, *series])
+    for name in [*model.covariates, *(name for name in model.observations if name not in model.states)]:
+        if name not in series:
+            raise InputError(
+                f"The model reads the column {name!r}. The nearest in the data is {nearest(name, header)!r}."
+            )
+
+    observed = {
+        name: series[name].count for name in model.observations if name in series and series[name].observed.any()
+    }
+    if not observed:
+        raise InputError(
+            f"No column of the data holds values of {', '.join(model.states)}. Name columns as the states."
+        )
+    warnings = []
+    for name in dict.fromkeys([*model.observations, *model.states]):
+        like = nearest(name, [each for each in header if each not in series], cutoff=0.75)
+        if name not in observed and (name in model.observations or like):
+            hint = f" Is it the column {like!r}? Then give the two one name." if like else ""
+            warnings.append(f"The data hold no values of {name!r}, so it is treated as not observed.{hint}")
+    model = replace(model, observations={name: model.observations[name] for name in observed})
+    model = read_model(model)  # what only a lost observation used is refused
+    clock = next(iter(series.values()))
+    clock = clock._with(count=frozen(np.zeros(len(clock))), name=", ".join(observed))
+    data = Data(
+        clock, observed, {name: series[name].count for name in model.covariates}, np.zeros(0, bool), tuple(warnings)
+    )
+    _check_groups(model, data)
+    data = replace(data, absent=frozen(_absent(model, data), bool))
+    _check_values(model, data)
+    return model, data
+
+
+def _check_groups(model: Model, data: Data) -> None:
+    times = np.bincount(data.group, data.seen)
+    if times.max() < MIN_TIMES:
+        raise InputError(
+            f"A system needs a series of at least {MIN_TIMES} times, and the longest has {times.max():.0f}."
+        )
+    for g, label in enumerate(data.labels):
+        if times[g] < 2:
+            raise InputError(f"Group {label!r} was observed at fewer than two times, so it shows no change. Remove it.")
+        for name, values in data.covariates.items():
+            if np.isnan(values[data.group == g]).all():
+                place = f" in group {label!r}" if label else ""
+                raise InputError(f"The covariate {name!r} has no value{place}. Give it at least one.")
+    for name, parameter in model.parameters.items():
+        if parameter.per_group and data.clock.group is None:
+            raise InputError(
+                f"{name!r} is per group, but the data are one series. Name the column of labels with group=."
+            )
+
+
+def _absent(model: Model, data: Data) -> Mask:
+    """A positive state is absent from a group if every column that measures it alone is zero there throughout."""
+    absent = np.zeros((len(data.labels), len(model.states)), bool)
+    for k, (name, state) in enumerate(model.states.items()):
+        own = [data.observed[column] for column, each in model.observations.items() if each.measures == name]
+        if state.positive and own:
+            seen, above = (np.bincount(data.group, np.any(test, axis=0)) for test in (~np.isnan(own), np.abs(own) > 0))
+            absent[:, k] = (seen > 0) & (above == 0)
+        if absent[:, k].all():
+            raise InputError(f"{name!r} is zero throughout the data, so it is absent. Remove it from the model.")
+    return absent
+
+
+def _check_values(model: Model, data: Data) -> None:
+    for name, observation in model.observations.items():
+        values, error = data.observed[name], observation.error
+        if not np.nanmax(np.abs(values)):
+            raise InputError(f"The column {name!r} is zero throughout. Remove it from the data and the model.")
+        read = [list(model.states).index(node.name) for node in observation.tree.find("state")]
+        whole = error in ("poisson", "negative binomial")
+        for bad, problem in (
+            ((values < 0) & (error != "normal"), f'which a {error} error cannot give. Correct it, or use "normal"'),
+            (whole & (np.abs(values - np.round(values)) > 1e-6), f'but a {error} count is whole. Use "lognormal"'),
+            (data.absent[data.group][:, read].all(axis=1) & (np.abs(values) > 0), "though all it measures is absent"),
+        ):
+            for row in np.flatnonzero(bad)[:1]:
+                raise InputError(f"{name!r} is {values[row]:g} {name_row(data.clock, row)}, {problem}.")
+        state = model.states.get(observation.measures or "")
+        if state and state.positive and observation.tree.kind == "state" and np.nanmean(values) <= 0:
+            raise InputError(
+                f"{name!r} is mostly negative, but states are positive unless declared otherwise. "
+                f"Add {observation.measures} = {{ positive = false }} under [states]."
+            )
