@@ -1,38 +1,53 @@
 """A delay that is spread out, as a gamma distribution, written as a few weighted lags.
 
-The cube root of a gamma variable is very nearly normal (Wilson and Hilferty 1931). The lags are evenly spaced
-on that scale, so their weights are fixed and they move smoothly with the spread.
+The lags are the gamma's quantiles at evenly spaced normal scores, so their weights are fixed and they move smoothly
+with the spread. That is the trapezium rule on the scale of the scores, which converges quickly.
 """
 
 from functools import cache
 
 import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.special import gammainccinv, ndtr
 
-from gradmatch.core.arrays import Floats
+from gradmatch.core.arrays import Floats, frozen
 
-# Of the coefficient of variation. Beyond this the cube root stops being normal, and the delay hardly is one.
+# Of the coefficient of variation. Beyond this the delay hardly is one.
 MOST_SPREAD = 0.7
 # A fit smooths over what lies between seven lags. A simulation can afford enough to be exact to about 0.1%.
 LAGS_TO_FIT, _LAGS_TO_SIMULATE = 7, 21
 # Of the mean. The solver's steps cannot exceed the shortest lag, and under a thousandth of the weight lies below this.
 _SHORTEST = 0.02
+_DEGREE = 16  # of the series that stands for a quantile, which is then right to 1e-7
 
 
 @cache
-def _normal_nodes(size: int) -> tuple[Floats, Floats]:
-    """More nodes reach further into the tails: to 2.7 standard deviations with 7, and 3.6 with 21."""
-    nodes = np.linspace(-1, 1, size) * 1.66 * size**0.25
-    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-    return nodes / np.sqrt(weights @ nodes**2), weights
+def _quantile_table(size: int) -> tuple[Floats, Floats, Floats]:
+    """Chebyshev series in the spread, for log(quantile) / spread and for its derivative, and the weights."""
+    # The scores reach 2.7 with 7 lags and 4.6 with 300, so the weight left out falls about as 1 / size^2.
+    scores = np.linspace(-1, 1, size) * 1.93 * np.sqrt(np.log(size))
+    weights = np.exp(-(scores**2) / 2) / np.exp(-(scores**2) / 2).sum()
+    tails = ndtr(-scores / np.sqrt(weights @ scores**2))
+
+    def scaled_logs(x: Floats) -> Floats:
+        spread = (x[:, None] + 1) / 2
+        return np.asarray(np.log(gammainccinv(spread**-2, tails) * spread**2) / spread)
+
+    points = chebyshev.chebpts1(_DEGREE + 1)
+    series = chebyshev.chebfit(points, scaled_logs(points), _DEGREE)
+    return series, chebyshev.chebder(series, scl=2), frozen(weights)
 
 
-def spread_lags(spread: float, size: int) -> tuple[Floats, Floats, Floats]:
-    """The lags over their mean, their derivatives by `spread` (the coefficient of variation), and their weights."""
-    nodes, weights = _normal_nodes(size)
-    roots = 1 - spread**2 / 9 + nodes * spread / 3
-    cubes, slopes = roots**3, roots**2 * (nodes - 2 * spread / 3)
-    mean = weights @ cubes
-    return cubes / mean, (slopes - cubes * (weights @ slopes) / mean) / mean, weights
+def spread_lags(spread: float | Floats, size: int) -> tuple[Floats, Floats, Floats]:
+    """The lags over their mean, their derivatives by `spread` (the coefficient of variation, 0 to 1), and weights.
+
+    The lags lie along a new first axis, shortest first. The weights depend on `size` alone.
+    """
+    *both, weights = _quantile_table(size)
+    scaled, slopes = (chebyshev.chebval(2 * np.asarray(spread, float) - 1, series) for series in both)
+    shares, log_slopes = np.exp(spread * scaled), scaled + spread * slopes
+    shares /= np.tensordot(weights, shares, 1)
+    return shares, shares * (log_slopes - np.tensordot(weights, shares * log_slopes, 1)), weights
 
 
 def weighted_lags(delay: float, spread: float) -> Floats:
