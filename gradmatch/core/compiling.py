@@ -1,12 +1,14 @@
-"""Compiling kernels with numba, and keeping them for later runs."""
+"""Compiling kernels with numba, and saying so."""
 
 from collections.abc import Callable
 from typing import Any
 
 from numba import njit
 from numba.core import event
+from numba.extending import is_jitted
 
 from gradmatch.core.ahead import compile_ahead
+from gradmatch.core.kernel_cache import keep_compiled
 from gradmatch.core.progress import say_once
 
 # What a user is told of the kernels in each part of the package. The first part that fits a module is used.
@@ -53,9 +55,9 @@ def compiler(*, allocates: bool = True, **options: Any) -> Callable[[Callable[..
     options |= {"nogil": True, "no_cfunc_wrapper": True, "_nrt": allocates}
 
     def compile_(function: Callable[..., Any]) -> Any:
-        try:
-            return njit(cache=True, **options)(function)
-        except RuntimeError:  # nowhere is writable, so each run compiles afresh
-            return njit(**options)(function)
+        kernel = njit(**options)(function)
+        if is_jitted(kernel):  # it is not under NUMBA_DISABLE_JIT
+            keep_compiled(kernel)
+        return kernel
 
     return compile_
