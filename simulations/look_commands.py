@@ -24,6 +24,11 @@ from gradmatch.studies.truth import Design, Truth
 
 from reference import FOLDER
 
+REAL = [
+    *("becks_chemostat", "gause_paramecium", "gray_whales", "harbor_seals_log", "huffaker_mites", "isle_royale"),
+    *("lake_washington_plankton", "lynx_hare", "nicholson_adults", "nicholson_four_cultures", "redstart"),
+    *("west_long_lake_plankton", "wild_dogs"),
+]
 QUICK = {"compare": ["--effort", "0.02"], "forecast": ["--origins", "2"], "ricker": ["--bootstrap", "19"]}
 
 
@@ -140,7 +145,7 @@ def run(command: str) -> bool:
 
 if __name__ == "__main__":
     wanted, results = [word for word in sys.argv[1:] if not word.startswith("--")], []
-    real = sorted(FOLDER.resolve().glob("data/*.csv"))
+    real = [path for name in REAL if (path := FOLDER.resolve() / f"data/{name}.csv").exists()]
     if not real:
         print(f"There are no real series in {FOLDER}; set GRADMATCH_REFERENCE.")
     with tempfile.TemporaryDirectory() as temporary, contextlib.chdir(temporary):

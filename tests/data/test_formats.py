@@ -227,10 +227,10 @@ def test_formatted_numbers_are_read_back(tmp_path_factory, values, marks, separa
 
 
 @pytest.mark.reference
-def test_every_shared_file_reads(shared):
+def test_real_files_read(shared):
     import pandas as pd
 
-    flags = {
+    flags = {name: {} for name in ("nicholson_adults", "gray_whales", "wild_dogs", "redstart")} | {
         "nicholson_four_cultures": {"group": "set"},
         "lake_washington_plankton": {"count": "Daphnia"},
         "west_long_lake_plankton": {"time": "Study week", "count": "Daphnia"},
@@ -241,7 +241,8 @@ def test_every_shared_file_reads(shared):
         "huffaker_mites": {"count": "prey", "group": "universe"},
         "isle_royale": {"count": "Moose"},
     }
-    for path in (shared / "data").glob("*.csv"):
-        counts, frame = gm.read_counts(path, **flags.get(path.stem, {})), pd.read_csv(path, sep=None, engine="python")
+    for name, options in flags.items():
+        path = shared / f"data/{name}.csv"
+        counts, frame = gm.read_counts(path, **options), pd.read_csv(path, sep=None, engine="python")
         np.testing.assert_allclose(counts.count, frame[counts.name])
     assert read_panel(shared / "data/lake_washington_plankton.csv").values.shape == (396, 18)
