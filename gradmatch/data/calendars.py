@@ -4,6 +4,7 @@ Months differ in length and clocks change in spring, so equal steps in days drif
 day of each month". A schedule numbers its own dates, and the steps are taken in those numbers.
 """
 
+import datetime
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -22,6 +23,9 @@ _USUAL_UNIT = pd.date_range("2000", periods=1).unit  # it depends on the version
 _STEP_TOLERANCE = 0.1
 # Fixed days of the week or month are believed once they have come round three times, with few visits left out.
 _LEAST_CYCLES, _LEAST_KEPT = 3, 0.75
+# Empty rows are missed counts if this share of the counts follow another at once. Chance leaves fewer only where well
+# over half were missed, and a plan of three counts a week leaves at most a third.
+_LEAST_ADJACENT = 3 / 8
 
 
 def time_index(counts: Counts, time: Floats | None = None) -> pd.Index:
@@ -40,6 +44,12 @@ def time_index(counts: Counts, time: Floats | None = None) -> pd.Index:
 
 def times_at(counts: Counts, dates: Any) -> Floats:
     """The inverse of `time_index`. Where only one side has a time zone, both are read on the same clock."""
+    if counts.start_date is not None and getattr(getattr(dates, "dtype", None), "kind", "O") == "O":
+        first = next(iter(dates), None)
+        if hasattr(first, "to_timestamp"):
+            dates = pd.PeriodIndex(dates).to_timestamp()
+        elif isinstance(first, datetime.date) and getattr(first, "tzinfo", None) is None:
+            dates = pd.DatetimeIndex(dates)
     if counts.start_date is not None and getattr(getattr(dates, "dtype", None), "kind", "") == "M":
         dates = pd.DatetimeIndex(dates)
         if counts._zone is not None and dates.max().year > _LAST_YEAR:
@@ -50,18 +60,41 @@ def times_at(counts: Counts, dates: Any) -> Floats:
     return to_times(dates, counts.start_date)[0]
 
 
+def sampled(counts: Counts) -> Counts:
+    """The times at which one series was meant to be counted, each once, with NaN where the count was missed.
+
+    Other empty rows are left out. They hold something else, as daily temperatures do beside weekly counts.
+    """
+    time = np.unique(counts.time)
+    made = np.isin(time, counts.time[counts.observed])
+    rows = counts._with(time=time, count=np.where(made, 0.0, np.nan), _order=np.arange(len(time)))
+    if made.all() or made.sum() < 2:
+        return rows
+    alone = rows._with(time=time[made], count=rows.count[made], _order=np.flatnonzero(made))
+    planned, own = _schedule(rows, None), _schedule(alone, None)
+    usual, steps = _stride(planned), np.diff(planned.places)
+    gaps = np.round(np.diff(planned.places[made]) / usual)
+    # On a calendar of several days a week, those days are the plan, however many of them lie side by side.
+    is_own = (own.length or 0) > (planned.length or np.inf) or (own.length and not planned.length)
+    adjacent = np.mean(gaps <= 1) >= _LEAST_ADJACENT
+    return rows if adjacent and not is_own and steps.min() > usual / 2 else alone
+
+
 def following_times(counts: Counts, steps: int, step: float | None = None) -> Floats:
-    """The times of the next `steps` counts of one series, on its own calendar.
+    """The times of the next `steps` counts after the last row of one series, on its own calendar.
 
     Without a `step`, they are the usual interval apart or on the usual days, such as Mondays and Fridays. A model that
     moves in steps of its own gives their length, in the unit of the times, and gets one time for each.
     """
-    schedule = _schedule(counts, step)
-    if step is None:
-        stride = float(np.quantile(np.diff(schedule.places), 0.5, method="lower")) if len(counts) > 1 else 1.0
-    else:
+    plan = sampled(counts)
+    schedule = _schedule(plan, step)
+    stride = _stride(schedule)
+    if step is not None:
         stride = step if schedule.length is None else round(step / schedule.length)
-    return schedule.times(schedule.places[-1] + stride * np.arange(1, steps + 1))
+    interval = stride * (schedule.length or 1)
+    passed = int((counts.time[-1] - plan.time[-1]) / interval) + 2 if counts.time[-1] > plan.time[-1] else 0
+    time = schedule.times(schedule.places[-1] + stride * np.arange(1, passed + steps + 1))
+    return time[time > counts.time[-1] + 1e-6 * interval][:steps] if passed else time
 
 
 def grid_times(counts: Counts, places: Indices) -> Floats:
@@ -79,6 +112,11 @@ class _Schedule:
     places: np.ndarray
     times: Callable[[np.ndarray], Floats]
     length: float | None = None
+
+
+def _stride(schedule: _Schedule) -> float:
+    """The usual difference in number from one row to the next."""
+    return float(np.quantile(np.diff(schedule.places), 0.5, method="lower")) if len(schedule.places) > 1 else 1.0
 
 
 def _schedule(counts: Counts, step: float | None) -> _Schedule:

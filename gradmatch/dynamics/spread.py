@@ -35,7 +35,7 @@ def _quantile_table(size: int) -> tuple[Floats, Floats, Floats]:
 
     points = chebyshev.chebpts1(_DEGREE + 1)
     series = chebyshev.chebfit(points, scaled_logs(points), _DEGREE)
-    return series, chebyshev.chebder(series, scl=2), frozen(weights)
+    return frozen(series), frozen(chebyshev.chebder(series, scl=2)), frozen(weights)
 
 
 def spread_lags(spread: float | Floats, size: int) -> tuple[Floats, Floats, Floats]:

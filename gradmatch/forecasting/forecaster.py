@@ -1,7 +1,6 @@
 """The `forecast` and `project` methods, which a fit gains by supplying sample paths."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,24 +14,14 @@ from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
-from gradmatch.forecasting.future import Future, Paths
+from gradmatch.forecasting.future import Future, Paths, futures
+from gradmatch.forecasting.future import Origin as Origin
 from gradmatch.forecasting.projection import Projection, Track
 
 _MOST_STEPS = 10_000
 _MOST_VALUES = 20_000_000  # paths times steps times series, which with their copies take about half a gigabyte
 EXPLODED = 1e6  # times the largest count; no population does that, so the model has left what the counts support
 _LARGEST = 1e300  # stands for a size that overflowed, so that quantiles and saved files stay finite
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What a fit's forecast starts from."""
-
-    series: dict[str, Counts]  # by name, all with the same rows and groups; a hidden state's counts are NaN
-    step: float | None = None  # of a model that moves in steps, on which the forecast's times must then fall
-    covariates: tuple[str, ...] = ()  # those whose future values it needs
-    warnings: tuple[str, ...] = ()  # the fit's own, which hold for its forecast too
-    paths: int = 10_000  # by default. These fix a 95% limit to 3% of a standard deviation; slow models take fewer
 
 
 class Forecaster(ABC):
@@ -82,12 +71,13 @@ class Forecaster(ABC):
         Parameters
         ----------
         steps : int
-            How many of the usual sampling intervals to go beyond the last row.
+            How many of the usual intervals between counts to go beyond the last row.
         paths : int, optional
             By default as many as the model can run in moments.
         seed : int, optional
         covariates : mapping or DataFrame, optional
             The future values of each that the model has: a number, one for each step, or a Series indexed by time.
+            A table is matched by its columns of times and groups, and a mapping may be by group.
         harvest : float, array_like or mapping
             A further rate of removal, per individual and unit of time: over a time t it leaves ``exp(-harvest t)`` of
             them. It takes the same forms as a covariate, and with several series is given by name.
@@ -101,20 +91,22 @@ class Forecaster(ABC):
         paths = min(origin.paths, most) if paths is None else whole_number(paths, "paths", at_least=1)
         if paths > most:
             raise InputError(f"{paths:,} paths of {steps:,} steps would fill the memory. Use at most {most:,}.")
-        assumed = {"covariates": covariates, "harvest": harvest, "stocking": stocking}
-        tracks = []
-        for k, (group, clock) in enumerate(pasts[names[0]].items()):
-            future = Future.after(
-                clock, steps, group=group, step=origin.step, series=names, needed=origin.covariates, **assumed
-            )
+        tracks, coming = [], futures(origin, steps, covariates, harvest, stocking)
+        for k, future in enumerate(coming):
             with stage("Forecasting"), np.errstate(over="ignore"):
                 drawn = np.reshape(self._sample_paths(future, paths, generator(seed, k)), (2, paths, steps, len(names)))
             if np.isnan(drawn).any():
                 raise FitError("Some paths of the forecast cannot be computed. Use fewer steps, or a simpler model.")
             for name, each in zip(names, np.minimum(drawn, _LARGEST).transpose(3, 0, 2, 1), strict=True):
-                tracks.append(Track(group, name, pasts[name][group], frozen(future.time), *frozen(each)))
-        settings = {"steps": steps, "paths": paths} | {name: getattr(future, name) for name in assumed}
+                tracks.append(Track(future.group, name, pasts[name][future.group], frozen(future.time), *frozen(each)))
+        last = {name: getattr(coming[-1], name) for name in ("covariates", "harvest", "stocking")}
+        settings = {"steps": steps, "paths": paths, **last, "assumed": list(map(_assumed, coming))}
         return Projection(tuple(tracks), plain(settings), seed, (*origin.warnings, *_explosions(tracks)))
+
+
+def _assumed(future: Future) -> dict[str, Any]:
+    courses = {name: {"time": time, "values": values} for name, (time, values) in future.courses.items()}
+    return {"group": future.group, "covariates": courses, **future.management._asdict()}
 
 
 def _by_group(counts: Counts) -> dict[Any, Counts]:

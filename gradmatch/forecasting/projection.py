@@ -48,7 +48,8 @@ class Projection(Result):
     Attributes
     ----------
     settings : dict
-        The steps and paths, and the covariates, harvest and stocking that were assumed.
+        The steps and paths. Under `assumed`, each group's covariates, harvest and stocking, with their times. The last
+        group's also stand under their own names, with a value for each step.
     seed : int
     warnings : tuple of str
     version : str
@@ -117,12 +118,20 @@ class Projection(Result):
         rows = len(track.time) if by is None else _rows_until(track, by)
         return float(np.mean(track.sizes[:rows].min(axis=0) < number(threshold, "threshold")))
 
+    def _assumed(self) -> dict[str, Floats]:
+        """All the values of any harvest or stocking, and of each covariate."""
+        groups = self.settings.get("assumed", [self.settings])
+        rates = {name: np.concatenate([each[name] for each in groups]) for name in ("harvest", "stocking")}
+        found = {name: values for name, values in rates.items() if values.any()} | self.settings["covariates"]
+        for name in self.settings["covariates"] if "assumed" in self.settings else ():
+            found[name] = np.concatenate([each["covariates"][name]["values"] for each in groups])
+        return found
+
     def summary(self) -> Summary:
         """The forecast of the counts, and what it assumes."""
         table, settings = self.table(), self.settings
         facts = [("Paths", f"{settings['paths']:,}, of {settings['steps']:,} steps, seed {self.seed}")]
-        rates = {name: settings[name] for name in ("harvest", "stocking") if np.any(settings[name])}
-        for name, values in (rates | settings["covariates"]).items():
+        for name, values in self._assumed().items():
             low, high = np.min(values), np.max(values)
             facts.append((f"Assumed {name}", f"{low:.4g}" + f" to {high:.4g}" * bool(high > low)))
         # The same steps of every series, and always the first and the last.
@@ -170,8 +179,9 @@ def _rows_until(track: Track, by: Any) -> int:
         end = number(by, "by") if past.start_date is None else float(times_at(past, pd.DatetimeIndex([str(by)]))[0])
     except ValueError as error:
         raise InputError(f"by must be a {'date' if past.start_date else 'number'}, like the counts' times.") from error
-    slack = 1e-6 * past.interval
-    if not track.time[0] - slack <= end < track.time[-1] + past.interval - slack:
+    interval = track.time[-1] - np.append(past.time[-1], track.time)[-2]
+    slack = 1e-6 * interval
+    if not track.time[0] - slack <= end < track.time[-1] + interval - slack:
         first, last = past._when(track.time[0]), past._when(track.time[-1])
         raise InputError(f"The forecast runs from {first} to {last}. Choose a time in it, or forecast more steps.")
     return int(np.searchsorted(track.time, end + slack))

@@ -1,9 +1,12 @@
 """Sample paths of a log-ARMA or Gompertz population."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.forecasting.future import Future, Paths
+from gradmatch.forecasting.future import Future, Paths, after_management
 from gradmatch.likelihood.arma.kalman import Process
 from gradmatch.likelihood.arma.models import Gompertz, Model
 from gradmatch.likelihood.arma.series import LogSeries
@@ -32,27 +35,32 @@ def sample_paths(
     covariance, params = covariance[chosen], model.params(points[chosen])
     sizes, counts = np.empty((2, paths, len(future.time)))
 
-    def advance(duration: float, row: int | None) -> Process:
-        """The Gompertz model crosses any interval exactly, and undoes some of a harvest before the interval ends."""
+    continuous = isinstance(model, Gompertz)
+
+    def advance(duration: float, managed: Callable[[Floats], Floats] | None = None) -> Process:
+        """By one step. The Gompertz model crosses any interval exactly."""
         nonlocal state, covariance
-        continuous = isinstance(model, Gompertz)
-        process = (Gompertz(duration) if continuous else model).process(params)
-        acting = -np.expm1(-params["r"] * duration) / params["r"] if continuous else series.step
-        for _ in range(1 if continuous else round(duration / series.step)):
-            state = np.einsum("pij,pj->pi", process.transition, state) + process.loading * random.normal(
-                size=(paths, 1)
-            )
-            if series.resolution.rounded:
-                covariance = process.transition @ covariance @ process.transition.transpose(0, 2, 1) + process.noise
-            if row is not None and (future.harvest[row].any() or future.stocking[row].any()):
-                size = _size(process.mean + state[:, 0], series)
-                state[:, 0] += np.log((future.managed(size, row, acting) + series.shift) / (size + series.shift))
+        process = Gompertz(duration).process(params) if continuous else stepping
+        state = np.einsum("pij,pj->pi", process.transition, state) + process.loading * random.normal(size=(paths, 1))
+        if series.resolution.rounded:
+            covariance = process.transition @ covariance @ process.transition.transpose(0, 2, 1) + process.noise
+        if managed is not None:
+            size = _size(process.mean + state[:, 0], series)
+            state[:, 0] += np.log((managed(size) + series.shift) / (size + series.shift))
         return process
 
-    if future.start > last:
-        advance(future.start - last, None)
-    for row, duration in enumerate(np.diff(future.time, prepend=future.start)):
-        process = advance(duration, row)
+    stepping, gap = model.process(params), future.start - last
+    for _ in range(int(gap > 0) if continuous else round(gap / series.step)):
+        advance(gap)
+    for row, jumps in enumerate(future.jumps(series.step)):
+        is_managed = future.harvest[row].any() or future.stocking[row].any()
+        for begin, end, (harvest,), (stocking,) in future.pieces(row) if continuous else ():
+            acting = -np.expm1(-params["r"] * (end - begin)) / params["r"]  # growth undoes some before the spell ends
+            managed = partial(after_management, harvest=harvest, stocking=stocking, duration=acting)
+            process = advance(end - begin, managed if is_managed else None)
+        for part in range(0 if continuous else jumps):
+            managed = partial(future.managed, row=row, duration=series.step, part=part, parts=jumps)
+            process = advance(series.step, managed if is_managed else None)
         logs = process.mean + state[:, 0] + np.sqrt(process.error_variance) * random.normal(size=paths)
         sizes[:, row], seen = _size(process.mean + state[:, 0], series), _size(logs, series)
         counts[:, row] = (

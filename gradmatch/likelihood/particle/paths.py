@@ -69,11 +69,12 @@ def sample_paths(
         raise InputError("Only you know what your model's states mean. Put the harvest or stocking in its advance.")
     ends = Counts(np.r_[future.start, future.time], np.zeros(1 + len(future.time)))
     parts = (
-        substeps(ends, getattr(models[0], "step", past.interval / _HARVESTS))
+        substeps(ends, getattr(models[0], "step", ends.interval / _HARVESTS))
         if managed
         else np.diff(ends.time)[:, None]
     )
     dt, interval = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    place = np.concatenate([np.arange(len(part)) for part in parts])
     whole = Counts(np.r_[past.time, future.start + dt.cumsum()], np.r_[past.count, np.full(len(dt), np.nan)])
     each, drawn = -(-paths // len(models)), []
     for model in models:
@@ -89,7 +90,8 @@ def sample_paths(
         for k, row in enumerate(range(len(past), len(whole))):
             states, _ = process.advance(row, np.nan, states, np.arange(each), bound.params, random)
             if managed:
-                process.resize(row, states, future.managed(states[:, 0], interval[k], dt[k]), random)
+                sizes = future.managed(states[:, 0], interval[k], dt[k], place[k], len(parts[interval[k]]))
+                process.resize(row, states, sizes, random)
             found[:, :, interval[k]] = process.shown(states)[:, 0], model._measure(states, random)
         drawn.append(found)
     if not drawn:

@@ -66,8 +66,8 @@ def sample_paths(
         z = advance(z, series.phase[k], series.limit if series.below[k] else np.inf)
     sizes, before = np.empty((paths, len(future.time))), future.start
     for row, (end, jump) in enumerate(zip(future.time, future.jumps(step), strict=True)):
-        for time in np.linspace(before, end, jump + 1)[1:]:
+        for part, time in enumerate(np.linspace(before, end, jump + 1)[1:]):
             z = advance(z, series.phase[-1] + (time - future.start) / (period or np.inf))
-            z = np.log(np.maximum(future.managed(np.exp(z), row, step), np.exp(-_LARGEST_LOG)))
+            z = np.log(np.maximum(future.managed(np.exp(z), row, step, part, jump), np.exp(-_LARGEST_LOG)))
         sizes[:, row], before = np.exp(z).ravel()[:paths], end
     return Paths(sizes, np.round(sizes) if series.rounded else sizes * (sizes >= np.exp(series.limit)))

@@ -112,7 +112,7 @@ class Outlook:
         if steps * parts > solver.MAX_STEPS / 10:
             raise InputError("The forecast would take too many steps of the equation. Use fewer steps.")
         edges = start + step / parts * np.arange(steps * parts + 1)
-        managed = np.column_stack([_means(future, future.stocking, edges), -_means(future, future.harvest, edges)])
+        managed = future.means(np.hstack([future.management.stocking, -future.management.harvest]), edges)
         terms = self._terms(future, rows, start + step * (np.arange(steps) + 0.5))
         coefficients, largest = params[:, :DELAY] * joint.per_step, float(np.nanmax(self.fit.counts.count))
         noises, sizes = draw_noises(joint, self.found, count, random), np.empty((count, len(future.time)))
@@ -203,12 +203,7 @@ def _segments(time: Floats, sizes: Floats) -> Floats:
 
 
 def _parts(future: Future, start: float, step: float) -> int:
-    rates = np.vstack([[0, 0], np.hstack([future.harvest, future.stocking])])
-    changes = (np.append(future.start, future.time[:-1])[np.diff(rates, axis=0).any(axis=1)] - start) / step
+    time, *both = future.management
+    rates = np.vstack([[0, 0], np.hstack(both)])
+    changes = (np.append(future.start, time[:-1])[np.diff(rates, axis=0).any(axis=1)] - start) / step
     return 1 if np.allclose(changes, changes.round(), rtol=0, atol=1e-6) else _FINE_PARTS
-
-
-def _means(future: Future, rate: Floats, edges: Floats) -> Floats:
-    """Of the harvest or stocking between each two edges. There is none before the future, and the last goes on."""
-    time = np.array([future.start, *future.time[:-1], max(edges[-1], future.time[-1])])
-    return np.diff(np.interp(edges, time, np.append(0, np.cumsum(rate[:, 0] * np.diff(time))))) / np.diff(edges)
