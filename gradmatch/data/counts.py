@@ -1,8 +1,9 @@
 """A series of population counts."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -10,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from gradmatch.core.arrays import Floats, Indices, Mask, as_amounts, as_floats, frozen
 from gradmatch.core.errors import InputError
+from gradmatch.data.ordering import find_misplaced, find_strays
 from gradmatch.data.text.dates import to_dates
+from gradmatch.data.text.labels import alike_labels
 from gradmatch.data.text.numbers import is_number
 
-# A time is a stray if the gap to it is longer than the whole of the rest of the series (whose middle four fifths are
-# measured), and also many intervals long, so that a short series with one pause has none.
-_STRAY_SPANS, _STRAY_INTERVALS = 1.25, 10
+MAX_NAMED = 5  # rows, values or labels in one warning
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -57,6 +58,8 @@ class Counts:
     _zone: str | None  # of the dates as given; `start_date` is then in UTC
     _order: Indices  # where each row stood as given
     _row_numbers: Indices  # of the rows as given, as a spreadsheet or a user would count them
+    _warnings: tuple[str, ...]  # those of the notes that every result must show as warnings
+    _unread: tuple[str, ...]  # the table's other columns of numbers, where a model could have named them
 
     def __init__(
         self,
@@ -83,7 +86,10 @@ class Counts:
         name: str,
         notes: tuple[str, ...] = (),
         row_numbers: Any = None,
+        warnings: Sequence[str] = (),
+        replicates: bool = False,
     ) -> Self:
+        """With `replicates` a series may have several rows at one time, which only a system can fit."""
         times, start_date, dated = to_times(time)
         counts = as_amounts(count, "count")
         labels = None if group is None else np.asarray(group).astype(str)
@@ -104,14 +110,6 @@ class Counts:
 
         series = np.zeros(len(times), int) if labels is None else _in_order_of_appearance(labels)
         order = np.lexsort((times, series))
-        repeats = np.flatnonzero((np.diff(times[order]) == 0) & (np.diff(series[order]) == 0))
-        if repeats.size:
-            first, second = order[repeats[0] : repeats[0] + 2]
-            shown = np.asarray(time)[first] if dated else f"{times[first]:.12g}"
-            raise InputError(
-                f"Rows {rows[first]} and {rows[second]} have the same time, {shown}. Keep one count for each "
-                "time. If the rows are several series, choose one (where=, or --where COLUMN=VALUE)."
-            )
         reordered = bool((np.diff(order) < 0).any())
         zone = _zone_of(time) if start_date else None
         if dated:
@@ -128,21 +126,32 @@ class Counts:
             notes=notes + (("The rows were sorted by time.",) if reordered else ()),
             _order=frozen(order, np.intp),
             _row_numbers=frozen(rows, np.intp),
+            _warnings=(),
+            _unread=(),
         )
-        if stray := self._stray_time():
-            self.__dict__["notes"] += (stray,)
+        if not replicates:
+            self._refuse_repeats(*warnings)
+        found = [*warnings, *self._misspelt(), *self._misplaced(times, series), *filter(None, [self._stray_time()])]
+        self.__dict__.update(self._warning(*found).__dict__)
         return self
 
     @classmethod
-    def _read(cls, *fields: Any) -> Self:
+    def _read(cls, *fields: Any, **options: Any) -> Self:
         """As the constructor, but with the notes and row numbers of what was read. See `_fill`."""
-        return object.__new__(cls)._fill(*fields)
+        return object.__new__(cls)._fill(*fields, **options)
 
     def _with(self, **changes: Any) -> Self:
         """A copy with some fields replaced, unchecked."""
         copy = object.__new__(type(self))
         copy.__dict__.update(self.__dict__, **changes)
         return copy
+
+    def _warning(self, *warnings: str) -> Self:
+        return self._with(notes=(*self.notes, *warnings), _warnings=(*self._warnings, *warnings))
+
+    def _take(self, rows: Any) -> Self:
+        fields = {name: getattr(self, name) for name in ("time", "count", "group", "_order")}
+        return self._with(**{name: frozen(own[rows], own.dtype) for name, own in fields.items() if own is not None})
 
     def _row(self, index: int) -> int:
         """The number by which a message names a row."""
@@ -157,26 +166,65 @@ class Counts:
         date = pd.Timestamp(np.datetime64(self.start_date, "s") + round(time * 86400), tz="UTC")
         return str(date.tz_convert(self._zone).tz_localize(None)).removesuffix(" 00:00:00")
 
+    def _firsts(self) -> Mask:
+        """Which rows begin a series."""
+        changes = np.zeros(len(self), bool)[1:] if self.group is None else self.group[1:] != self.group[:-1]
+        return np.r_[True, changes][: len(self)]
+
+    def _repeats(self) -> Mask:
+        """Which rows have the time of the row before them, in the same series."""
+        return np.asarray((np.diff(self.time, prepend=np.nan) == 0) & ~self._firsts())
+
+    def _refuse_repeats(self, *causes: str) -> None:
+        for k in np.flatnonzero(self._repeats())[:1]:
+            raise InputError(
+                f"Rows {self._row(k - 1)} and {self._row(k)} have the same time, {self._when(self.time[k])}, and this "
+                "method takes one count for each time. If the rows are several series, choose one (where=, or --where "
+                "COLUMN=VALUE). If they are replicate counts, give their mean, or fit them all with fit_system "
+                f"(gradmatch system). {' '.join(causes)}".strip()
+            )
+
+    def _averaged(self) -> Self:
+        """One row for each time of a series, with the mean of its replicate counts."""
+        new = ~self._repeats()
+        total, made = (np.bincount(np.cumsum(new) - 1, each) for each in (np.nan_to_num(self.count), self.observed))
+        return self._take(new)._with(count=frozen(total / np.where(made > 0, made, np.nan)))
+
+    def _misspelt(self) -> Iterator[str]:
+        if self.group is None:
+            return
+        rows = {str(self.group[each.start]): each for each in self._slices()}
+        pairs = alike_labels({label: set(self.time[each].tolist()) for label, each in rows.items()})
+        first = {label: self._row_numbers[self._order[rows[label]].min()] for pair in pairs for label in pair}
+        if named := [" and ".join(f"{label!r} (from row {first[label]})" for label in pair) for pair in pairs]:
+            yield (
+                f"Labels that are spelt almost alike were taken for separate groups: {first_few(named)}. If they mean "
+                "one group, spell them alike."
+            )
+
+    def _misplaced(self, times: Floats, series: Indices) -> Iterator[str]:
+        """`times` and `series` are in the order in which the rows were given."""
+        if not (np.diff(self._order) < 0).any():
+            return
+        named, stray = [], self._order[np.flatnonzero(self._strays())[:1]]  # which has a warning of its own
+        for row, *around in find_misplaced(times, series):
+            sides = [
+                f"{side} {self._when(times[k])}" for side, k in zip(("after", "before"), around, strict=True) if k >= 0
+            ]
+            if row not in stray:
+                named.append(f"{self._when(times[row])} in row {self._row_numbers[row]} comes {' and '.join(sides)}")
+        if named:
+            yield (
+                f"A time is out of order, and may be mistyped: {first_few(named)}. The rows were sorted by their times "
+                "as written. Correct the time, or move its row if it is right."
+            )
+
     def _strays(self) -> Mask:
         """Which rows have a time so far from the rest that it was probably mistyped."""
-        times = np.unique(self.time)
-        gaps, tail = np.diff(times), max(len(times) // 10, 1)
-        if len(times) < 5:
-            return np.zeros(len(self), bool)
-        least = max(_STRAY_SPANS * (times[-1 - tail] - times[tail]), _STRAY_INTERVALS * np.median(gaps))
-        is_wide = gaps > least
-        if self.group is None and (np.diff(self._order[1:-1]) > 0).all():
-            # A nearer time is a stray too if it stood among rows that are otherwise in order.
-            moved = np.array([self._order[0] > self._order[1], self._order[-1] < self._order[-2]])
-            is_wide[[0, -1]] |= moved & (gaps[[0, -1]] > _STRAY_INTERVALS * np.median(gaps))
-        wide = np.flatnonzero(is_wide)
-        first, last = max(wide[wide < tail] + 1, default=0), min(wide[wide >= tail], default=len(gaps))
-        return (self.time < times[first]) | (self.time > times[last])
+        return find_strays(self.time, self._order if self.group is None else None)
 
     def _without_strays(self) -> Self:
-        kept = ~self._strays()
-        fields = {name: getattr(self, name) for name in ("time", "count", "group", "_order")}
-        return self._with(**{name: values[kept] for name, values in fields.items() if values is not None})
+        return self._take(~self._strays())
 
     def _stray_time(self) -> str | None:
         """A warning of any stray time."""
@@ -202,10 +250,8 @@ class Counts:
 
     @property
     def interval(self) -> float:
-        """The sampling interval: the median time between rows, missed ones included."""
-        steps = np.diff(self.time)
-        if self.group is not None:
-            steps = steps[self.group[1:] == self.group[:-1]]
+        """The sampling interval: the median step from one time to the next, missed ones included."""
+        steps = np.diff(self.time)[~(self._firsts() | self._repeats())[1:]]
         return float(np.median(steps)) if steps.size else float("nan")
 
     @property
@@ -241,27 +287,24 @@ class Counts:
         """One series for each group, by label."""
         if self.group is None:
             raise InputError("These counts have no groups. Name the column of labels with group=.")
-        parts = {label: self.group == label for label in dict.fromkeys(self.group.tolist())}
+        parts = {str(self.group[rows.start]): self._take(rows) for rows in self._slices()}
         return {
-            label: self._with(
-                time=frozen(self.time[rows]),
-                count=frozen(self.count[rows]),
-                group=None,
-                _order=frozen(self._order[rows], np.intp),
-                notes=(*self.notes, f"This is group {label!r}."),
-            )
-            for label, rows in parts.items()
+            label: part._with(group=None, notes=(*self.notes, f"This is group {label!r}."))
+            for label, part in parts.items()
         }
+
+    def _slices(self) -> list[slice]:
+        """Where the rows of each series lie."""
+        return [slice(*ends) for ends in pairwise([*np.flatnonzero(self._firsts()).tolist(), len(self)])]
 
     def _parts(self) -> list[tuple[slice, Self]]:
         """Each series, and where its rows lie."""
-        parts = [self] if self.group is None else list(self.split().values())
-        ends = np.cumsum([len(part) for part in parts]).tolist()
-        return [(slice(end - len(part), end), part) for end, part in zip(ends, parts, strict=True)]
+        if self.group is None:
+            return [(slice(0, len(self)), self)]
+        return list(zip(self._slices(), self.split().values(), strict=True))
 
     def _head(self, rows: int) -> Self:
-        fields = {name: getattr(self, name) for name in ("time", "count", "group", "_order")}
-        return self._with(**{name: values[:rows] for name, values in fields.items() if values is not None})
+        return self._take(slice(rows))
 
     def table(self) -> Any:
         """The rows as a pandas DataFrame."""
@@ -272,18 +315,25 @@ class Counts:
 
     def _to_record(self) -> dict[str, Any]:
         fields = ("time", "count", "group", "time_unit", "name", "start_date", "notes")
-        return {field: getattr(self, field) for field in fields} | ({"zone": self._zone} if self._zone else {})
+        rare: dict[str, Any] = {"zone": self._zone, "warnings": self._warnings, "unread": self._unread}
+        rare["replicates"] = bool(self._repeats().any())
+        return {field: getattr(self, field) for field in fields} | {key: each for key, each in rare.items() if each}
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        counts = cls(
-            record["time"],
-            record["count"],
-            group=record["group"],
-            time_unit=record["time_unit"],
-            name=record["name"],
+        fields = (record[key] for key in ("time", "count", "group", "time_unit", "name"))
+        return cls._read(*fields, replicates=record.get("replicates", False))._with(
+            start_date=record["start_date"],
+            notes=tuple(record["notes"]),
+            _zone=record.get("zone"),
+            _warnings=tuple(record.get("warnings", ())),
+            _unread=tuple(record.get("unread", ())),
         )
-        return counts._with(start_date=record["start_date"], notes=tuple(record["notes"]), _zone=record.get("zone"))
+
+
+def first_few(named: Sequence[str]) -> str:
+    """As many as one warning can hold, and the number of the rest."""
+    return "; ".join(named[:MAX_NAMED]) + f"; and {len(named) - MAX_NAMED:,} more" * (len(named) > MAX_NAMED)
 
 
 def _in_order_of_appearance(labels: np.ndarray) -> np.ndarray:

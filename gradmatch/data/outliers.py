@@ -7,7 +7,7 @@ heavy tails should name nothing. `simulations/wild_counts.py` measures the false
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -15,7 +15,7 @@ from scipy.special import stdtrit
 from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.summary import figure
-from gradmatch.data.counts import Counts
+from gradmatch.data.counts import MAX_NAMED, Counts
 
 FALSE_ALARM_RATE = 0.015  # per series; the other conditions keep the measured rate well below it
 MIN_FACTOR = 4.0  # from the expected count: above the factor of 3.2 that lies halfway to a slip of one digit
@@ -27,7 +27,6 @@ MIN_PEERS = 8  # the fewest residuals at a similar level from which a local scal
 LONG_STEP = 2.5  # times the usual step: beyond one missed count, a line between neighbours can cut off a whole peak
 CODES = (999, 9999, 99999, 999999, 9999999)  # what field sheets write for "not counted"
 CODE_SCORE = 3.0  # a code is suspected before looking, so it needs no allowance for testing every row
-MAX_NAMED = 5  # in one warning
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,8 @@ def find_wild_values(time: Floats, count: Floats) -> tuple[WildCount, ...]:
     """The wild counts of one series in order of time, on the counts' own scale, with NaN for missed ones."""
     rows = np.flatnonzero(np.isfinite(count))
     time, count = time[rows], count[rows]
+    if (np.diff(time) == 0).any():
+        return tuple(replace(each, row=int(rows[each.row])) for each in _among_replicates(time, count))
     if len(rows) < MIN_COUNTS or count.min() < 0 or np.ptp(count) == 0:
         return ()
     whole = bool((count == np.round(count)).all())
@@ -90,6 +91,21 @@ def find_wild_values(time: Floats, count: Floats) -> tuple[WildCount, ...]:
         WildCount(int(rows[k]), float(count[k]), max(float(np.exp(judge(k, kept)[1]) - offset), 0.0))
         for k in sorted(wild + suspects)
     )
+
+
+def _among_replicates(time: Floats, count: Floats) -> list[WildCount]:
+    """The first count of each time makes one series, the second another, and so on. Replicates vouch for each other."""
+    times, first, visit, sizes = np.unique(time, return_index=True, return_inverse=True, return_counts=True)
+    found: dict[int, WildCount] = {}
+    for turn in range(sizes.max()):
+        rows = first + turn % sizes
+        found |= {int(rows[each.row]): each for each in find_wild_values(times, count[rows])}
+    wild = []
+    for row, each in sorted(found.items()):
+        others = count[[k for k in range(first[visit[row]], first[visit[row]] + sizes[visit[row]]) if k not in found]]
+        if not (others.size and others.min() / MIN_SPIKE <= each.count <= others.max() * MIN_SPIKE):
+            wild.append(replace(each, row=row))
+    return wild
 
 
 def _interpolated(time: Floats, logs: Floats) -> Floats:

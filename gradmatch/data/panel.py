@@ -123,11 +123,16 @@ class Panel:
 
 
 def _panel(
-    time: Any, unit: str | None, columns: Mapping[str, Any] | pd.DataFrame, notes: Sequence[str], rows: Any = None
+    time: Any,
+    unit: str | None,
+    columns: Mapping[str, Any] | pd.DataFrame,
+    notes: Sequence[str],
+    rows: Any = None,
+    warnings: Sequence[str] = (),
 ) -> Panel:
     values = np.column_stack([as_amounts(column, f"Column {name!r}") for name, column in columns.items()])
     times = np.arange(1, len(values) + 1) if time is None else time
-    clock = Counts._read(times, np.zeros(len(values)), None, unit, "", tuple(notes), rows)
+    clock = Counts._read(times, np.zeros(len(values)), None, unit, "", tuple(notes), rows, warnings)
     return Panel(clock, tuple(map(str, columns)), values[clock._order], time is not None)
 
 
@@ -162,7 +167,7 @@ def read_panel(
     said = f"Time is {' and '.join(map(repr, found))}." if found else "It has no time column, so each row is one step."
     read = read_columns(table, found, names, asked=time is not None)
     times = read.time if found or table.format.interval else None
-    return _panel(times, read.time_unit, read.values, (*read.notes, *left_out, said), read.row_numbers)
+    return _panel(times, read.time_unit, read.values, (*read.notes, *left_out, said), read.row_numbers, read.warnings)
 
 
 def as_panel(given: Any, name: str, prefix: str) -> Panel:
@@ -172,12 +177,12 @@ def as_panel(given: Any, name: str, prefix: str) -> Panel:
     if isinstance(given, str | os.PathLike):
         return read_panel(given)
     if isinstance(given, Counts):
+        given._refuse_repeats()
         parts = {given.name: given} if given.group is None else given.split()
         frame = pd.DataFrame({label: pd.Series(part.count, part.time) for label, part in parts.items()})
         panel = _panel(frame.index, None, frame, given.notes)
-        return replace(
-            panel, clock=panel.clock._with(time_unit=given.time_unit, start_date=given.start_date, _zone=given._zone)
-        )
+        kept = {name: getattr(given, name) for name in ("time_unit", "start_date", "_zone", "notes", "_warnings")}
+        return replace(panel, clock=panel.clock._with(**kept))
     if isinstance(given, Mapping):
         try:
             given = pd.DataFrame(dict(given))

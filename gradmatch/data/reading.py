@@ -91,7 +91,9 @@ def read_with_columns(
 def _as_counts(found: Columns, times: Sequence[str], name: str, interval: float | None = None) -> Counts:
     said = f"Time is column {' with '.join(map(repr, times))}" if times else f"The rows are {interval:g} apart,"
     notes = (*found.notes, f"{said} and the counts are column {name!r}.")
-    return Counts._read(found.time, found.values[name], found.labels, found.time_unit, name, notes, found.row_numbers)
+    return Counts._read(
+        found.time, found.values[name], found.labels, found.time_unit, name, notes, found.row_numbers, found.warnings
+    )
 
 
 def _from_pandas(given: Any) -> Counts:
@@ -131,6 +133,7 @@ def read_repeated(path: PathLike, given: Format | None = None) -> list[Floats]:
 def as_counts(counts: Any) -> Counts:
     """Accept `Counts`, a path, a pandas Series indexed by time, or a DataFrame."""
     if isinstance(counts, Counts):
+        counts._refuse_repeats()
         return counts
     if isinstance(counts, str | os.PathLike):
         return read_counts(counts)

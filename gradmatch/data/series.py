@@ -1,21 +1,26 @@
 """Several named columns of counts that share their times and groups."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import frozen
+from gradmatch.core.arrays import Floats, Indices, frozen
 from gradmatch.core.errors import InputError
-from gradmatch.data.counts import Counts
+from gradmatch.data.counts import Counts, first_few
 from gradmatch.data.files.options import Format
-from gradmatch.data.tables.columns import read_columns
+from gradmatch.data.tables.columns import Columns, read_columns
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.tables.from_pandas import frame_table
-from gradmatch.data.tables.roles import time_columns
+from gradmatch.data.tables.roles import time_columns, value_columns
 from gradmatch.data.text.names import find_column, matching_columns
+
+_RARE_REPEATS = 0.15  # of the times: where fewer have a second row, replicates were not the design
+_HOLE = 1.5  # usual intervals: halfway to the step across one missed visit
+_MOST_ALIKE = 0.8  # of the repeated rows; true replicates agree so often only if they are nearly all zeros
+_BY_CHANCE = 0.01  # that so many pairs of Poisson counts would agree
 
 
 def read_series(
@@ -29,7 +34,7 @@ def read_series(
 ) -> dict[str, Counts]:
     """Those of `columns` that a file or DataFrame has, each on the same rows, in order of group and then time.
 
-    Values may be negative, since a state need not be a population.
+    Values may be negative, since a state need not be a population. Rows may share a time, as replicate counts do.
     """
     if not isinstance(data, str | os.PathLike | pd.DataFrame):
         raise InputError(f"data must be a DataFrame or the path of a file, not {type(data).__name__}.")
@@ -58,9 +63,56 @@ def read_series(
         if times
         else f"The rows are {table.format.interval:g} apart."
     )
-    rows = found.row_numbers
-    clock = Counts._read(found.time, np.zeros(len(rows)), found.labels, found.time_unit, "", (*found.notes, said), rows)
     for heading, values in found.values.items():
         for k in np.flatnonzero(np.isinf(values))[:1]:
-            raise InputError(f"Row {rows[k]} is infinite in column {heading!r}. Correct it, or leave it empty.")
-    return {name: clock._with(name=name, count=frozen(found.values[h][clock._order])) for name, h in headings.items()}
+            raise InputError(
+                f"Row {found.row_numbers[k]} is infinite in column {heading!r}. Correct it, or leave it empty."
+            )
+    unread = [name for name in value_columns(table, [*taken, *times])[0] if not table.holds_row_numbers(name)]
+    clock = read_clock(found, said, replicates=True)._with(_unread=tuple(unread))
+    series = {name: frozen(found.values[heading][clock._order]) for name, heading in headings.items()}
+    clock = noting_replicates(clock, list(series.values()))
+    return {name: clock._with(name=name, count=values) for name, values in series.items()}
+
+
+def read_clock(found: Columns, said: str, replicates: bool) -> Counts:
+    """The times and groups of these columns, with counts of zero. `said` is a further note."""
+    notes, rows = (*found.notes, said), found.row_numbers
+    return Counts._read(
+        found.time, np.zeros(len(rows)), found.labels, found.time_unit, "", notes, rows, found.warnings, replicates
+    )
+
+
+def noting_replicates(clock: Counts, columns: Sequence[Floats]) -> Counts:
+    """With a note of any rows that share a time, and a warning of those that seem to be slips."""
+    if not (repeats := np.flatnonzero(clock._repeats())).size:
+        return clock
+    note = f"Rows that share a time are taken for replicate counts of one population ({len(repeats):,} further rows)."
+    return clock._with(notes=(*clock.notes, note))._warning(*_false_replicates(clock, np.array(columns)))
+
+
+def _false_replicates(clock: Counts, values: Floats) -> Iterator[str]:
+    repeats = np.flatnonzero(clock._repeats())
+
+    def named(rows: Indices) -> str:
+        pairs = [f"{clock._row(k - 1)} and {clock._row(k)}, at {clock._when(clock.time[k])}" for k in rows.tolist()]
+        return first_few(pairs)
+
+    now, before = values[:, repeats], values[:, repeats - 1]
+    counted = (~np.isnan(now + before)).any(axis=0)
+    copied = counted & ((now == before) | np.isnan(now + before)).all(axis=0)
+    # Two Poisson counts of mean m agree with a chance of about 1 / sqrt(4 pi m). Measurements have three digits.
+    sizes = np.abs(np.nan_to_num(now[:, copied] + 0 * before[:, copied]))
+    log_chance = -np.log1p(4 * np.pi * np.where(sizes % 1 > 0, np.maximum(sizes, 1e3), sizes)).sum() / 2
+    if copied.sum() >= _MOST_ALIKE * counted.sum() and log_chance < np.log(_BY_CHANCE):
+        yield (
+            f"Some rows hold the same time and the same values: {named(repeats[copied])}. They count as separate "
+            "observations, which makes the errors seem small. Remove any that were entered twice."
+        )
+    elif len(repeats) <= max(1, _RARE_REPEATS * (len(clock) - len(repeats))):
+        wide = np.r_[(np.diff(clock.time, prepend=0) > _HOLE * clock.interval) & ~clock._firsts(), False]
+        if (slips := repeats[counted & (wide[repeats - 1] | wide[repeats + 1])]).size:
+            yield (
+                f"Two rows have the same time, and the time beside it has none: rows {named(slips)}. They were taken "
+                "for replicate counts. Correct the time if it is mistyped."
+            )

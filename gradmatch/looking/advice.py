@@ -9,7 +9,7 @@ from gradmatch.likelihood.numerics import duration
 from gradmatch.likelihood.ricker.steps import usual_step
 from gradmatch.looking import suitability as can
 from gradmatch.looking.commands import FEW_ORIGINS, SEED, Suggestion, column_of, only, which, written
-from gradmatch.looking.communities import interactions, system, trends
+from gradmatch.looking.communities import interactions, shared, system, trends
 from gradmatch.looking.features import Features
 from gradmatch.looking.survey import Survey
 
@@ -24,8 +24,12 @@ _MOST_CLASSES = 10  # no scale of abundance in the field has more
 def advise(survey: Survey, series: Sequence[Features], delay: float | None) -> list[tuple[str, str]]:
     """Whole command lines and their reasons, the most useful first."""
     usable = [each for each in series if can.usable(each) and not _in_classes(each)]
-    if not usable:
-        return []
+    if survey.replicated or not usable:  # only a system takes these
+        counted = sum(int((counts.count > 0).sum()) for counts in survey.populations.values())
+        enough = can.enough_together(series) or (survey.replicated and counted >= can.LEAST_COUNTS)
+        if not enough or survey.logged or survey.by_species or any(map(_in_classes, series)):
+            return []
+        return written(survey, [*system(survey, series)] or shared(survey, series))
     main = max(usable, key=lambda each: (not can.mostly_zeros(each), each.above_zero, not can.untraced(each)))
     pair, links = [*system(survey, series)], [*interactions(survey, main, series)]
     trend = [*trends(survey, main, series)]
@@ -57,7 +61,12 @@ def obstacle(series: Sequence[Features]) -> str:
         return "The counts take only one or two values, which is too few for a model of abundance."
     if not (usable := [*filter(can.usable, series)]):
         most = max(each.above_zero for each in series if each.varies)
-        return f"A model needs about {can.LEAST_COUNTS} counts above zero, and the fullest series has {most}."
+        said = f"A model needs about {can.LEAST_COUNTS} counts above zero, and the fullest series has {most}."
+        if can.enough_together(series):
+            lone = len({each.group for each in series if each.made < 2})
+            said += " Series of one species have enough together for a model that they share, in gradmatch system."
+            said += f" First remove the {lone:,} that were counted fewer than two times." * bool(lone)
+        return said
     if all(map(can.mostly_zeros, usable)):
         return "Most counts are zeros. Add them up over longer intervals, or over sites, and look again."
     if all(can.sparse(each.counts) for each in usable):

@@ -1,4 +1,4 @@
-"""The commands that suit several series together: a system of two, shared trends, and a search for interactions."""
+"""The commands that suit several series together: a system, shared trends, and a search for interactions."""
 
 from collections.abc import Iterator, Sequence
 
@@ -29,6 +29,8 @@ def system(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
         return
     # The partner's part in the changes is not noise, so a pair needs less persistence than one series does.
     traced = [each for each in series if can.usable(each) and each.persistence >= can.LEAST_PERSISTENCE / 2]
+    if not any(map(can.usable, series)) and can.fits_system(series):  # too short for their persistence to be known
+        traced = [each for each in series if each.varies]
     if {each.counts.name for each in traced if not can.mostly_zeros(each)} != set(names):
         return
     young = [name for name in names if words(name) & YOUNG]
@@ -49,11 +51,28 @@ def system(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
     else:
         return
     options = [model, "--columns", ",".join(names), *(["--group", survey.group] if survey.group else [])]
-    yield Suggestion("system", ["--model", *options, "--forecast", "5", *SEED], reason)
-    if max(each.above_zero for each in traced) >= can.LEAST_FOR_FORECAST:
+    yield Suggestion("system", ["--model", *options, *["--forecast", "5"] * (not survey.replicated), *SEED], reason)
+    if max(each.above_zero for each in traced) >= can.LEAST_FOR_FORECAST and not survey.replicated:
         reason = "This shows how far to trust that system's forecasts, by trying it and a simpler model on past counts "
         reason += "that they were not shown. It is the slowest."
         yield Suggestion("forecast", ["--system", *options, *FEW_ORIGINS, *SEED], reason)
+
+
+def shared(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
+    """A small model of one population, for replicate counts or for many short series."""
+    name = max(series, key=lambda each: each.above_zero * each.varies).counts.name
+    own = [each for each in series if each.counts.name == name]
+    if "," in name or not can.fits_system(own):
+        return
+    if 2 * sum(each.above_zero > 0 and can.founded(each) for each in own) > len(own):
+        model, reason = "logistic", "The counts rise from a few founders. This estimates their growth and its ceiling"
+    else:
+        model, reason = "trend", "This estimates the long-run rate of growth or decline"
+    reason += f", which the {len(own):,} series are taken to share" * (len(own) > 1) + "."
+    reason += " Counts made at one time are taken for replicates of one population." * survey.replicated
+    reason += " To change the model, save it with --print-model and edit it."
+    group = ["--group", survey.group] if survey.group else []
+    yield Suggestion("system", ["--model", model, "--columns", name, *group, *SEED], reason)
 
 
 def _different_species(names: Sequence[str]) -> bool:

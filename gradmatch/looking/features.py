@@ -1,6 +1,6 @@
 """What can be said of one series without a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from gradmatch.rates.gradient.spacing import scheduled
 
 @dataclass(frozen=True)
 class Features:
-    """Of one population in one group.
+    """Of one population in one group, with the mean of any replicate counts.
 
     `gaps` has a row for each, with the times of the counts on either side. `persistence` is the correlation of
     successive counts. `cycle` is NaN if there is no clear one.
@@ -54,13 +54,15 @@ def describe(counts: Counts, group_column: str | None, logged: bool) -> list[Fea
 
 
 def _describe(counts: Counts, group_column: str | None, group: str | None, logged: bool) -> Features:
+    wild = find_wild_values(counts.time, np.exp(np.clip(counts.count, -300, 300)) if logged else counts.count)
+    if logged:
+        wild = tuple(WildCount(w.row, counts.count[w.row], float(np.log(max(w.expected, 1e-300)))) for w in wild)
+    visits, counts = np.cumsum(~counts._repeats()) - 1, counts._averaged()
+    wild = tuple(replace(each, row=int(visits[each.row])) for each in wild)
     time, values = counts.time[counts.observed], counts.count[counts.observed]
     step = scheduled(counts).interval
     before = np.flatnonzero(np.diff(time) > GAP * step)
     gaps = np.column_stack([time[before], time[before + 1]])
-    wild = find_wild_values(counts.time, np.exp(np.clip(counts.count, -300, 300)) if logged else counts.count)
-    if logged:
-        wild = tuple(WildCount(w.row, counts.count[w.row], float(np.log(max(w.expected, 1e-300)))) for w in wild)
     tame = counts.observed & ~np.isin(np.arange(len(counts)), [each.row for each in wild])
     # Square roots keep a few high peaks from deciding everything, and unlike logarithms they allow zeros.
     level = counts.count[tame] if logged or (values < 0).any() else np.sqrt(counts.count[tame])

@@ -102,6 +102,8 @@ class Look(Result):
         facts.append(("Cycle", f"About {lengths} {unit}{among}" if len(cycles) else "No regular one stands out"))
         table = table.round({"correlation": 2}).assign(cycle=[float(f"{length:.3g}") for length in table["cycle"]])
         notes = [note for note in self._notes if note not in warnings]
+        if clock._repeats().any():
+            notes.append("The table and the figures are of the mean count at each time.")
         if self._logged:
             notes.append("The values are taken for logarithms, since some are negative or a name says so.")
         if absent := sum(each.zeros == each.made for each in self._series):
@@ -119,10 +121,14 @@ class Look(Result):
         )
 
     def _warnings(self) -> list[str]:
-        warnings = [*filter(None, [self._populations[0]._stray_time()])]
-        warnings += [note for note in self._notes if note.startswith(UNREADABLE)]
+        clock = self._populations[0]
+        warnings = [note for note in self._notes if note.startswith(UNREADABLE)]
+        warnings += clock._warnings or filter(None, [clock._stray_time()])
         rows = {each.group: len(each.counts) for each in self._series}
-        if lone := [group for group, size in rows.items() if size == 1 < np.median([*rows.values()])]:
+        usual = np.median([*rows.values()])
+        if lone := [
+            group for group, size in rows.items() if size == 1 < usual and repr(group) not in "".join(warnings)
+        ]:
             warnings.append(
                 f"Only one row has the label {' or '.join(map(repr, lone[:MAX_NAMED]))}. Correct it if it is misspelt."
             )

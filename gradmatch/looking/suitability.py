@@ -1,5 +1,7 @@
 """What a series can support. Each limit lies a margin inside the one at which a method refuses or warns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gradmatch.core.errors import InputError
@@ -7,6 +9,7 @@ from gradmatch.data.counts import Counts
 from gradmatch.data.grids import check_grid
 from gradmatch.likelihood.numerics import grid_places
 from gradmatch.looking.features import Features
+from gradmatch.systems.inputs import MIN_TIMES
 
 LEAST_COUNTS = 12  # above zero: four for each parameter of the smallest model
 LEAST_FOR_CURVE = 24  # a rate fit warns below 20 rows for each curve, and loses two at each end
@@ -25,6 +28,13 @@ def usable(series: Features) -> bool:
     return series.varies and series.above_zero >= LEAST_COUNTS
 
 
+def enough_together(series: Sequence[Features]) -> bool:
+    """Whether groups that are each too short have enough counts for a model that they share."""
+    found = [each for each in series if each.varies and not mostly_zeros(each)]
+    longest, total = max((each.made for each in found), default=0), sum(each.above_zero - 1 for each in found)
+    return len({each.group for each in found}) > 1 and longest >= MIN_TIMES and total >= LEAST_COUNTS
+
+
 def mostly_zeros(series: Features) -> bool:
     return series.zeros >= series.above_zero
 
@@ -38,6 +48,11 @@ def founded(series: Features) -> bool:
 def travels(series: Features) -> bool:
     """Whether it follows a smooth course, as a culture does that grows or dies out, and not only jitters."""
     return series.persistence >= _SMOOTH
+
+
+def fits_system(series: Sequence[Features]) -> bool:
+    """Whether every group has the two times that show a change, and some group enough for a slope."""
+    return min(each.made for each in series) > 1 and max(each.made * each.varies for each in series) >= MIN_TIMES
 
 
 def gradients(series: Features) -> int:

@@ -18,28 +18,34 @@ from gradmatch.data.calendars import time_index
 from gradmatch.data.counts import Counts
 from gradmatch.data.files.options import Format
 from gradmatch.data.reading import as_counts
+from gradmatch.data.series import noting_replicates, read_clock
 from gradmatch.data.tables.columns import read_columns
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.tables.from_pandas import frame_table
 from gradmatch.data.tables.roles import choose_columns, count_column, time_columns, value_columns
 from gradmatch.data.tables.table import Table
 from gradmatch.data.text.names import (
+    CLIMATE_WORDS,
     count_names,
     find_column,
     names_condition,
-    names_series,
+    names_removal,
     names_time,
+    names_unit,
     part_of_date,
+    stock_names,
     words,
 )
 
 UNSAVED = "counts.csv"  # what the commands call data that came from no file
 UNREADABLE = "Left out the column"  # begins a note that is also a warning
+_REMOVED = (
+    "Column {!r} is taken for what was removed from the population. No suggested command allows for it: to do so, "
+    "subtract it in an equation of your own, for gradmatch system."
+)
 _CHEMISTRY = re.compile(r"t[pn]|phosph\w*|nitr\w+|nutrient|oxygen|secchi|turbidity|conductivity")
-_CLIMATE = re.compile(r"nao|enso|pdo|soi|sst|ndvi|wind|severity|anomaly|heat|stratification|lat(itude)?|lon(g|gitude)?")
 _LOGS = {"log", "ln", "log10", "logged"}
 _LARGEST_LOG = 50  # no population has so large a logarithm
-_VESSELS = {"culture", "replicate", "rep", "jar", "tank", "cage", "pond", "lake", "treatment", "group", "transect"}
 YOUNG = {"egg", "larva", "larvae", "larval", "pupa", "pupae", "nymph", "juvenile", "young", "immature"}
 _LEAST_IN_GROUP = 3  # rows for each label, on average: with fewer the column is a measurement and not a label
 _MOST_NAMED = 12  # labels in one note
@@ -64,6 +70,11 @@ class Survey:
     @property
     def clock(self) -> Counts:
         return next(iter(self.populations.values()))
+
+    @property
+    def replicated(self) -> bool:
+        """Whether some series has several rows at one time."""
+        return bool(self.clock._repeats().any())
 
     @property
     def by_species(self) -> bool:
@@ -95,20 +106,26 @@ def _survey(
     taken = [*count, *filter(None, [group]), *where]
     failures: list[InputError] = []
     clocks = list(_clocks(table, time, count, taken, failures))
+
+    def attempt(times: list[str], named: bool, label: str | None, replicates: bool = False) -> Survey | None:
+        try:
+            clock, columns, notes = _read(table, times, label, count, taken, named, replicates)
+        except InputError as error:
+            failures.append(error)
+            return None
+        usual = None
+        with suppress(InputError):
+            usual = count_column(table, None, [*times, *where, *filter(None, [label])])
+        populations = {name: columns[name] for name in count or _populations(table, columns)}
+        covariates = {name: column for name, column in columns.items() if name not in populations}
+        notes += [_REMOVED.format(name) for name in covariates if names_removal(name)]
+        reading = ",".join(times) if named else None, label, usual, dict(where)
+        return Survey(file, populations, covariates, *reading, _logged(file, populations), (*clock.notes, *notes))
+
     for times, named in clocks:
         for label in [group] if group else _labels(table, times, taken):
-            try:
-                clock, columns, notes = _read(table, times, label, count, taken, named)
-            except InputError as error:
-                failures.append(error)
-                continue
-            usual = None
-            with suppress(InputError):
-                usual = count_column(table, None, [*times, *where, *filter(None, [label])])
-            populations = {name: columns[name] for name in count or _populations(table, columns)}
-            covariates = {name: column for name, column in columns.items() if name not in populations}
-            reading = ",".join(times) if named else None, label, usual, dict(where)
-            return Survey(file, populations, covariates, *reading, _logged(file, populations), (*clock.notes, *notes))
+            if survey := attempt(times, named, label):
+                return survey
     for times, _ in clocks[:1]:
         for outer in _outer_labels(table, times, taken, group)[:1]:
             (label, _), *others = Counter(table.column(outer)).most_common()
@@ -118,6 +135,12 @@ def _survey(
                 f"{' and more' * (len(others) > _MOST_NAMED)}."
             )
             return _survey(file, whole.noting(note), time, count, group, {**where, outer: label})
+    for times, named in clocks[:1]:
+        label = group or next(filter(names_unit, reversed(_possible_labels(table, times, taken))), None)
+        if times and not _parts_all(table, [*times, *filter(None, [label])]):
+            failures.clear()  # they are of the repeated times, which are now allowed
+            if survey := attempt(times, named, label, replicates=True):
+                return survey
     raise failures[0]
 
 
@@ -179,7 +202,7 @@ def _labels(table: Table, times: Sequence[str], taken: Sequence[str]) -> list[st
     if times and len(_distinct(table, times)) <= (1 - _SHARED_TIMES) * len(table.rows):
         return [None, *found]
     # Sites that were visited on different days share no times, and are still not one series.
-    return [*(name for name in found if names_series(name) or words(name) <= _VESSELS), None]
+    return [*(name for name in found if names_unit(name)), None]
 
 
 def _outer_labels(table: Table, times: Sequence[str], taken: Sequence[str], group: str | None) -> list[str]:
@@ -218,14 +241,20 @@ def _names_species(name: str) -> bool:
 
 
 def _read(
-    table: Table, times: list[str], group: str | None, count: Sequence[str], taken: Sequence[str], asked: bool
+    table: Table,
+    times: list[str],
+    group: str | None,
+    count: Sequence[str],
+    taken: Sequence[str],
+    asked: bool,
+    replicates: bool,
 ) -> tuple[Counts, dict[str, Counts], list[str]]:
     """The times, each column of numbers on them, and notes."""
     found = read_columns(table, times, (), group, asked=asked)
     rows = found.row_numbers
     said = f"Time is column {' with '.join(map(repr, times))}" if times else f"Rows are {table.format.interval:g} apart"
     said += f", and column {group!r} tells the series apart." if group else "."
-    clock = Counts._read(found.time, np.zeros(len(rows)), found.labels, found.time_unit, "", (*found.notes, said), rows)
+    clock = read_clock(found, said, replicates)
     names, notes = value_columns(table, [*times, *taken, *filter(None, [group])])
     columns, failures = {}, []
     for name in [*count, *(name for name in names if not names_time(name))]:
@@ -241,24 +270,28 @@ def _read(
             failures.append(error)
             remarks = [f"{UNREADABLE} {name!r}. {error}"]
         else:
-            columns[name] = clock._with(name=name, count=frozen(values[clock._order]))
+            columns[name] = frozen(values[clock._order])
         notes += remarks
     if not columns:
         raise failures[0] if failures else InputError(f"There is no column of counts among {', '.join(table.header)}.")
-    return clock, columns, notes
+    clock = noting_replicates(clock, list(columns.values()))
+    return clock, {name: clock._with(name=name, count=values) for name, values in columns.items()}, notes
 
 
 def _populations(table: Table, columns: dict[str, Counts]) -> list[str]:
     """The column that is named for counts, with any of its young; or else all that could be alive."""
     names = list(columns)
+    if stocks := stock_names(names):
+        return stocks
     with suppress(InputError):
         named = count_column(table, None, table.others(names))
         return [name for name in names if name == named or ("adult" in words(named) and words(name) & YOUNG)]
     living = [
         name
         for name in names
-        if not names_condition(name) and not any(_CHEMISTRY.fullmatch(w) or _CLIMATE.fullmatch(w) for w in words(name))
+        if not names_condition(name) and not any(_CHEMISTRY.fullmatch(w) or w in CLIMATE_WORDS for w in words(name))
     ] or names
+    living = [name for name in living if not names_removal(name)] or living
     # Beside whole counts, a column with negative fractions is an index of something else, and not a logarithm.
     if any((columns[name].count[columns[name].observed] % 1 == 0).all() for name in living):
         return [name for name in living if not (np.minimum(columns[name].count, 0) % 1 > 0).any()]

@@ -78,6 +78,27 @@ maturation = { lower = 0 }  # per juvenile
 juvenile_mortality = { lower = 0 }  # per juvenile
 """,
     ),
+    "logistic": (
+        ("population",),
+        """# One population that grows to a ceiling. Groups share both parameters.
+[equations]
+$population = "r * $population * (1 - $population / K)"
+
+[parameters]
+r = { lower = 0 }  # the growth per head of a small population
+K = { lower = 0 }  # the ceiling; add per_group = true if each group has its own
+""",
+    ),
+    "trend": (
+        ("population",),
+        """# One population that grows or declines at a steady rate. Groups share the rate, and each has its own size.
+[equations]
+$population = "r * $population"
+
+[parameters]
+r = {}  # the change in the log of its size in a unit of time
+""",
+    ),
 }
 
 
@@ -86,20 +107,19 @@ def system_model(name: str, columns: Sequence[str] | None = None, *, fixed: Mapp
 
     Parameters
     ----------
-    name : {"predator-prey", "competition", "chemostat", "two-stages"}
+    name : {"predator-prey", "competition", "chemostat", "two-stages", "logistic", "trend"}
     columns : list of str, optional
         Those of the two populations: prey and predator, a and b, algae and grazers, or juveniles and adults.
+        The last two models take one.
     fixed : dict, optional
         Known values of parameters, such as ``{"dilution": 0.3}``.
     """
     roles, text = MODELS[one_of(name, "ready-made model", MODELS)]
     given = list(roles if columns is None else columns) if isinstance(columns, list | tuple | None) else []
-    if (
-        not all(isinstance(each, str) and each.isprintable() and each for each in given)
-        or len({*given}) != 2
-        or given[2:]
-    ):
-        raise InputError(f"The model {name} takes two different columns, for {' and '.join(roles)}, not {columns!r}.")
+    named = all(isinstance(each, str) and each.isprintable() and each for each in given)
+    if not (named and len({*given}) == len(given) == len(roles)):
+        wanted = "two different columns" if roles[1:] else "one column"
+        raise InputError(f"The model {name} takes {wanted}, for {' and '.join(roles)}, not {columns!r}.")
     # A column that cannot be a state's name is tied to its state as an observation.
     taken = {"t", *re.findall(r"^(\w+) =", text, re.MULTILINE)}
     usable = [bool(re.fullmatch(NAME, each)) and each.isascii() and each not in taken for each in given]
@@ -111,8 +131,9 @@ def system_model(name: str, columns: Sequence[str] | None = None, *, fixed: Mapp
     for key, value in (fixed or {}).items():
         if not parameters:
             raise InputError(f"The model {name} has only curves, and no parameter to fix.")
-        known = number(value, one_of(key, "parameter", parameters), at_least=0)
-        text = text.replace(f"\n{key} = {{ lower = 0 }}", f"\n{key} = {known!r}")
+        least = 0 if f"\n{key} = {{ lower = 0 }}" in text else None
+        known = number(value, one_of(key, "parameter", parameters), at_least=least)
+        text = re.sub(rf"(?m)^{key} = {{.*?}}", f"{key} = {known!r}", text)
     text += '\n[observations]  # the data choose the errors, unless you write one, as in { error = "poisson" }\n'
     for column, state in zip(given, states, strict=True):
         tied = f'{json.dumps(column, ensure_ascii=False)} = {{ of = "{state}" }}\n'

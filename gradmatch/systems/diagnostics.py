@@ -31,10 +31,11 @@ def diagnosed(estimate: SystemEstimate, asked: Model, refit: Callable[[Data], Sy
     warnings += [*_bounds(estimate), *_wild(estimate, refit), *_slips(estimate)]
     if estimate.method == "joint":
         warnings += [*_correlated(estimate), *_few_values(estimate), *_too_fast(estimate)]
+    read = [note for note in estimate.data.clock.notes if note not in warnings]
     return replace(
         estimate,
         warnings=tuple(warnings),
-        notes=(*estimate.data.clock.notes, *_chosen(estimate, asked), *_notes(estimate), *_too_dense(estimate)),
+        notes=(*read, *_chosen(estimate, asked), *_notes(estimate), *_too_dense(estimate)),
     )
 
 

@@ -53,28 +53,36 @@ def read_inputs(table: Any, source: Any, **reading: Any) -> tuple[Model, Data]:
     model = read_model(model)  # what only a lost observation used is refused
     clock = next(iter(series.values()))
     clock = clock._with(count=frozen(np.zeros(len(clock))), name=", ".join(observed))
-    data = Data(
-        clock, observed, {name: series[name].count for name in model.covariates}, np.zeros(0, bool), tuple(warnings)
-    )
-    _check_groups(model, data)
-    data = replace(data, absent=frozen(_absent(model, data), bool))
-    _check_values(model, data)
+    covariates = {name: series[name].count for name in model.covariates}
+    data = Data(clock, observed, covariates, np.zeros(0, bool), (*clock._warnings, *warnings))
+    try:
+        _check_groups(model, data)
+        data = replace(data, absent=frozen(_absent(model, data), bool))
+        _check_values(model, data)
+    except InputError as error:  # whose true cause may be a slip that has a warning
+        raise InputError(" ".join([str(error), *data.warnings])) from None
     return model, data
 
 
 def _check_groups(model: Model, data: Data) -> None:
-    times = np.bincount(data.group, data.seen)
+    times = np.bincount(data.group[data.seen][~data.clock._take(data.seen)._repeats()], minlength=len(data.labels))
     if times.max() < MIN_TIMES:
+        raise InputError(f"A system needs a series of at least {MIN_TIMES} times, and the longest has {times.max()}.")
+    for g in np.flatnonzero(times < 2)[:1]:
         raise InputError(
-            f"A system needs a series of at least {MIN_TIMES} times, and the longest has {times.max():.0f}."
+            f"Group {data.labels[g]!r} was observed at fewer than two times, so it shows no change. Remove it."
         )
-    for g, label in enumerate(data.labels):
-        if times[g] < 2:
-            raise InputError(f"Group {label!r} was observed at fewer than two times, so it shows no change. Remove it.")
-        for name, values in data.covariates.items():
-            if np.isnan(values[data.group == g]).all():
-                place = f" in group {label!r}" if label else ""
-                raise InputError(f"The covariate {name!r} has no value{place}. Give it at least one.")
+    for name, values in data.covariates.items():
+        for g in np.flatnonzero(np.bincount(data.group, ~np.isnan(values)) == 0)[:1]:
+            place = f" in group {data.labels[g]!r}" if data.labels[g] else ""
+            raise InputError(f"The covariate {name!r} has no value{place}. Give it at least one.")
+        given = data.clock._with(count=values)._take(~np.isnan(values))
+        for k in np.flatnonzero(given._repeats()[1:] & (np.diff(given.count) != 0))[:1]:
+            raise InputError(
+                f"Rows {given._row(k)} and {given._row(k + 1)} are both {name_row(given, k)}, but give the covariate "
+                f"{name!r} as {given.count[k]:.10g} and {given.count[k + 1]:.10g}. If they are replicate counts of one "
+                "population, give both one value. If not, name the column of labels with group= (--group)."
+            )
     for name, parameter in model.parameters.items():
         if parameter.per_group and data.clock.group is None:
             raise InputError(

@@ -46,6 +46,7 @@ def test_a_printed_model_fits_tests_forecasts_and_reports(command, pelts, tmp_pa
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("columns", [None, ["N", "lambda"], ["t", 'a "b"'], ["mortality", "b"], ["b", "a"]])
 def test_ready_made_models_take_any_columns(name, columns):
+    columns = columns and columns[: len(MODELS[name][0])]
     model = read_model(tomllib.loads(gm.system_model(name, columns)))
     assert list(model.observations) == list(columns or MODELS[name][0])
     assert [each.measures for each in model.observations.values()] == list(model.states)[-2:]

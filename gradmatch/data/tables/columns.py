@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import InputError
+from gradmatch.data.tables.groups import forgotten_groups
 from gradmatch.data.tables.table import Table
 from gradmatch.data.tables.times import check_order, read_times, steps
-from gradmatch.data.text.names import unit_in
+from gradmatch.data.text.names import find_column, unit_in
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Columns:
     values: dict[str, Floats]
     row_numbers: list[int]
     notes: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def read_columns(
@@ -50,4 +54,18 @@ def _read(table: Table, times: Sequence[str], names: Sequence[str], group: str |
     for name in names:
         values[name], said = table.numbers(name)
         notes += said
-    return Columns(time, unit_in(" ".join(times)), labels, values, table.row_numbers, (*table.notes, *notes))
+    used, warnings = [find_column(table.header, name) for name in filter(None, [*times, *names, group])], table.warnings
+    if forgotten := forgotten_groups(table, used, _ranks(time), labels, list(values.values())):
+        warnings += (
+            f"The rows seem to be several series, told apart by {' and '.join(map(repr, forgotten))}, which was not "
+            "used. Name the column of labels with group= (--group), or choose one series with where= (--where). If "
+            "they are all one population, remove that column.",
+        )
+    unit = unit_in(" ".join(times))
+    return Columns(time, unit, labels, values, table.row_numbers, (*table.notes, *notes), warnings)
+
+
+def _ranks(time: Any) -> Floats:
+    """Numbers in the order of these times. Dates that are objects go by their text, which begins with the year."""
+    values = np.asarray(time)
+    return np.unique(values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True)[1].astype(float)

@@ -15,6 +15,7 @@ from gradmatch.data.text.names import (
     names_effort,
     names_time,
     part_of_date,
+    stock_names,
     words,
 )
 
@@ -82,7 +83,9 @@ def count_column(table: Table, asked: str | None, spoken_for: Sequence[str]) -> 
         return find_column(table.header, asked)
     free, numeric = table.others(spoken_for), value_columns(table, spoken_for)[0]
     named = count_names([name for name in free if name in numeric or "count" in words(name)])
-    if named and all(map(may_be_sample_size, named)):
+    if stocks := stock_names(numeric):
+        named = stocks
+    elif named and all(map(may_be_sample_size, named)):
         named = [name for name in free if name in named or (name in numeric and not names_condition(name))]
     if len(found := named or numeric or free) != 1:
         raise _unclear("count", found)

@@ -15,6 +15,7 @@ from gradmatch.core.errors import InputError
 from gradmatch.data.files.layout import Rows
 from gradmatch.data.files.options import Format
 from gradmatch.data.text import dates
+from gradmatch.data.text.labels import plain_label
 from gradmatch.data.text.names import find_column
 from gradmatch.data.text.numbers import (
     as_number,
@@ -51,6 +52,7 @@ class Table:
     # The columns of a DataFrame that hold numbers or dates already, and so are not read from their text.
     typed: Mapping[str, Any] = field(default_factory=dict)
     turned: bool = False  # its rows are the file's columns
+    warnings: tuple[str, ...] = ()
 
     def noting(self, *notes: str) -> Self:
         return replace(self, notes=(*self.notes, *notes))
@@ -180,11 +182,19 @@ class Table:
         ]
         note = f"Kept the {len(keep):,} rows where {name} = {value}" + f", but not {' or '.join(left)}" * bool(left)
         numbers = [self.row_numbers[k] for k in keep]
+        plain = plain_label(value)
+        spelt = [cell for cell in tally if cell not in wanted and not is_number(cell) and plain_label(cell) == plain]
+        warnings = [
+            f"The rows where {name} is {cell!r} (from row {self.row_numbers[cells.index(cell)]}) were left out. If "
+            f"that means {value!r}, spell them alike."
+            for cell in spelt
+        ]
         return replace(
             self,
             rows=[self.rows[k] for k in keep],
             row_numbers=numbers,
             gaps={row: has_cells for row, has_cells in self.gaps.items() if numbers[0] < row < numbers[-1]},
             notes=(*self.notes, f"{note}."),
+            warnings=(*self.warnings, *warnings),
             typed={name: column.iloc[keep] for name, column in self.typed.items()},
         )

@@ -19,6 +19,16 @@ _EFFORTS = {"trap", "trapping", "net", "search", "survey", "person", "man", "obs
 _EFFORTS |= {"hunting", "soak", "camera", "sampling", "sampled", "surveyed", "searched", "fished", "field", "duration"}
 # What is sampled. A "site count" may be of the sites, or of the animals there.
 _SAMPLING_UNITS = {"sample", "site", "plot", "trap", "survey", "visit", "observer", "transect", "quadrat", "replicate"}
+# What is taken from a population, and what measures the population beside it.
+_REMOVALS = {"catch", "catche", "harvest", "harvested", "landing", "landed", "yield", "cull", "culled", "removal"}
+_REMOVALS |= {"removed", "offtake", "bag", "kill", "killed", "shot", "quota", "discard", "bycatch"}
+_STOCKS = {"index", "indice", "cpue", "lpue", "biomas", "ssb", "stock", "estimate", "censu", "population"}
+_STOCKS |= _SURE_COUNTS - _REMOVALS
+# What holds a population of its own.
+_PLACES = {"site", "plot", "station", "region", "location", "specie", "taxon", "colony"}
+_VESSELS = {"culture", "replicate", "rep", "jar", "tank", "cage", "pond", "lake", "treatment", "group", "transect"}
+_VESSELS |= {"flask", "bottle", "vial", "mesocosm", "microcosm", "chemostat", "enclosure", "island", "strain", "serie"}
+_RECOUNTS = {"subsample", "aliquot", "recount", "technical", "observer"}
 # What is recorded beside a count, and could not be taken for it.
 _CONDITIONS = {
     "temp",
@@ -33,6 +43,8 @@ _CONDITIONS = {
     "depth",
 }
 _CONDITIONS |= {"food", "dose", "treatment", "set", "jar", "culture", "group", "note", "p", "probability", "fraction"}
+CLIMATE_WORDS = {"nao", "enso", "pdo", "soi", "sst", "ndvi", "wind", "severity", "anomaly", "heat", "stratification"}
+CLIMATE_WORDS |= {"lat", "latitude", "lon", "long", "longitude"}
 _TOTAL = r"(grand |overall )?(totals?|totaal|totale|Σ|sum|summe|summa|somme|gesamt|celkem|razem|toplam|mean|average)"
 _STATISTIC = r"(all( \w+)?|overall|avg|median|min(imum)?|max(imum)?|n|count|s\.?[de]|st\.? ?dev|std|cv|variance)"
 _SPELLINGS = {
@@ -79,6 +91,21 @@ def names_effort(name: str) -> bool:
     return bool(timed or "effort" in subject) and not subject & (_SURE_COUNTS | {"unit"})
 
 
+def names_removal(name: str) -> bool:
+    """Whether it is what was taken from a population. A catch per trap or per hour measures the population instead."""
+    per_effort = re.search(r"(?:/|(?<![a-z])per(?![a-z]))[\W_]*(?!y|a\b|annum|season)[^\W_]", _parted(name))
+    return bool(words(name) & _REMOVALS) and not per_effort and not words(name) & {"rate", "cpue", "index"}
+
+
+def stock_names(header: Sequence[str]) -> list[str]:
+    """If a catch would be taken for the counts, the names that measure the population from which it was taken."""
+    if not any(map(names_removal, count_names(header))):
+        return []
+    rest = [name for name in header if not names_removal(name) and not names_time(name) and not names_effort(name)]
+    found = [name for name in rest if words(re.sub(r"\d", " ", name)) & (_STOCKS | _REMOVALS)]
+    return [name for name in found if not words(name) & (_NOT_COUNTS - {"effort"} | _CONDITIONS | CLIMATE_WORDS)]
+
+
 def names_condition(name: str) -> bool:
     """Whether it is plainly something other than a count: a label, a measure of error or the weather."""
     labels = _subject(name) <= _SAMPLING_UNITS
@@ -88,7 +115,18 @@ def names_condition(name: str) -> bool:
 def names_series(name: str) -> bool:
     """Whether it heads the labels of places or species."""
     subject = _subject(name) - {"id", "name"}
-    return bool(subject) and subject <= {"site", "plot", "station", "region", "location", "specie", "taxon", "colony"}
+    return bool(subject) and subject <= _PLACES
+
+
+def names_unit(name: str) -> bool:
+    """Whether it heads the labels of separate populations, in the field or in the laboratory."""
+    subject = _subject(name) - {"id", "name", "no", "number", "code"}
+    return bool(subject) and subject <= _PLACES | _VESSELS
+
+
+def names_recount(name: str) -> bool:
+    """Whether it tells apart repeated counts of one population."""
+    return bool(words(name) & _RECOUNTS)
 
 
 def may_be_sample_size(name: str) -> bool:
