@@ -26,6 +26,7 @@ _LEAST_CYCLES, _LEAST_KEPT = 3, 0.75
 # Empty rows are missed counts if this share of the counts follow another at once. Chance leaves fewer only where well
 # over half were missed, and a plan of three counts a week leaves at most a third.
 _LEAST_ADJACENT = 3 / 8
+_FEW_EMPTY = 8  # so few can fall between the counts of a short series by chance
 
 
 def time_index(counts: Counts, time: Floats | None = None) -> pd.Index:
@@ -76,7 +77,7 @@ def sampled(counts: Counts) -> Counts:
     gaps = np.round(np.diff(planned.places[made]) / usual)
     # On a calendar of several days a week, those days are the plan, however many of them lie side by side.
     is_own = (own.length or 0) > (planned.length or np.inf) or (own.length and not planned.length)
-    adjacent = np.mean(gaps <= 1) >= _LEAST_ADJACENT
+    adjacent = np.mean(gaps <= 1) >= _LEAST_ADJACENT or np.sum(~made) <= _FEW_EMPTY
     return rows if adjacent and not is_own and steps.min() > usual / 2 else alone
 
 

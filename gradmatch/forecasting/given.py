@@ -169,7 +169,7 @@ class Reader:
             or (names_time(name) and self._is_near(values))
             or any(np.isin(time, values).all() for time in self.ahead.values())
         ]
-        return [*holding, *levels][:1]
+        return [*sorted(holding, key=lambda name: name == "index 1"), *levels][:1]
 
     def _times(self, table: Table, columns: Sequence[str], name: str) -> Floats:
         is_number = len(columns) == 1 and columns[0] in table.typed and table.typed[columns[0]].dtype.kind in "iuf"

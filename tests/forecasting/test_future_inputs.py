@@ -167,3 +167,24 @@ def test_daily_rows_leave_a_calendar_as_it_is(calendar):
     days = pd.date_range(visits[0], visits[35])
     counts = gm.Counts(days, np.where(days.isin(visits), 1, np.nan))
     assert Echo(counts).forecast(8, covariates=0)["time"].tolist() == visits[36:].tolist()
+
+
+def test_marss_forecasts_the_sampling_times_and_takes_the_covariates_of_every_row():
+    random, day = np.random.default_rng(1), pd.Index(np.arange(155), name="day")
+    heat = pd.DataFrame({"heat": random.normal(size=155)}, day)
+    y = (0.5 * heat["heat"].cumsum() + random.normal(0, 0.01, 155)).rename("y")
+    model = {"B": "identity", "U": "zero", "C": "unconstrained", "Q": [[1e-6]], "R": [[1e-4]]}
+    fit = gm.fit_marss(y.where(day % 7 == 0)[:141], model, covariates=heat[:141], seed=1, workers=1)
+    for coming in (heat, heat[141:].to_numpy(), heat.rename_axis("census").reset_index()[::-1].reset_index(drop=True)):
+        table = fit.forecast(2, covariates=coming)
+        assert table["time"].tolist() == [147, 154]
+        assert table["forecast"].tolist() == pytest.approx(y[[147, 154]].tolist(), abs=0.05)
+    assert np.diff(fit.forecast(2, covariates=[0, 1])["forecast"]) == pytest.approx(3.5, abs=0.05)
+
+
+def test_a_binned_fit_reads_the_times_of_a_table():
+    heat = pd.Series(np.sin(np.arange(80) / 4), name="heat")
+    size = np.random.default_rng(1).poisson(20 * np.exp(0.3 * heat.cumsum() - 1))
+    fit = gm.fit_binned(1 + np.searchsorted([5, 20, 50], size), heat.to_frame(), upper_bounds=[5, 20, 50, 1000])
+    expected = fit.predict([1.0, 0.0], time=[85, 90])
+    pd.testing.assert_frame_equal(fit.predict(pd.DataFrame({"day": [90, 85], "heat": [0.0, 1.0]})), expected)

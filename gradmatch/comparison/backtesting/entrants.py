@@ -1,19 +1,21 @@
 """The models of a backtest. Each is handed the rows up to an origin, and nothing later but any covariates."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from gradmatch.comparison.backtesting.columns import Columns, Key
 from gradmatch.comparison.contenders import MODELS as _ROWS
 from gradmatch.comparison.contenders import Contenders
-from gradmatch.core.arrays import Floats, frozen
-from gradmatch.core.errors import InputError
+from gradmatch.core.arrays import Floats
+from gradmatch.core.errors import FitError, InputError
 from gradmatch.data.calendars import following_times, time_index
 from gradmatch.data.counts import Counts
+from gradmatch.forecasting.future import forecast_times
 from gradmatch.likelihood.arma.fitting import fit_gompertz, fit_log_arma
 from gradmatch.likelihood.marss.fitting import fit_marss
 from gradmatch.likelihood.numerics import grid_places
@@ -22,6 +24,7 @@ from gradmatch.likelihood.ricker.fitting import fit_ricker
 from gradmatch.likelihood.ricker.result import RickerFit
 from gradmatch.likelihood.ricker.steps import usual_step
 from gradmatch.rates.fitting import fit_rates, refine
+from gradmatch.rates.gradient.estimator import LEAST_COUNTS
 from gradmatch.rates.result import RateFit
 from gradmatch.systems.fitting import fit_system
 
@@ -31,9 +34,6 @@ MODELS |= {key: _ROWS[key] for key in ("arma", "best-arma", "gompertz", "ricker"
 # Every series may act on every other, as in a system, and has its own growth rate and noise.
 INTERACTIONS = {"B": "unconstrained", "U": "unequal", "Q": "diagonal and unequal", "R": "diagonal and equal"}
 _PATHS = 1000  # the Monte Carlo error then adds a thousandth to a score
-LEAST_PAST = 4  # rows of a group; with fewer, no model can be fitted to it
-
-Key = tuple[str | None, str]  # a group and a series
 
 
 class Drawn(NamedTuple):
@@ -43,47 +43,6 @@ class Drawn(NamedTuple):
     counts: Floats
     converged: bool
     warnings: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Columns:
-    """Series and covariates by name, all on the same rows."""
-
-    series: dict[str, Counts]
-    covariates: dict[str, Counts]
-
-    @property
-    def clock(self) -> Counts:
-        return next(iter(self.series.values()))
-
-    @cached_property
-    def tracks(self) -> dict[Key, Counts]:
-        return {
-            (group, name): part
-            for name, counts in self.series.items()
-            for group, part in ({None: counts} if counts.group is None else counts.split()).items()
-        }
-
-    def until(self, origin: float) -> Self:
-        """The rows up to a time, without the groups that have hardly begun by then."""
-        kept = self.clock.time <= origin
-        for rows, _ in self.clock._parts():
-            kept[rows] &= kept[rows].sum() >= LEAST_PAST
-        series, covariates = (
-            {name: _rows_of(counts, kept) for name, counts in each.items()} for each in (self.series, self.covariates)
-        )
-        return replace(self, series=series, covariates=covariates)
-
-    def frame(self) -> pd.DataFrame:
-        labels = {} if self.clock.group is None else {"group": self.clock.group}
-        values = {name: counts.count for name, counts in (self.series | self.covariates).items()}
-        return pd.DataFrame({"time": time_index(self.clock), **labels, **values})
-
-
-def _rows_of(counts: Counts, kept: np.ndarray) -> Counts:
-    group = None if counts.group is None else counts.group[kept]
-    rows = {"_order": np.arange(kept.sum()), "_row_numbers": counts._row_numbers[counts._order[kept]]}
-    return counts._with(time=frozen(counts.time[kept]), count=frozen(counts.count[kept]), group=group, notes=(), **rows)
 
 
 @dataclass(frozen=True)
@@ -102,31 +61,35 @@ class Entrants:
             given = past.clock if self.system is None else past.frame()
             yield from self._projected(self.extra[key](given), past, seed)
         elif key == "system":
-            group = None if past.clock.group is None else "group"
-            fit = fit_system(past.frame(), self.system, time="time", group=group, seed=seed)
-            yield from self._projected(fit, past, seed)
+            table, group = past.frame(), None if past.clock.group is None else "group"
+            if past.clock.time.min() > 0:  # dates would count t from a later day than in the whole table
+                table["time"] = past.clock.time
+            yield from self._projected(fit_system(table, self.system, time="time", group=group, seed=seed), past, seed)
         elif key == "marss":
-            yield from self._marss(past, seed)
+            groups = dict.fromkeys(group for (group, _), counts in past.tracks.items() if (counts.count > 0).any())
+            yield from _any_of(partial(self._marss, past, group, seed) for group in groups)
         elif key in ("rates", "blowfly"):  # replicates share these models
-            for name, counts in past.series.items():
-                rates = fit_rates(counts, delay=self.delay)
-                shared = refine(rates) if key == "rates" else _blowfly(rates, seed)
-                yield from self._projected(shared, Columns({name: counts}, {}), seed)
+            for name, counts in past.scheduled.series.items():
+                own = Columns({name: counts}, {}).counted(LEAST_COUNTS)
+                rates = fit_rates(own.clock if len(own.clock) else counts, delay=self.delay)
+                yield from self._projected(refine(rates) if key == "rates" else _blowfly(rates, seed), own, seed)
         else:
-            for (group, name), counts in past.tracks.items():
-                if (counts.count > 0).any():  # else the species is absent, and is not scored
-                    for _, drawn in self._projected(_ALONE[key](counts), Columns({name: counts}, {}), seed):
-                        yield (group, name), drawn
+            present = [track for track, counts in past.tracks.items() if (counts.count > 0).any()]
+            yield from _any_of(partial(self._alone, key, past, track, seed) for track in present)
+
+    def _alone(self, key: str, past: Columns, track: Key, seed: int) -> Iterator[tuple[Key, Drawn]]:
+        counts = past.tracks[track]
+        for _, drawn in self._projected(_ALONE[key](counts), Columns({track[1]: counts}, {}), seed):
+            yield track, drawn
 
     def _projected(self, fit: Any, past: Columns, seed: int) -> Iterator[tuple[Key, Drawn]]:
         if not hasattr(fit, "project"):
             raise InputError(f"The function returned a {type(fit).__name__}. It must return a fit that has project.")
         converged = bool(getattr(getattr(fit, "refinement", None) or fit, "converged", True))
-        needed, projection = fit._forecast_origin().covariates, None
-        for (group, name), counts in past.tracks.items():
-            if projection is None or needed:
-                known = {each: self._covariate(each, group, counts) for each in needed}
-                projection = fit.project(self.steps, paths=_PATHS, seed=seed, covariates=known or None)
+        origin = fit._forecast_origin()
+        known = {name: self._covariate(name, past, next(iter(origin.series.values()))) for name in origin.covariates}
+        projection = fit.project(self.steps, paths=_PATHS, seed=seed, covariates=known or None)
+        for group, name in past.tracks:
             for track in (tracks := projection._tracks):
                 alone = len({each.series for each in tracks}) == len(past.series) == 1
                 own_group = track.group == group or len({label for label, _ in past.tracks}) == 1
@@ -134,34 +97,48 @@ class Entrants:
                     ahead = track.time - track.past.time[-1]
                     yield (group, name), Drawn(ahead, track.counts, converged, projection.warnings)
 
-    def _covariate(self, name: str, group: str | None, past: Counts) -> Floats:
+    def _covariate(self, name: str, past: Columns, fitted: Counts) -> Any:
+        """Every value of it, by group and time as the `fitted` counts have them. The first and the last go on."""
         if name not in self.covariates:
             raise InputError(f"A backtest has no values of the covariate {name!r}. Only a system's are read.")
-        whole = self.covariates[name] if group is None else self.covariates[name].split()[group]
-        if not (whole.time[whole.observed] > past.time[-1]).any() and whole.time[-1] == self._end(name):
+        whole, found = self.covariates[name], {}
+        if not (whole.time[whole.observed] > past.clock.time.max()).any() and past.is_last:
             raise InputError(f"It needs future values of {name!r}. Give them to the fit's own forecast.")
-        return np.interp(following_times(past, self.steps), whole.time[whole.observed], whole.count[whole.observed])
+        parts: Mapping[Any, Counts] = {None: whole} if whole.group is None else whole.split()
+        for group, counts in {group: counts for (group, _), counts in past.tracks.items()}.items():
+            own = pd.Series(parts[group].count, parts[group].time).groupby(level=0).mean().dropna()
+            first, last = counts.time[-1], counts.time[-1] + 2 * self.steps * np.diff(counts.time).max()
+            time = np.unique([min(first, own.index[0]), *own.index, max(last, own.index[-1])])
+            index = time_index(whole, time) if fitted.start_date else pd.Index(time, name="time")
+            found[group] = pd.Series(np.interp(time, own.index, own), index)
+        return next(iter(found.values())) if fitted.group is None else found
 
-    def _end(self, name: str) -> float:
-        return float(self.covariates[name].time.max())
+    def _marss(self, past: Columns, group: str | None, seed: int) -> Iterator[tuple[Key, Drawn]]:
+        """Of the logs of one group."""
+        own = {name: each for (label, name), each in past.tracks.items() if label == group and (each.count > 0).any()}
+        clock = next(iter(own.values()))
+        y = pd.DataFrame({name: each.count for name, each in own.items()}, time_index(clock))
+        zeros: Any = {"zeros": "add-one"} if (y == 0).any(axis=None) else {}
+        fit = fit_marss(y, self.marss, log=True, **zeros, seed=seed, workers=1)
+        clock = clock._with(count=np.zeros(len(clock)))
+        step = grid_places(clock, "A MARSS model")[1]
+        steps = round((forecast_times(clock, self.steps, step)[-1] - clock.time[-1]) / step)
+        ahead = following_times(clock, steps, step) - clock.time[-1]
+        for name, paths in zip(own, fit._sample_paths(steps, _PATHS, seed=seed).T, strict=True):
+            yield (group, name), Drawn(ahead, np.nan_to_num(paths, nan=np.inf), fit.converged, tuple(fit.warnings))
 
-    def _marss(self, past: Columns, seed: int) -> Iterator[tuple[Key, Drawn]]:
-        """Of the logs, for each group apart."""
-        for group in dict.fromkeys(group for group, _ in past.tracks):
-            own = {
-                name: each for (label, name), each in past.tracks.items() if label == group and (each.count > 0).any()
-            }
-            if not own:
-                continue
-            clock = next(iter(own.values()))
-            y = pd.DataFrame({name: each.count for name, each in own.items()}, time_index(clock))
-            zeros: Any = {"zeros": "add-one"} if (y == 0).any(axis=None) else {}
-            fit = fit_marss(y, self.marss, log=True, **zeros, seed=seed, workers=1)
-            step = grid_places(clock, "A MARSS model")[1]
-            steps = self.steps * max(round(clock.interval / step), 1)
-            ahead = following_times(clock, steps, step) - clock.time[-1]
-            for name, paths in zip(own, fit._sample_paths(steps, _PATHS, seed=seed).T, strict=True):
-                yield (group, name), Drawn(ahead, np.nan_to_num(paths, nan=np.inf), fit.converged, tuple(fit.warnings))
+
+def _any_of(forecasts: Iterable[Callable[[], Iterator[tuple[Key, Drawn]]]]) -> Iterator[tuple[Key, Drawn]]:
+    """Those that can be made. A series that is too short for a model does not cost the others their forecasts."""
+    failure, made = None, False
+    for forecast in forecasts:
+        try:
+            yield from forecast()
+            made = True
+        except (FitError, InputError) as error:
+            failure = failure or error
+    if failure and not made:
+        raise failure
 
 
 def _blowfly(rates: RateFit, seed: int) -> ParticleFit:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gradmatch.comparison.backtesting.entrants import INTERACTIONS, LEAST_PAST, MODELS, Columns, Entrants
+from gradmatch.comparison.backtesting.columns import LEAST_PAST, Columns
+from gradmatch.comparison.backtesting.entrants import INTERACTIONS, MODELS, Entrants
 from gradmatch.comparison.backtesting.record import NO_CHANGE, NOTABLE_WEIGHT, STACKED, Scale, Trials
 from gradmatch.comparison.backtesting.result import Backtest
 from gradmatch.comparison.backtesting.scores import SHARES, quantiles_of
@@ -30,6 +31,7 @@ from gradmatch.systems.model_file import model_tables
 
 _LEAST_TRAINING = 8  # times before the first origin: one more than log-ARMA(2,2) has parameters and starting values
 _MOST_VALUES = 20_000_000  # quantiles held at once, which with their copies take about a gigabyte
+_HOUR = 1 / 24
 _LARGEST = 1e100  # stands for a forecast that exploded, so that sums of scores stay finite
 
 
@@ -62,7 +64,7 @@ def backtest(
     delay : float, "auto" or (float, float)
         Of the rate curves, as in `fit_rates`. One that is estimated is estimated at each origin.
     horizon : int
-        How many sampling intervals ahead to forecast.
+        How many of the usual intervals between counts ahead to forecast.
     origins : int or list
         How many, spread evenly over the second half of the series; or their times.
     seed : int, optional
@@ -135,6 +137,9 @@ def backtest(
     settings = {"delay": delay, "horizon": horizon, "scale": scale, "known_covariates": list(data.covariates)}
     weights = dict(zip(trials.models, trials.weights[-1].tolist(), strict=True))
     said = [text for name, own in found.items() for text in _warnings(name, own, weights.get(name, 0.0))]
+    tried = {label for k, label in enumerate(trials.groups) if not np.isnan(due[..., k]).all()}
+    if short := ", ".join(str(label) for label in dict.fromkeys(trials.groups) if label not in tried):
+        said.append(f"With fewer than {LEAST_PAST} counts, or none above zero, these groups are left out: {short}.")
     return Backtest(trials, settings, seed, tuple(said))
 
 
@@ -175,29 +180,31 @@ def _read(counts: Any, system: Any, **reading: Any) -> Columns:
         series = as_counts(counts)
         return Columns({series.name: series}, {})
     data = read_inputs(counts, system, **reading)[1]
-    columns = (
+    observed, covariates = (
         {name: data.clock._with(count=values, name=name) for name, values in each.items()}
         for each in (data.observed, data.covariates)
     )
-    return Columns(*columns)
+    return Columns(observed, covariates)
 
 
 def _origins(data: Columns, asked: Any, horizon: int) -> Floats:
     clock = data.clock
-    times = np.unique(clock.time[np.any([counts.observed for counts in data.series.values()], axis=0)])
+    times = np.unique(clock.time[data.seen])
     if len(times) < _LEAST_TRAINING + horizon:
         raise InputError(
             f"A backtest {horizon} ahead needs counts at {_LEAST_TRAINING + horizon} times or more, and there are "
             f"{len(times)}. Use a shorter horizon, or a longer series."
         )
     if not isinstance(asked, list | tuple | range | np.ndarray | pd.Index | pd.Series):
-        last = len(times) - 1 - horizon
+        # Where groups are counted on different days, each group's own counts measure the horizon.
+        own = [np.unique(clock.time[rows][data.seen[rows]])[:-horizon] for rows, _ in clock._parts()]
+        last = max(int(np.searchsorted(times, np.concatenate(own).max(initial=times[0]))), _LEAST_TRAINING - 1)
         first = min(max(len(times) // 2, _LEAST_TRAINING) - 1, last)
         places = np.linspace(last, first, min(whole_number(asked, "origins", at_least=1), last - first + 1))
         return times[np.unique(places.round().astype(int))]
     try:
         dated = clock.start_date is not None and len(asked)
-        given = times_at(clock, pd.DatetimeIndex(list(map(str, asked)))) if dated else as_floats(asked, "origins")
+        given = np.array([_dated_origin(clock, each) for each in asked]) if dated else as_floats(asked, "origins")
     except ValueError as error:
         raise InputError("origins must be a number of origins, or a list of times like those of the counts.") from error
     given = given.ravel() + 1e-6 * clock.interval
@@ -205,6 +212,15 @@ def _origins(data: Columns, asked: Any, horizon: int) -> Floats:
         first_time, last_time = clock._when(times[_LEAST_TRAINING - 1]), clock._when(times[-2])
         raise InputError(f"Give origins from {first_time} to {last_time}, so that each has counts before and after it.")
     return times[np.unique(np.searchsorted(times, given) - 1)]
+
+
+def _dated_origin(clock: Counts, date: Any) -> float:
+    """Each is read alone, since those on either side of a change of the clocks have different offsets."""
+    dates = pd.DatetimeIndex([str(date)])
+    time = float(times_at(clock, dates)[0])
+    # Counts that were stamped with bare offsets are read in summer time, which makes a winter's date an hour early.
+    is_early = dates.tz is None and str(clock._zone).startswith("UTC") and clock.interval > 2 * _HOUR
+    return time + _HOUR * is_early
 
 
 def _scales(data: Columns, first: float, log: bool) -> tuple[Scale, ...]:
@@ -229,10 +245,10 @@ def _cases(data: Columns, scales: Sequence[Scale], origin: float, horizon: int) 
     shape, past = (horizon, len(scales)), data.until(origin)
     time, outcomes, unchanged = np.full(shape, np.nan), np.full(shape, np.nan), np.zeros((*shape, len(SHARES)))
     for k, (key, whole) in enumerate(data.tracks.items()):
-        before = past.tracks.get(key) if len(past.clock) else None
+        before = past.tracks.get(key)
         if before is None or before.observed.sum() < LEAST_PAST or not np.nan_to_num(before.count).any():
             continue
-        usual = np.append(before.time[-1], following_times(before, horizon + 1))
+        usual = np.append(before.time[-1], following_times(before._with(count=np.zeros(len(before))), horizon + 1))
         later, edges = whole.observed & (whole.time > origin), (usual[1:] + usual[:-1]) / 2
         for h in range(horizon):
             near = np.flatnonzero(later & (edges[h] < whole.time) & (whole.time <= edges[h + 1]))
@@ -270,10 +286,12 @@ def _attempt(entrants: Entrants, data: Columns, seed: int, task: _Task) -> tuple
     past, keys = data.until(task.origin), list(data.tracks)
     quantiles, converged = np.full((*task.due.shape, len(SHARES)), np.nan), True
     said: dict[str, None] = {}
-    own_seed = child_seed(seed, zlib.crc32(task.key.encode()), len(past.clock))  # whatever else is in the backtest
+    own_seed = child_seed(
+        seed, zlib.crc32(task.key.encode()), len(past.scheduled.clock)
+    )  # whatever else is in the backtest
     try:
         if not len(past.clock):
-            raise InputError(f"No group has {LEAST_PAST} rows before this origin. Choose later origins.")
+            raise InputError(f"No group has {LEAST_PAST} counts before this origin. Choose later origins.")
         with warnings.catch_warnings(action="ignore"):
             for key, drawn in entrants.forecast(task.key, past, own_seed):
                 # A count that was made off the usual day gets the quantiles between those of the days around it.

@@ -8,9 +8,11 @@ import pandas as pd
 
 from gradmatch.core.arrays import Floats, as_floats
 from gradmatch.core.errors import InputError
+from gradmatch.data.calendars import time_index, times_at
 from gradmatch.data.counts import Counts, to_times
 from gradmatch.data.reading import dated, one_series
 from gradmatch.data.text.names import unit_in
+from gradmatch.forecasting.given import Reader
 
 
 def read_classes(bin: Any, time: Any, count: int) -> Counts:
@@ -68,6 +70,13 @@ def read_covariates(covariate: Any, bin: Any, classes: Counts) -> tuple[list[str
 
 def read_future(covariate: Any, time: Any, fitted: Sequence[str], classes: Counts) -> tuple[Floats, Floats]:
     """The times and the values of covariates that continue a fit's."""
+    if isinstance(covariate, pd.DataFrame | Mapping) and set(fitted) < set(covariate):
+        if time is None:
+            ahead = classes.time[-1] + classes.interval * np.arange(1, 1 + np.size(covariate[fitted[0]]))
+            given = Reader("covariate", classes, {None: ahead}, fitted, None).read(covariate)[None]
+            if (time := given[fitted[0]].time) is not None:
+                time, covariate = time_index(classes, time), {name: given[name].values for name in fitted}
+        covariate = {name: covariate[name] for name in fitted}
     names, values = _columns(np.atleast_1d(covariate) if np.isscalar(covariate) else covariate)
     renamed = hasattr(covariate, "keys") and "covariate" not in (*names, *fitted) and fitted[0] != "1"
     if set(fitted) <= set(names):
@@ -105,7 +114,7 @@ def _times(time: Any, classes: Counts) -> Floats:
     times, origin, _ = to_times(_readable(time), classes.start_date)
     if origin is not None and classes.start_date is None:
         raise InputError("The covariate's times are dates, and those of bin are numbers. Give both the same kind.")
-    return np.atleast_1d(times)
+    return np.atleast_1d(times if origin is None else times_at(classes, _readable(time)))
 
 
 def _columns(covariate: Any, rows: int | None = None) -> tuple[list[str], Floats]:

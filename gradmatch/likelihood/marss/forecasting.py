@@ -1,14 +1,19 @@
 """Values at new times: forecasts, and series simulated from a fit."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import Floats
+from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.seeds import generator
+from gradmatch.data.calendars import times_at
+from gradmatch.data.panel import as_panel
+from gradmatch.forecasting.future import forecast_times
+from gradmatch.forecasting.given import Reader
 from gradmatch.likelihood.marss.estimate import Estimate
 from gradmatch.likelihood.marss.inputs import new_covariates
 from gradmatch.likelihood.marss.mixtures import DRAWS, Mixture
@@ -26,7 +31,9 @@ _FLAT_BELOW = 0.02
 
 def forecast(fit: Estimate, steps: int, covariates: Any, level: float, scale: str, seed: int | None) -> pd.DataFrame:
     z, on_data = normal_quantile(level), one_of(scale, "scale", ("fitted", "data")) == "data"
-    index, longer = _extended(fit, steps, covariates)
+    rows = _sampled_rows(fit, steps)
+    steps = int(rows[-1]) + 1
+    index, longer = _extended(fit, steps, _each_row(fit, covariates, rows))
     with np.errstate(all="ignore"):
         centre, variance = _moments(longer, fit.values, steps)
         for row, _ in np.argwhere(~np.isfinite(centre + variance))[:1]:
@@ -36,7 +43,36 @@ def forecast(fit: Estimate, steps: int, covariates: Any, level: float, scale: st
         table = tidy(index, "series", fit.model.labels["series"], "forecast", centre, mixture.variance, z)
         columns = {"forecast": centre} | mixture.limits(z, centre)
         columns = {name: _on_data_scale(fit, y) if on_data else y for name, y in columns.items()}
-    return table.assign(**{name: y.ravel("F") for name, y in columns.items()}).drop(columns=["se"] * on_data)
+    table = table.assign(**{name: y.ravel("F") for name, y in columns.items()}).drop(columns=["se"] * on_data)
+    return table[np.isin(np.arange(len(table)) % steps, rows)].reset_index(drop=True)
+
+
+def _sampled_rows(fit: Estimate, steps: int) -> Indices:
+    """Which of the model's next steps are the next sampling times. Rows between counts make its steps the shorter."""
+    data, steps = fit.problem.data, whole_number(steps, "steps", at_least=1, at_most=MAX_STEPS)
+    clock, step = (
+        data.clock._with(count=np.where(np.isnan(data.values).all(axis=1), np.nan, 0)),
+        np.diff(data.time).mean(),
+    )
+    jumps = np.diff(forecast_times(clock, steps, float(step)), prepend=data.time[-1]) / step
+    return np.cumsum(np.maximum(np.round(jumps), 1)).astype(np.intp) - 1
+
+
+def _each_row(fit: Estimate, covariates: Any, rows: Indices) -> Any:
+    """The covariates indexed by any times that they carry. Otherwise a sampling time's hold over the steps up to it."""
+    data, names = fit.problem.data, fit.model.covariates
+    if names and data.timed and isinstance(covariates, pd.DataFrame | Mapping) and set(names) <= set(covariates):
+        ahead = times_at(data.clock, data.following(int(rows[-1]) + 1))
+        given = Reader("covariates", data.clock, {None: ahead[rows]}, names, None).read(covariates)[None]
+        if all(given[name].time is not None for name in names):
+            return pd.DataFrame({name: pd.Series(given[name].values, data.index(given[name].time)) for name in names})
+    if covariates is None or rows[-1] < len(rows):
+        return covariates
+    panel = as_panel(covariates, "covariates", "c")
+    if len(panel.time) != len(rows) or (panel.timed and data.timed):
+        return covariates
+    values = panel.values.repeat(np.diff(rows, prepend=-1), axis=0)
+    return pd.DataFrame(values, columns=list(panel.names)) if hasattr(covariates, "keys") else values
 
 
 def sample_paths(fit: Estimate, steps: int, paths: int, covariates: Any, seed: int | None) -> Floats:

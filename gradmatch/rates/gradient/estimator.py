@@ -30,6 +30,7 @@ from gradmatch.splines.smoothness import choose_penalties, gcv_score
 # The correction's pairs are almost free of noise, so GCV alone would follow every wiggle in them.
 CORRECTION_FLOOR = 1e-6
 _CORRECTION = AdditiveModel((Term(Basis(even_basis(20, anchored=False), 0.0, 1.0), ("increasing",)),))
+LEAST_COUNTS = 5  # of a group: two on each side of one
 _MIN_PAIRS = 8  # twice the four coefficients that the penalty leaves free
 _END_PAIRS = 4  # at each end, where the spline's own end conditions bend its gradient
 _MAX_GAIN = 3.0  # a gradient three times as noisy as in a regular series would dominate the regression
@@ -221,7 +222,7 @@ def _one_series(series: Counts, method: "GradientMethod", correct: bool, correct
 
 def check_groups(counts: Counts, degree: int = 4) -> None:
     for label, part in ({} if counts.group is None else counts.split()).items():
-        if part.observed.sum() <= max(degree, 4):
+        if part.observed.sum() < max(degree + 1, LEAST_COUNTS):
             raise InputError(
                 f"Group {label!r} has only {part.observed.sum()} counts, too few for a gradient. Leave it out."
             )
