@@ -50,6 +50,10 @@ class Result(ABC):
     @abstractmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self: ...
 
+    def _check(self) -> None:
+        """Use every part of a result that was just opened, so that damage is found then and not when it is shown."""
+        self.summary(), self.to_dict()
+
     def _main_charts(self) -> list[str]:
         return list(self._charts())
 

@@ -72,8 +72,7 @@ def rebuild(path: PathLike, result_class: Any, record: Mapping[str, Any]) -> Any
     """The result that the record from `path` describes."""
     try:
         result = result_class._from_record(record)
-        # A damaged part is found here, and not when the result is first shown.
-        result.summary(), result.to_dict()
+        result._check()
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise InputError(f"{path} is damaged ({cause}). Save the result again.") from error

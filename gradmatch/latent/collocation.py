@@ -1,62 +1,24 @@
 """The equations, discretised: one residual for each step and state, with its derivatives.
 
-    residual = z[i + 1] - z[i] - step * (mean of the field at the step's two Gauss points)
-
-A present input lies on the line from z[i] to z[i + 1], which is stable however stiff the field is. A lagged
-input lies on a cubic. Neither looks beyond z[i + 1], so the map from the noise to the states is triangular and
-its Jacobian is exact.
+residual = z[i + 1] - z[i] - step * (mean of the field at the step's two Gauss points)
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats, Indices
+from gradmatch.core.arrays import Floats
 from gradmatch.latent.field import Derivatives, Function
-from gradmatch.latent.grid import CUBIC, QUADRATURE, Grid, lagrange_weights
+from gradmatch.latent.grid import QUADRATURE
 from gradmatch.latent.model import Model
+from gradmatch.latent.stencil import Stencil, stencil_of
 
 # For differences of first derivatives, in states of order 1: near the square root of the rounding error.
 _DIFFERENCE = 1e-7
 # A step of a state that grows by e-squared within it is singular. This keeps the log finite on the way back.
 _LEAST_DETERMINANT = 1e-3
-
-
-class Stencil(NamedTuple):
-    """The states that each step involves, in the same pattern for all steps.
-
-    `involved` (steps, entries) points into the flattened states. `weights` (inputs, entries, points) turns them into
-    the field's inputs, and `lag_slopes` into the inputs' derivatives by their lags. `start` and `end` are the
-    entries that hold each state at the two ends of the step.
-    """
-
-    involved: Indices
-    weights: Floats
-    lag_slopes: Floats
-    start: Indices
-    end: Indices
-
-
-@lru_cache(maxsize=4)
-def _stencil(grid: Grid, n_states: int, inputs: tuple[int, ...], lags: tuple[float, ...]) -> Stencil:
-    position, lagged = QUADRATURE - np.array(lags)[:, None] / grid.step, np.array(lags) > 0
-    lowest = np.minimum(np.floor(position).astype(np.intp) - 1, 1 - CUBIC)
-    weights, slopes = lagrange_weights(position - lowest, CUBIC)
-    weights[~lagged], slopes[~lagged] = np.column_stack([0 * QUADRATURE, 0 * QUADRATURE, 1 - QUADRATURE, QUADRATURE]), 0
-    offsets = np.maximum(lowest[..., None] + np.arange(CUBIC + 1), np.where(lagged, lowest.min(), 0)[:, None, None])
-    keys, ends = offsets * n_states + np.array(inputs)[:, None, None], np.arange(2 * n_states)
-    entries = np.union1d(keys, ends)
-    chosen = keys[..., None] == entries
-    nodes = np.maximum(grid.steps[:, None] + entries // n_states, grid.first[grid.segment[grid.steps], None])
-    return Stencil(
-        nodes * n_states + entries % n_states,
-        np.einsum("mqa,mqak->mkq", weights, chosen),
-        np.einsum("mqa,mqak->mkq", slopes, chosen) / -grid.step,
-        *np.searchsorted(entries, ends).reshape(2, n_states),
-    )
+_MEAN = np.full(len(QUADRATURE), 1 / len(QUADRATURE))  # over the points, much more quickly than by `mean`
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +35,7 @@ class Steps:
 
     def input_sd(self, state_sd: Floats) -> Floats:
         """Shaped (inputs, steps). Neighbouring states are taken to err alike."""
-        return np.abs(self.stencil.weights.mean(axis=2) @ state_sd.ravel()[self.stencil.involved].T)
+        return np.abs(self.stencil.read(state_sd.ravel()[self.stencil.involved]) @ _MEAN)
 
     def averaged(self, state_sd: Floats) -> "Steps":
         """With the equations that `Field.averaged` gives, if there is one."""
@@ -88,16 +50,16 @@ class Steps:
         """Shaped (steps, states). `values` are the equations', if they are at hand."""
         prior = self.model.state_prior
         values = values or [equation.value(self.inputs, self.params) for equation in self.equations]
-        change = np.column_stack([value @ np.full(2, self.model.grid.step / 2) for value in values])
+        change = np.column_stack([value @ _MEAN for value in values]) * self.model.grid.widths[:, None]
         taken = self.entries[:, self.stencil.end] - self.entries[:, self.stencil.start]
         return taken - np.where(prior.ungoverned, prior.increment, change)
 
 
 def steps_at(model: Model, states: Floats, params: Floats) -> Steps:
     lags, by_param = model.field.lags(params)
-    stencil = _stencil(model.grid, model.n_states, model.field.inputs, tuple(lags.tolist()))
+    stencil = stencil_of(model.grid, model.n_states, model.field.inputs, tuple(lags.tolist()))
     entries = states.ravel()[stencil.involved]
-    return Steps(model, model.field.equations, params, stencil, entries, entries @ stencil.weights, by_param)
+    return Steps(model, model.field.equations, params, stencil, entries, stencil.read(entries), by_param)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +94,7 @@ class StepDerivatives:
         directions[:, :, stencil.end] -= 1 / by_end if model.n_states == 1 else np.linalg.inv(by_end).mT
         by_param, by_entry = np.zeros(len(steps.params)), np.zeros(steps.entries.shape)
         for k, (equation, here) in enumerate(zip(steps.equations, self.equations, strict=True)):
-            along = directions[:, k] @ stencil.weights
+            along = stencil.read(directions[:, k])
             length = _DIFFERENCE / max(1.0, float(np.abs(along).max()))
             there = equation.derivatives(steps.inputs + length * along, steps.params)
             curvature = Derivatives(*((far - near) / length for far, near in zip(there, here, strict=True)))
@@ -140,7 +102,7 @@ class StepDerivatives:
             by_param, by_entry = by_param + params.sum(axis=0), by_entry + entries
             if steps.lags_by_param is not None:
                 # A lag also moves the stencil under the field's slope.
-                shifted = here.by_input * (directions[:, k] @ stencil.lag_slopes)
+                shifted = here.by_input * stencil.read(directions[:, k], by_lag=True)
                 by_param -= shifted.mean(axis=2) @ _step_lengths(model, k) @ steps.lags_by_param
         size = len(model.grid) * model.n_states
         return by_param, np.bincount(stencil.involved.ravel(), by_entry.ravel(), size).astype(float)
@@ -148,18 +110,16 @@ class StepDerivatives:
 
 def _step_lengths(model: Model, k: int) -> Floats:
     """By how much each step multiplies the k-th equation."""
-    return np.where(model.state_prior.ungoverned[:, k], 0.0, model.grid.step)
+    return np.where(model.state_prior.ungoverned[:, k], 0.0, model.grid.widths)
 
 
 def _chain(steps: Steps, k: int, found: Derivatives) -> tuple[Floats, Floats]:
     """The k-th equation's part in its residuals' derivatives, by the entries and by the parameters."""
     stencil, lengths, by_param = steps.stencil, _step_lengths(steps.model, k)[:, None], found.by_param
     if steps.lags_by_param is not None:
-        by_lag = (found.by_input * (steps.entries @ stencil.lag_slopes)).mean(axis=2)
+        by_lag = (found.by_input * stencil.read(steps.entries, by_lag=True)) @ _MEAN
         by_param = by_param + by_lag.T @ steps.lags_by_param
-    flat = found.by_input.transpose(1, 0, 2).reshape(len(lengths), -1)
-    by_entry = flat @ stencil.weights.mT.reshape(flat.shape[1], -1) / len(QUADRATURE)
-    return -lengths * by_entry, -lengths * by_param
+    return -lengths / len(QUADRATURE) * stencil.gather(found.by_input), -lengths * by_param
 
 
 def differentiate(steps: Steps) -> StepDerivatives:

@@ -31,8 +31,8 @@ class Iterate:
     correlation
         Of the process noise, from one step to the next.
     noise_floor
-        The variance of the steps that have no noise. It starts high and is tightened, which spares the search the
-        local optima of trajectory matching.
+        The variance of a step that has no noise, if it is of average width. It starts high and is tightened, which
+        spares the search the local optima of trajectory matching.
     damping
         The share of each step that is taken.
     move
@@ -79,7 +79,8 @@ class Weighting(NamedTuple):
 def noise_parts(steps: Steps, state_sd: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
     """For each step's row the known variance, and the shapes with a mean of 1; and the means that they had."""
     model, stencil, input_sd = steps.model, steps.stencil, steps.input_sd(state_sd)
-    context = StepContext(model.grid.step, steps.entries[:, stencil.start], steps.inputs, input_sd, steps.params, root)
+    starts = steps.entries[:, stencil.start]
+    context = StepContext(model.grid.widths, starts, steps.inputs, input_sd, steps.params, root)
     (known, shapes), prior = model.noise.variance_parts(context), model.state_prior
     shapes = np.where(prior.ungoverned[..., None], 0.0, shapes).reshape(known.size, -1)
     means = shapes.sum(axis=0) / np.maximum(np.count_nonzero(shapes, axis=0), 1) + 1e-300
@@ -92,7 +93,8 @@ def weigh(model: Model, iterate: Iterate, steps: Steps) -> Weighting:
     shares = np.zeros((len(variance), len(iterate.variances)))
     known, shapes, means = noise_parts(steps, iterate.state_sd, iterate.root)
     total = known + shapes @ iterate.variances[process]
-    variance[rows] = np.where(total > 0, total + NO_NOISE, iterate.noise_floor)
+    floor = (iterate.noise_floor - NO_NOISE) * model.relative_widths
+    variance[rows] = np.where(total > 0, total + NO_NOISE, floor + NO_NOISE)
     shares[rows, process] = shapes * iterate.variances[process] / variance[rows, None]
     for sites, own, columns in zip(iterate.sites, model.series_rows, of_series, strict=True):
         variance[own], honesty[own] = sites.variance, sites.weight

@@ -113,6 +113,11 @@ class Model:
         return _slices(self.series_rows[-1].stop, [self.state_prior.first_mean.size])[0]
 
     @cached_property
+    def relative_widths(self) -> Floats:
+        """For each step's row, the step's width over the average."""
+        return (self.grid.widths / self.grid.widths.mean()).repeat(self.n_states)
+
+    @cached_property
     def row_nodes(self) -> Indices:
         """The node at or before each row."""
         observed = [self.grid.position(each.segment, each.time).astype(np.intp) for each in self.observations]

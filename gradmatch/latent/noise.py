@@ -15,12 +15,12 @@ from gradmatch.core.arrays import Floats
 class StepContext(NamedTuple):
     """What a shape may depend on.
 
-    `states` are those at the start of each step (steps, states): noise that grew with the states at its own end
-    would be correlated with its weight, and would bias the field. `inputs` are the field's, `input_sd`
+    `widths` are those of the steps, and `states` those at their starts (steps, states): noise that grew with the states
+    at its own end would be correlated with its weight, and would bias the field. `inputs` are the field's, `input_sd`
     (inputs, steps) is their uncertainty, and ``root @ root.T`` is the covariance of `params`.
     """
 
-    step: float
+    widths: Floats
     states: Floats
     inputs: Floats
     input_sd: Floats
@@ -65,8 +65,7 @@ class Diffusion:
     def variance_parts(self, context: StepContext) -> tuple[Floats, Floats]:
         states, unknown = context.states, self._unknown
         shapes = np.zeros((*states.shape, len(self.names)))
-        shapes[:, unknown, range(len(unknown))] = context.step
+        shapes[:, unknown, range(len(unknown))] = context.widths[:, None]
         for column, k in enumerate(self.demographic, len(unknown)):
-            shapes[:, k, column] = context.step * np.exp(-states[:, k])
-        known = context.step * np.array([variance or 0.0 for variance in self.variances])
-        return np.broadcast_to(known, states.shape), shapes
+            shapes[:, k, column] = context.widths * np.exp(-states[:, k])
+        return np.outer(context.widths, [variance or 0.0 for variance in self.variances]), shapes

@@ -11,12 +11,13 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLACK, BLUE, GREY, PURPLE, RED, SERIES_COLOURS, Chart, Charts, Layer
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.systems import tables
-from gradmatch.systems.data import read_nodes
-from gradmatch.systems.equilibria import depends_on_time, distinct_groups, find_equilibria, steady_system
+from gradmatch.systems.equilibria import distinct_groups, find_equilibria
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.expressions import Node
 from gradmatch.systems.field import Reader, VectorField
+from gradmatch.systems.grids import read_nodes
 from gradmatch.systems.simulation import Population, node_step
+from gradmatch.systems.steady import depends_on_time, steady_system
 
 _MOST_GROUPS, _MOST_PLANES = 8, 3  # that are drawn; the tables have the rest
 _LOG_RANGE = 30  # a state that varies by more than this factor is drawn on a log scale

@@ -1,29 +1,27 @@
-"""The columns that a model reads, and the even grid of times on which its states are estimated."""
+"""The columns that a model reads."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from gradmatch.core.arrays import Floats, Indices, Mask, frozen
+from gradmatch.core.errors import InputError
+from gradmatch.data.calendars import times_at
 from gradmatch.data.counts import Counts
-from gradmatch.data.grids import check_grid
-from gradmatch.latent.grid import Grid
+from gradmatch.systems.covariates import Course
 from gradmatch.systems.model import Model
-
-# The solver's error falls as the square of the step. With four steps to a sampling interval, a cycle of ten
-# samples has its period wrong by 0.2%. A short series is cheap, so it gets up to `MOST_SUBSTEPS`.
-SUBSTEPS, MOST_SUBSTEPS, CHEAP_STEPS = 4, 16, 300
-MOST_STEPS = 400_000
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
     """Observed columns and covariates, all on the rows of `clock`, with NaN where a value was missed.
 
-    `absent` has a row for each group and a column for each state.
+    `absent` has a row for each group and a column for each state. The covariates in `held` keep each value until the
+    next. `starts` has the time of each group's first states, if that is not its first observation.
     """
 
     clock: Counts
@@ -31,6 +29,8 @@ class Data:
     covariates: dict[str, Floats]
     absent: Mask
     warnings: tuple[str, ...] = ()
+    held: tuple[str, ...] = ()
+    starts: Floats | None = None
 
     @cached_property
     def labels(self) -> list[str]:
@@ -49,9 +49,15 @@ class Data:
         return np.asarray(~np.isnan(list(self.observed.values())).all(axis=0))
 
     @cached_property
+    def times(self) -> list[Floats]:
+        """Each group's start, and the distinct times at which it was observed."""
+        seen = np.split(self.clock.time[self.seen], np.flatnonzero(np.diff(self.group[self.seen])) + 1)
+        return [np.unique(own if self.starts is None else np.r_[self.starts[g], own]) for g, own in enumerate(seen)]
+
+    @cached_property
     def spans(self) -> Floats:
-        """The first and last time at which each group was observed."""
-        return np.array([self.clock.time[self.seen & (self.group == g)][[0, -1]] for g in range(len(self.labels))])
+        """The first and last of each group's `times`."""
+        return np.array([own[[0, -1]] for own in self.times])
 
     @cached_property
     def interval(self) -> float:
@@ -60,25 +66,22 @@ class Data:
         for values in self.observed.values():
             rows = ~np.isnan(values)
             steps = np.diff(self.clock.time[rows])[np.diff(self.group[rows]) == 0]
-            medians += [float(np.median(steps))] if steps.size else []
-        return min(medians, default=self.clock.interval)
-
-    def covariate(self, name: str, time: Floats, group: Indices | int) -> Floats:
-        """A covariate between its values by straight lines, and constant before the first and after the last."""
-        times, values, first, last, shift = self._covariate_tables[name]
-        return np.interp(np.clip(time, first[group], last[group]) + shift[group], times, values)
+            medians += [float(np.median(steps[steps > 0]))] if steps.any() else []
+        return min(medians) if medians else float(np.median(np.concatenate([np.diff(own) for own in self.times])))
 
     @cached_property
-    def _covariate_tables(self) -> dict[str, tuple[Floats, ...]]:
-        """With the groups laid end to end, so that one interpolation serves them all."""
-        tables: dict[str, tuple[Floats, ...]] = {}
-        shift = 2 * np.ptp(self.clock.time) * np.arange(len(self.labels))
-        for name, values in self.covariates.items():
-            rows = ~np.isnan(values)
-            time, group = self.clock.time[rows], self.group[rows]
-            ends = np.searchsorted(group, np.arange(len(shift) + 1))
-            tables[name] = (time + shift[group], values[rows], time[ends[:-1]], time[ends[1:] - 1], shift)
-        return tables
+    def courses(self) -> dict[str, Course]:
+        """Each covariate as a function of the time and the group."""
+        time = self.clock.time
+        return {
+            name: Course.of(time, values, self.group, name in self.held) for name, values in self.covariates.items()
+        }
+
+    def courses_of(self, group: int) -> dict[str, Course]:
+        return {name: course.of_group(group) for name, course in self.courses.items()}
+
+    def covariate(self, name: str, time: Floats, group: Indices | int) -> Floats:
+        return self.courses[name](time, group)
 
     def scored(self, model: Model, name: str) -> Indices:
         """The rows of a column that the likelihood takes: not those missed, nor the zeros of absent species."""
@@ -87,31 +90,53 @@ class Data:
         return np.flatnonzero(~np.isnan(values) & ~(self.absent[self.group][:, read].all(axis=1) & (values == 0)))
 
     def to_record(self) -> dict[str, Any]:
-        names = ("observed", "covariates", "absent", "warnings")
+        names = ("observed", "covariates", "absent", "warnings", "held", "starts")
         return {"clock": self.clock._to_record()} | {name: getattr(self, name) for name in names}
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:
         columns = [{name: frozen(values) for name, values in record[key].items()} for key in ("observed", "covariates")]
         clock = Counts._from_record(record["clock"])
-        return cls(clock, columns[0], columns[1], frozen(record["absent"], bool), tuple(record["warnings"]))
+        absent, starts = frozen(record["absent"], bool), frozen(record["starts"]) if record.get("starts") else None
+        return cls(
+            clock, columns[0], columns[1], absent, tuple(record["warnings"]), tuple(record.get("held", ())), starts
+        )
 
 
-def make_grid(data: Data, substeps: int | None = None) -> Grid:
-    """A segment for each group, from its first observation to its last, with `substeps` to a sampling interval."""
-    if substeps is None:
-        cheap = CHEAP_STEPS * data.interval / np.ptp(data.spans, axis=1).sum()
-        substeps = int(np.clip(cheap + 1e-6, SUBSTEPS, MOST_SUBSTEPS))
-        check_grid(data.clock, data.interval, "A system", most=MOST_STEPS / substeps)
-    return Grid.covering(data.spans.tolist(), data.interval / substeps)
+def as_modelled(model: Model, data: Data) -> Data:
+    """With the model's held covariates, and each group's start if a known first state stands before its first sample.
+
+    That is so if the model says `at` what time, or if the group begins with a row that holds nothing but a time.
+    """
+    data, clock = replace(data, held=model.held), data.clock
+    known = [name for name, state in model.states.items() if state.first is not None]
+    sampled, rows = data.spans[:, 0], np.flatnonzero(np.diff(data.group, prepend=-1))
+    if (at := next((state.at for state in model.states.values() if state.at is not None), None)) is not None:
+        starts = np.full(len(rows), _time_of(clock, at))
+        if starts[0] > sampled.min():
+            raise InputError(
+                f"at is {at}, after the first observation at {clock._when(sampled.min())}. The first states stand at "
+                "the start of a series, so give an earlier time, or leave out the rows before it."
+            )
+        return replace(data, starts=frozen(starts))
+    if not known or (clock.time[rows] == sampled).all():
+        return data
+    blank = np.isnan([np.full(len(clock), np.nan), *data.covariates.values()])[:, rows].all(axis=0)
+    starts = np.where(blank, clock.time[rows], sampled)
+    warnings = [
+        f"The first value of {', '.join(known)} is taken to hold at the first observation, at time "
+        f"{clock._when(sampled[g])}, and not in the first row, at {clock._when(clock.time[rows[g]])}. To say when it "
+        "holds, add at = TIME beside first under [states]."
+        for g in np.flatnonzero(starts > clock.time[rows])[:1]
+    ]
+    return replace(data, starts=frozen(starts), warnings=(*data.warnings, *warnings))
 
 
-def place(grid: Grid, time: Floats, group: Indices) -> Floats:
-    """Where times lie, counted in nodes. Before its start a group stands at its first node."""
-    position = np.clip(grid.position(group, time), grid.first[group], (grid.first + grid.sizes - 1)[group])
-    return np.where(np.abs(position - np.round(position)) < 1e-6, np.round(position), position)
-
-
-def read_nodes(grid: Grid, values: Floats, time: Floats, group: Indices) -> Floats:
-    """Values at the nodes, joined by straight lines."""
-    return np.interp(place(grid, time, group), np.arange(len(values)), values)
+def _time_of(clock: Counts, at: float | str) -> float:
+    try:
+        if isinstance(at, str) != (clock.start_date is not None):
+            raise ValueError("the kinds differ")
+        return float(times_at(clock, pd.DatetimeIndex([at]))[0] if isinstance(at, str) else at)
+    except ValueError as error:
+        kind = 'a date such as "2020-03-01"' if clock.start_date else "a number"
+        raise InputError(f"at must be {kind}, like the times of the data, not {at!r}.") from error

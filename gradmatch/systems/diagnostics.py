@@ -11,7 +11,6 @@ from gradmatch.data.outliers import MAX_NAMED, WildCount, describe_changes, find
 from gradmatch.systems.data import Data
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.model import Model
-from gradmatch.systems.settling import kinks
 
 # Residuals are too alike if their correlation is over this, and three standard errors above zero. At 0.3, standard
 # errors are a third too small.
@@ -30,7 +29,7 @@ def diagnosed(estimate: SystemEstimate, asked: Model, refit: Callable[[Data], Sy
     warnings += [*map(_weak, estimate.weak), *_held_noise(estimate, asked)]
     warnings += [*_bounds(estimate), *_wild(estimate, refit), *_slips(estimate)]
     if estimate.method == "joint":
-        warnings += [*_correlated(estimate), *_few_values(estimate), *_too_fast(estimate)]
+        warnings += [*_correlated(estimate), *_few_values(estimate)]
     read = [note for note in estimate.data.clock.notes if note not in warnings]
     return replace(
         estimate,
@@ -126,17 +125,6 @@ def _correlated(estimate: SystemEstimate) -> Iterator[str]:
             yield (
                 f"The residuals of {name} run in streaks (correlation {correlation:.2f}), so the model misses part of "
                 f"its dynamics and the intervals are too narrow. {remedy} for a missing delay, state or covariate."
-            )
-
-
-def _too_fast(estimate: SystemEstimate) -> Iterator[str]:
-    found, grid = kinks(estimate.data, estimate.grid, estimate.states), estimate.grid
-    for k, name in enumerate(estimate.model.states):
-        for node in np.flatnonzero(found[:, k])[:1]:
-            yield (
-                f"Near time {estimate.data.clock._when(grid.time[node + 1])}, {name} turns faster than steps of "
-                f"{figure(grid.step)} can follow, so the fit there is rough. A state that fast can be replaced by its "
-                "equilibrium formula."
             )
 
 

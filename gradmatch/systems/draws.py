@@ -23,7 +23,7 @@ _MOST_REDRAWS = 30  # enough for three parameters at their bounds; what is left 
 _LEAST_DF = 4.0  # with fewer, the tails of the t distribution would reach far beyond where the curvature holds
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class DrawnField(VectorField):
     """The equations under each draw, to first order in the distance of its curves and factors from the `centre`.
 
@@ -36,6 +36,10 @@ class DrawnField(VectorField):
 
     def rates(self, read: Reader, time: Any = 0.0) -> list[Any]:
         return list(map(_extended, self.centre.rates(read, time), super().rates(read, time)))
+
+    def slopes(self, read: Reader, time: Any = 0.0) -> list[dict[Node, Any]]:
+        pairs = zip(self.centre.slopes(read, time), super().slopes(read, time), strict=True)
+        return [{node: _extended(slope, nudged[node]) for node, slope in centre.items()} for centre, nudged in pairs]
 
     def measured(self, name: str, read: Reader, time: Any = 0.0) -> Any:
         centre, nudged = self.centre.measured(name, read, time), super().measured(name, read, time)
@@ -83,8 +87,8 @@ def drawn_field(estimate: SystemEstimate, group: int, errors: Floats) -> DrawnFi
         name: partial(_each_curve, space.basis, (nudged.T * equations.units)[:, equations.slices[name]])
         for name, space in equations.spaces.items()
     }
-    centre = VectorField(estimate.model, {**centre.params, **exact}, centre.curves)
-    return DrawnField(estimate.model, params | exact, curves, centre)
+    centre = VectorField(estimate.model, {**centre.params, **exact}, centre.curves, centre.n_lags)
+    return DrawnField(estimate.model, params | exact, curves, centre.n_lags, centre=centre)
 
 
 def _inner_parameters(node: Node, dividing: bool = False) -> list[str]:
@@ -95,8 +99,8 @@ def _inner_parameters(node: Node, dividing: bool = False) -> list[str]:
     return [name for arg, divides in zip(node.args, below, strict=True) for name in _inner_parameters(arg, divides)]
 
 
-def _each_curve(basis: Basis, coefficients: Floats, x: Floats) -> Floats:
-    return np.einsum("...k,...k->...", basis.matrix(x), coefficients)
+def _each_curve(basis: Basis, coefficients: Floats, x: Floats, derivative: int = 0) -> Floats:
+    return np.einsum("...k,...k->...", basis.matrix(x, derivative), coefficients)
 
 
 def draw_noises(estimate: SystemEstimate, count: int, random: np.random.Generator) -> dict[str, Floats]:

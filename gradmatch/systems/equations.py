@@ -11,13 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats, Indices
+from gradmatch.core.arrays import Floats, Indices, Mask
+from gradmatch.dynamics.spread import spread_lags
 from gradmatch.latent.grid import Grid
 from gradmatch.splines.basis import Spline
 from gradmatch.systems.curves import CurveSpace
-from gradmatch.systems.data import Data, read_nodes
+from gradmatch.systems.data import Data
 from gradmatch.systems.evaluation import Curves, Formula, times
 from gradmatch.systems.expressions import SPREADS, Node
+from gradmatch.systems.field import VectorField
+from gradmatch.systems.grids import read_nodes
 from gradmatch.systems.model import Model
 from gradmatch.systems.scales import Scales
 
@@ -28,15 +31,19 @@ MOST_WORKSPACE = 5e8  # numbers, which is 4 GB
 
 
 class Points(NamedTuple):
-    """Where a formula is evaluated: a column of `inputs` for each state that it reads, at these times and groups."""
+    """Where a formula is evaluated: a row of `inputs` for each state and lag that it reads, at these times and groups.
+
+    Each point stands for a stretch of time, whose two ends are in `cells`.
+    """
 
     inputs: Floats
     time: Floats
     group: Indices
+    cells: Floats | None = None
 
 
 class Linearised(NamedTuple):
-    """A value at each point, and its derivatives by the inputs and by the unknowns."""
+    """A value at each point, and its derivatives: (inputs, points) and (points, unknowns)."""
 
     value: Floats
     by_input: Floats
@@ -44,18 +51,22 @@ class Linearised(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A formula and the state nodes that it reads. An equation's own state comes first."""
+    """A formula, the state nodes that it reads with their rows among its inputs, and the number of those rows."""
 
     formula: Formula
-    inputs: tuple[Node, ...]
+    inputs: dict[Node, Any]
+    size: int
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
+    """A spread delay is averaged over `n_lags` lags."""
+
     model: Model
     data: Data
     scales: Scales
     spaces: dict[str, CurveSpace]
+    n_lags: int = 1
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -109,19 +120,19 @@ class Equations:
 
     @cached_property
     def rates(self) -> dict[str, Term]:
-        return {
-            name: Term(
-                Formula.of(state.tree), tuple(dict.fromkeys([Node("state", name=name), *state.tree.find("state")]))
-            )
-            for name, state in self.model.states.items()
-        }
+        """An equation's own state is its first input."""
+        return {name: self._term(each.tree, Node("state", name=name)) for name, each in self.model.states.items()}
 
     @cached_property
     def measured(self) -> dict[str, Term]:
-        return {
-            name: Term(Formula.of(each.tree), tuple(each.tree.find("state")))
-            for name, each in self.model.observations.items()
-        }
+        return {name: self._term(each.tree) for name, each in self.model.observations.items()}
+
+    def _term(self, tree: Node, *first: Node) -> Term:
+        inputs, size = dict[Node, Any](), 0
+        for node in dict.fromkeys([*first, *tree.find("state")]):
+            inputs[node] = slice(size, size + self.n_lags) if node.cv else size
+            size += self.n_lags if node.cv else 1
+        return Term(Formula.of(tree), inputs, size)
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -144,23 +155,37 @@ class Equations:
         place = self.slices[name].start + (group if parameter.per_group else 0)
         return unknowns[place] * self.units[place]
 
-    def lag(self, node: Node, unknowns: Floats) -> float:
-        return float(node.delay(lambda name: self.parameter(name, unknowns))) if node.lag else 0.0
+    def field(self, unknowns: Floats, group: Indices | int = 0) -> VectorField:
+        """The equations of one group, or of each of many points, in the data's units."""
+        params = {name: self.parameter(name, unknowns, group) for name in self.model.parameters}
+        return VectorField(self.model, params, self.splines(unknowns), self.n_lags)
+
+    def lag(self, node: Node, unknowns: Floats) -> Any:
+        """A number, or for a spread delay a column of them."""
+        return node.delay(lambda name: self.parameter(name, unknowns), self.n_lags, 1) if node.lag else 0.0
+
+    def longest_lag(self, unknowns: Floats) -> float:
+        """Of any state. The tail of a spread delay counts only as far as a series reaches."""
+        span = float(np.ptp(self.data.spans, axis=1).max())
+        lags = [(self.lag(node, unknowns), node.cv) for node in self.model.find("state")]
+        return max((min(lag.max(), max(span, np.median(lag))) if cv else float(lag) for lag, cv in lags), default=0.0)
 
     def estimates_lag(self, node: Node) -> bool:
         return node.lag in self.slices or node.cv in self.slices
 
     def workspace(self, grid: Grid, unknowns: Floats) -> float:
         """About how many numbers the solver must hold: three banded matrices, and as many with a column per unknown."""
-        longest = max((self.lag(node, unknowns) for node in self.model.find("state")), default=0.0)
-        return 3 * len(grid) * len(self.rates) * (len(self.rates) * (longest / grid.step + 4) + self.size)
+        band = len(self.rates) * (self.longest_lag(unknowns) / grid.widths.mean() + 4)
+        return 3 * len(grid) * (len(self.rates) * (band + self.size) + self.size * (self.n_lags - 1))
 
     def lag_slopes(self, node: Node, unknowns: Floats) -> Floats:
-        """By the unknowns, from a step along the imaginary axis, which is exact for a polynomial."""
-        slopes = np.zeros(self.size)
-        for moved in {node.lag, node.cv} & self.slices.keys():
-            nudged = node.delay(lambda name, moved=moved: self.parameter(name, unknowns) + 1e-30j * (name == moved))  # type: ignore[misc]
-            slopes[self.slices[str(moved)]] = nudged.imag / 1e-30
+        """By the unknowns, with a row for each lag."""
+        mean, cv = (self.parameter(each, unknowns) if isinstance(each, str) else each for each in (node.lag, node.cv))
+        shares, by_cv, _ = spread_lags(cv, self.n_lags) if node.cv else (np.ones(1), np.zeros(1), None)
+        slopes = np.zeros((len(shares), self.size))
+        for name, slope in ((node.lag, shares), (node.cv, mean * by_cv)):
+            if name in self.slices:
+                slopes[:, self.slices[str(name)].start] = slope
         return slopes * self.units
 
     def splines(self, unknowns: Floats) -> dict[str, Spline]:
@@ -177,62 +202,80 @@ class Equations:
 
     def points(self, term: Term, grid: Grid, states: Floats, unknowns: Floats, time: Floats, group: Indices) -> Points:
         """A term's inputs, read from states on a grid."""
-        columns = [
+        rows = [
             read_nodes(grid, states[:, self.index[n.name]], time - self.lag(n, unknowns), group) for n in term.inputs
         ]
-        return Points(np.column_stack(columns), time, group)
+        return Points(np.vstack(rows), time, group)
+
+    @cached_property
+    def _absences(self) -> dict[str, Mask]:
+        return {name: self.data.absent[:, k] for name, k in self.index.items() if self.data.absent[:, k].any()}
 
     def _values(self, term: Term, at: Points, unknowns: Floats, splines: Curves) -> list[Any]:
         def leaf(node: Node) -> Any:
+            if node.kind == "parameter":
+                return self.parameter(node.name, unknowns, at.group)
             if node.kind == "state":
-                size = self.natural(node.name, at.inputs[:, term.inputs.index(node)])
-                absent = self.data.absent[:, self.index[node.name]]
-                return np.where(absent[at.group], 0.0, size) if absent.any() else size
-            if node.kind == "covariate":
-                return self.data.covariate(node.name, at.time - self.lag(node, unknowns), at.group)
-            return at.time if node.kind == "time" else self.parameter(node.name, unknowns, at.group)
+                size = self.natural(node.name, at.inputs[term.inputs[node]])
+                return np.where(self._absences[node.name][at.group], 0.0, size) if node.name in self._absences else size
+            if node.kind != "covariate":
+                return at.time if node.kind == "time" else self.lag(node, unknowns)
+            course, lag = self.data.courses[node.name], self.lag(node, unknowns)
+            # The grid cannot keep on the changes of a covariate whose lag moves, so it acts through its mean.
+            if at.cells is not None and (node.cv or self.estimates_lag(node)):
+                return course.mean(at.cells[0] - lag, at.cells[1] - lag, at.group)
+            return course(at.time - lag, at.group)
 
         return term.formula.values(leaf, splines)
 
-    def evaluate(self, term: Term, at: Points, unknowns: Floats, derivatives: bool = True) -> Linearised:
-        """A formula in the data's units. Without `derivatives`, those are left empty."""
-        splines, count = self.splines(unknowns), len(at.time)
+    @np.errstate(all="ignore")
+    def evaluate(
+        self, term: Term, at: Points, unknowns: Floats, derivatives: bool = True, factor: Any = 1.0
+    ) -> Linearised:
+        """A formula in the data's units, times a constant `factor`. Without `derivatives`, those are left empty."""
+        splines, count, formula = self.splines(unknowns), len(at.time), term.formula
         values = self._values(term, at, unknowns, splines)
-        value = np.broadcast_to(values[-1], count)
+        value = values[-1] * factor + np.zeros(count)
         if not derivatives:
-            return Linearised(value, np.zeros((count, 0)), np.zeros((count, 0)))
-        by_input, by_unknown = np.zeros((count, len(term.inputs))), np.zeros((count, self.size))
-        formula = term.formula
-        with np.errstate(all="ignore"):
-            for k, (node, slope) in enumerate(zip(formula.nodes, formula.derivatives(values, splines), strict=True)):
-                if node.kind == "state":
-                    change = values[k] if self.model.states[node.name].positive else self.scales.size[node.name]
-                    by_input[:, term.inputs.index(node)] = times(slope, change)
-                elif node.kind == "curve":
-                    design = self.spaces[node.name].basis.matrix(np.atleast_1d(values[formula.arguments[k][0]]))
-                    by_unknown[:, self.slices[node.name]] += times(np.reshape(slope, (-1, 1)), design)
-                elif node.kind == "parameter" and node.name in self.slices:
-                    first = self.slices[node.name].start
-                    own = self.model.parameters[node.name].per_group
-                    by_unknown[(np.arange(count), first + at.group) if own else (slice(None), first)] += slope
-                elif node.kind == "covariate" and self.estimates_lag(node):
-                    read, nudge = at.time - self.lag(node, unknowns), 1e-6 * self.data.interval
-                    before, after = (self.data.covariate(node.name, read + d, at.group) for d in (-nudge, nudge))
-                    by_lag = slope * (before - after) / (2 * nudge)
-                    by_unknown += np.outer(by_lag, self.lag_slopes(node, unknowns) / self.units)
-            return Linearised(value, by_input, by_unknown * self.units)
+            return Linearised(value, np.zeros((0, count)), np.zeros((count, 0)))
+        by_input, by_unknown = np.zeros((term.size, count)), np.zeros((count, self.size))
+        slopes = formula.derivatives(values, splines, factor + np.zeros(count))
+        for k, (node, slope) in enumerate(zip(formula.nodes, slopes, strict=True)):
+            if node.kind == "state":
+                change = values[k] if self.model.states[node.name].positive else self.scales.size[node.name]
+                by_input[term.inputs[node]] = times(slope, change)
+            elif node.kind == "curve":
+                design = self.spaces[node.name].basis.matrix(np.atleast_1d(values[formula.arguments[k][0]]))
+                parts = times((slope * self.scales.size[node.name])[..., None], design)
+                by_unknown[:, self.slices[node.name]] += parts.sum(axis=0) if formula.spread[k] else parts
+            elif node.kind == "parameter" and node.name in self.slices:
+                first, own = self.slices[node.name].start, self.model.parameters[node.name].per_group
+                by_unknown[(np.arange(count), first + at.group) if own else (slice(None), first)] += (
+                    slope * self.units[first]
+                )
+            elif node.kind in ("covariate", "share") and self.estimates_lag(node):
+                by_lag = slope if node.kind == "share" else slope * self._by_lag(node, at, unknowns)
+                by_unknown += np.atleast_2d(by_lag).T @ self.lag_slopes(node, unknowns)
+        return Linearised(value, by_input, by_unknown)
 
+    def _by_lag(self, node: Node, at: Points, unknowns: Floats) -> Floats:
+        """The derivative of a covariate by its lag."""
+        start, end = at.time + 1e-6 * self.data.interval * np.array([[-1], [1]]) if at.cells is None else at.cells
+        course, lag = self.data.courses[node.name], self.lag(node, unknowns)
+        return np.asarray((course(start - lag, at.group) - course(end - lag, at.group)) / (end - start))
+
+    @np.errstate(all="ignore")
     def rate(self, name: str, at: Points, unknowns: Floats, derivatives: bool = True) -> Linearised:
-        """The change of a scaled state per unit of time."""
-        with np.errstate(all="ignore"):
-            value, by_input, by_unknown = self.evaluate(self.rates[name], at, unknowns, derivatives)
-            positive = self.model.states[name].positive
-            size = self.natural(name, at.inputs[:, 0]) if positive else np.full(len(value), self.scales.size[name])
-            factor = 1 / size
-            value, by_input = value * factor, by_input * factor[:, None]
-            if positive and derivatives:
-                by_input[:, 0] -= value
-            return Linearised(value, by_input, by_unknown * factor[:, None])
+        """The change of a scaled state per unit of time. It is zero where the state is absent."""
+        positive = self.model.states[name].positive
+        size = self.natural(name, at.inputs[0]) if positive else self.scales.size[name]
+        found = self.evaluate(self.rates[name], at, unknowns, derivatives, 1 / size)
+        if positive and derivatives:
+            found.by_input[0] -= found.value
+        if name in self._absences:
+            absent = self._absences[name][at.group]
+            found.value[absent] = found.by_input[:, absent] = found.by_unknown[absent] = 0.0
+        return found
 
     def arguments(self, grid: Grid, states: Floats, unknowns: Floats) -> dict[str, Floats]:
         """Each curve's arguments at the nodes, but not where an absent species makes the curve irrelevant."""

@@ -11,9 +11,9 @@ from gradmatch.core.arrays import Floats, freeze_fields, frozen
 from gradmatch.core.version import __version__
 from gradmatch.latent.grid import Grid
 from gradmatch.systems.curves import SystemCurve
-from gradmatch.systems.data import Data, make_grid
+from gradmatch.systems.data import Data
 from gradmatch.systems.equations import Equations
-from gradmatch.systems.field import VectorField
+from gradmatch.systems.field import MOST_LAGS, VectorField
 from gradmatch.systems.model import Model, read_model
 from gradmatch.systems.present import Present
 from gradmatch.systems.scales import Scales
@@ -46,6 +46,8 @@ class SystemEstimate:
     ----------
     unknowns, root
         As `equations` lays them out and scales them. Their covariance is ``root @ root.T``.
+    substeps
+        The usual number of steps of `grid` in a sampling interval.
     states, state_sd
         Scaled, with a row for each node of `grid`. `sizes` has them in the data's units.
     quantities
@@ -54,12 +56,15 @@ class SystemEstimate:
         The joint uncertainty of the latest states. A two-step fit has none.
     confounded, weak
         The sets of unknowns that the data cannot tell apart, and those that they only just can.
+    misfit
+        Whether the equations plainly fail to follow the data.
     residual_df
         Of the t distribution from which intervals are taken.
     """
 
     equations: Equations
     method: str
+    grid: Grid
     substeps: int
     unknowns: Floats
     root: Floats
@@ -76,6 +81,7 @@ class SystemEstimate:
     present: Present | None = None
     confounded: tuple[tuple[str, ...], ...] = ()
     weak: tuple[tuple[str, ...], ...] = ()
+    misfit: bool = False
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     version: str = __version__
@@ -95,24 +101,28 @@ class SystemEstimate:
         return self.equations.data
 
     @cached_property
-    def grid(self) -> Grid:
-        return make_grid(self.data, self.substeps)
-
-    @cached_property
     def sizes(self) -> Floats:
         """The states at the nodes, in the data's units. An absent species is zero."""
         sizes = [self.equations.natural(name, self.states[:, k]) for name, k in self.equations.index.items()]
         return frozen(np.where(self.data.absent[self.grid.segment], 0.0, np.column_stack(sizes)))
 
-    def field(self, group: int = 0, unknowns: Floats | None = None) -> VectorField:
-        """The fitted equations of one group; or those of other `unknowns`, such as a draw from the covariance."""
-        unknowns = self.unknowns if unknowns is None else unknowns
-        params = {name: float(self.equations.parameter(name, unknowns, group)) for name in self.model.parameters}
-        return VectorField(self.model, params, self.equations.splines(unknowns))
+    @cached_property
+    def equilibria(self) -> dict[tuple[float, ...], list[Any]]:
+        """Those found so far, by group and covariates. A summary, a table and a figure all ask for them."""
+        return {}
+
+    def field(self, group: int = 0) -> VectorField:
+        """The fitted equations of one group."""
+        return self.equations.field(self.unknowns, group)
 
     def to_record(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*_ARRAYS, *_NUMBERS, *_PLAIN, *_TEXTS, "confounded", "weak")} | {
+        return {
+            name: getattr(self, name)
+            for name in (*_ARRAYS, *_NUMBERS, *_PLAIN, *_TEXTS, "confounded", "weak", "misfit")
+        } | {
             "model": self.model.to_dict(),
+            "grid": asdict(self.grid),
+            "n_lags": self.equations.n_lags,
             "data": self.data.to_record(),
             "present": self.present and self.present._asdict(),
             "scales": asdict(self.equations.scales),
@@ -134,8 +144,14 @@ class SystemEstimate:
         values |= {name: float(frozen(record[name])) for name in _NUMBERS} | {
             name: tuple(record[name]) for name in _TEXTS
         }
+        data, saved = Data.from_record(record["data"]), record.get("grid")
+        if saved is None:  # an even grid may be left out
+            grid = Grid.covering(data.spans.tolist(), data.interval / record["substeps"])
+        else:
+            grid = Grid(saved["step"], frozen(saved["time"]), frozen(saved["sizes"], np.intp))
         return cls(
-            equations=Equations(model, Data.from_record(record["data"]), Scales(**record["scales"]), spaces),
+            equations=Equations(model, data, Scales(**record["scales"]), spaces, record.get("n_lags", MOST_LAGS)),
+            grid=grid,
             curves=curves,
             quantities={label: _quantity(each) for label, each in record["quantities"].items()},
             columns={
@@ -143,6 +159,7 @@ class SystemEstimate:
                 for name in model.observations
             },
             present=record.get("present") and Present(*(frozen(record["present"][key]) for key in Present._fields)),
+            misfit=bool(record.get("misfit")),
             confounded=tuple(map(tuple, record["confounded"])),
             weak=tuple(map(tuple, record["weak"])),
             **values,

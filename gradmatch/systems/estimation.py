@@ -3,9 +3,10 @@
 from gradmatch.core.errors import InputError
 from gradmatch.core.seeds import generator
 from gradmatch.systems.choosing import choose_noise
-from gradmatch.systems.data import Data, make_grid
+from gradmatch.systems.data import Data, as_modelled
 from gradmatch.systems.diagnostics import diagnosed, listed
 from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.grids import lay_out
 from gradmatch.systems.model import Model
 from gradmatch.systems.recording import joint_estimate, two_step_estimate
 from gradmatch.systems.search import find_mode
@@ -14,7 +15,7 @@ from gradmatch.systems.starts import matches, sketch, two_step
 
 def estimate_system(model: Model, data: Data, method: str, seed: int) -> SystemEstimate:
     """With its warnings."""
-    return with_warnings(bare_estimate(model, data, method, seed), model)
+    return with_warnings(bare_estimate(model, as_modelled(model, data), method, seed), model)
 
 
 def with_warnings(estimate: SystemEstimate, model: Model) -> SystemEstimate:
@@ -22,7 +23,7 @@ def with_warnings(estimate: SystemEstimate, model: Model) -> SystemEstimate:
 
 
 def bare_estimate(model: Model, data: Data, method: str, seed: int) -> SystemEstimate:
-    first, rng = sketch(model, data, make_grid(data)), generator(seed)
+    first, rng = sketch(model, data, lay_out(model, data)), generator(seed)
     if method == "joint":
         mode, warnings = find_mode(first, matches(first, rng), rng)
         return joint_estimate(choose_noise(mode), warnings, seed)

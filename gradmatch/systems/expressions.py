@@ -13,22 +13,25 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
+import numpy as np
+
 from gradmatch.core.errors import InputError
-from gradmatch.systems.operations import FUNCTIONS, SCORES
+from gradmatch.dynamics.spread import spread_lags
+from gradmatch.systems.operations import FUNCTIONS
 
 # Far beyond any published model, and far within what Python's parser and stack can take.
 MAX_LENGTH = 2000
 MAX_DEPTH = 50
-# A delay's coefficient of variation is estimated between these. At zero it has no slope, and above the greater the
-# shortest of its five delays would be negative.
-SPREADS = (0.02, 0.8)
+# A delay's coefficient of variation is estimated between these. At zero it has no slope, and at 1 the delay is
+# exponential, as if there were a single stage.
+SPREADS = (0.02, 1.0)
 
 NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
     rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME}|`[^`]+`)|\*\*|[-+*/^(),]|(?P<bad>\S)"
 )
 _OPERATORS: dict[type, str] = {ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
-LEAVES = ("number", "time", "state", "covariate", "parameter")
+LEAVES = ("number", "time", "state", "covariate", "parameter", "share")
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,9 @@ class Node:
     """One step of a formula.
 
     `kind` is one of `LEAVES`, "curve", or a key of `operations.OPERATIONS`. A state or covariate is read `lag` earlier:
-    a number, or the name of the parameter that holds it. If that delay has the coefficient of variation `cv`,
-    the node is read at the quantile whose normal score is `score`.
+    a number, or the name of the parameter that holds it. If that delay has a coefficient of variation `cv`, the node
+    has a value for each of many lags, along a first axis over which a "spread" then averages. A "share" holds those
+    lags over their mean.
     """
 
     kind: str
@@ -46,12 +50,13 @@ class Node:
     value: float = 0.0
     lag: float | str = 0.0
     cv: float | str = 0.0
-    score: float = 0.0
 
-    def delay(self, parameter: Callable[[str], Any]) -> Any:
-        """How much earlier the node is read. A gamma's quantile is found by Wilson and Hilferty's cube."""
+    def delay(self, parameter: Callable[[str], Any], n_lags: int = 1, ndim: int = 0) -> Any:
+        """How much earlier the node is read. A spread one has `n_lags` delays, ahead of `ndim` further axes."""
         mean, cv = (parameter(each) if isinstance(each, str) else each for each in (self.lag, self.cv))
-        return mean * (1 - cv**2 / 9 + self.score * cv / 3) ** 3
+        if not self.cv or n_lags == 1:
+            return mean
+        return mean * spread_lags(np.reshape(cv, (1,) * (ndim - np.ndim(cv)) + np.shape(cv)), n_lags)[0]
 
     def walk(self) -> Iterator["Node"]:
         """Every node of the tree, each after its arguments."""
@@ -103,11 +108,6 @@ def parse(text: object, kinds: Mapping[str, str], where: str) -> Node:
     except SyntaxError as error:
         raise _unreadable(where, text) from error
     return _Reader(names, kinds, where, text).read(tree, 0)
-
-
-def _with_leaf(tree: Node, leaf: Node) -> Node:
-    """With `leaf` for every parameter."""
-    return leaf if tree.kind == "parameter" else replace(tree, args=tuple(_with_leaf(arg, leaf) for arg in tree.args))
 
 
 def _too_deep(where: str) -> InputError:
@@ -190,15 +190,16 @@ class _Reader:
         if args[1].value > SPREADS[1]:
             raise InputError(f"{self.where} has a spread of {args[1].value:g}, and the limit is {SPREADS[1]:g}.")
 
-        def at(node: Node, score: float) -> Node:
-            if node.lag:
-                return replace(node, cv=args[1].name or args[1].value, score=score)
-            if node.kind == "parameter" and node.name in lags:  # as in the survival exp(-m * tau)
-                factor = parse(f"(1 - cv^2 / 9 + {score!r} * cv / 3)^3", {"cv": "parameter"}, self.where)
-                return Node("*", (node, _with_leaf(factor, args[1])))
-            return replace(node, args=tuple(at(arg, score) for arg in node.args))
+        cv = args[1].name or args[1].value
 
-        return Node("spread", tuple(at(args[0], score) for score in SCORES.tolist()))
+        def stretched(node: Node) -> Node:
+            if node.lag:
+                return replace(node, cv=cv)
+            if node.kind == "parameter" and node.name in lags:  # as in the survival exp(-m * tau)
+                return Node("*", (node, Node("share", lag=1.0, cv=cv)))
+            return replace(node, args=tuple(map(stretched, node.args)))
+
+        return Node("spread", (stretched(args[0]),)) if cv else args[0]
 
     def _lag(self, name: str, args: tuple[Node, ...]) -> float | str:
         match args:

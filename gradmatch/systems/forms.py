@@ -28,6 +28,7 @@ from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.estimation import with_warnings
 from gradmatch.systems.evaluation import Formula
 from gradmatch.systems.expressions import bare_names, parse, substitute
+from gradmatch.systems.grids import lay_out
 from gradmatch.systems.model import Model, read_model
 from gradmatch.systems.modes import Mode, climb
 from gradmatch.systems.recording import joint_estimate
@@ -107,7 +108,7 @@ def score_form(
         raise InputError('A test needs the likelihood. Fit again with method="joint".')
     formula, settings = _formula(free.model, curve, form, parameters)
     model, data, rng = _in_place(free.model, curve, formula, settings), free.data, generator(seed)
-    first = sketch(model, data, free.grid, free.sizes)
+    first = sketch(model, data, lay_out(model, data)._replace(grid=free.grid), free.sizes)
     mode, warnings = find_mode(first, matches(first, rng), rng)
     null = with_warnings(joint_estimate(mode, warnings, seed), model)
     wider = _in_place(free.model, curve, formula, settings, added=True)
@@ -155,7 +156,7 @@ def _departure(mode: Mode, free: SystemEstimate, curve: str, model: Model) -> tu
     space = free.curves[curve]._space
     space = replace(space, curve=replace(space.curve, shape=()))
     scales = Scales(null.scales.size | {curve: free.equations.scales.size[curve]}, null.scales.rate)
-    equations = Equations(model, null.data, scales, null.spaces | {curve: space})
+    equations = Equations(model, null.data, scales, null.spaces | {curve: space}, null.n_lags)
     unknowns = np.r_[old.params, np.zeros(space.size)]
     wider = climb(equations, mode.grid, mode.guess, old.states, unknowns, old, rounds=0)
     if wider is None:

@@ -12,10 +12,9 @@ from scipy.linalg import solve_triangular
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import FitError
-from gradmatch.latent.grid import Grid
 from gradmatch.splines.program import Projection, nearest_point
-from gradmatch.systems.data import read_nodes
-from gradmatch.systems.equations import Equations
+from gradmatch.systems.equations import Equations, Points
+from gradmatch.systems.grids import Layout, on_grid, read_nodes
 
 MAX_STEPS = 60
 TOLERANCE = 0.02  # of the deviance: far below its sampling error
@@ -38,9 +37,13 @@ class Match:
 
 
 class _Slopes(NamedTuple):
+    """A state's slope over each of some intervals. Its rate is averaged over the `cells` from each of `first` on."""
+
     state: str
-    time: Floats
+    cells: Floats
     group: Indices
+    first: Indices
+    shares: Floats
     slope: Floats
 
 
@@ -60,39 +63,54 @@ def feasible(equations: Equations, unknowns: Floats) -> Floats:
 
 
 class Matcher:
-    """The slopes of `states` at the nodes where `informed` trusts them, ready to be matched from any start."""
+    """The slopes of `states` where `informed` trusts them, ready to be matched from any start.
 
-    def __init__(self, equations: Equations, grid: Grid, states: Floats, informed: Mask, *, thin: bool = True) -> None:
+    They are taken between the layout's marks. The rates are taken midway, or between each two changes of the inputs.
+    """
+
+    def __init__(
+        self, equations: Equations, layout: Layout, states: Floats, informed: Mask, *, thin: bool = True
+    ) -> None:
+        grid, marks, cells = layout.grid, layout.marks, layout.marks.including(*layout.changes)
         self.equations, self.grid, self.states = equations, grid, states
-        stride = max(round(equations.data.interval / grid.step), 1)
-        first = np.flatnonzero((np.arange(len(states)) - grid.first[grid.segment]) % stride == 0)
-        first = first[first + stride < (grid.first + grid.sizes)[grid.segment[first]]]
-        self.slopes = []
+        within = marks.position(cells.segment[cells.steps], cells.time[cells.steps] + cells.widths / 2).astype(np.intp)
+        at_marks, trusted = on_grid(grid, states, marks), on_grid(grid, informed.astype(float), marks) >= 0.5
+        trusted &= (grid.position(marks.segment, marks.time) < grid.last[marks.segment] + 0.5)[:, None]
+        self.slopes, self._points = [], dict[str, Points]()
         for name, k in equations.index.items():
-            left = first[
-                informed[first, k] & informed[first + stride, k] & ~equations.data.absent[grid.segment[first], k]
-            ]
+            left = marks.steps[trusted[marks.steps, k] & trusted[marks.steps + 1, k]]
+            left = left[~equations.data.absent[marks.segment[left], k]]
             if thin and len(left) > _MOST_ROWS:
                 left = left[np.linspace(0, len(left) - 1, _MOST_ROWS).astype(int)]
-            slope = (states[left + stride, k] - states[left, k]) / (stride * grid.step)
-            self.slopes.append(_Slopes(name, grid.time[left] + stride * grid.step / 2, grid.segment[left], slope))
+            own, widths = np.isin(within, left), np.diff(marks.time)
+            nodes, slope = cells.steps[own], (at_marks[left + 1, k] - at_marks[left, k]) / widths[left]
+            first, shares = np.searchsorted(within[own], left), cells.widths[own] / widths[within[own]]
+            ends = np.array([cells.time[nodes], cells.time[nodes + 1]])
+            self.slopes.append(_Slopes(name, ends, cells.segment[nodes], first, shares, slope))
         usual = np.array([equations.scales.rate[each.state] for each in self.slopes])
         self.floors = _LEAST_VARIANCE * usual**2
         self.counts = np.array([len(each.slope) for each in self.slopes])
 
     def _residuals(self, unknowns: Floats, derivatives: bool) -> list[tuple[Floats, Floats]]:
         equations, found = self.equations, []
-        for name, time, group, slope in self.slopes:
-            term = equations.rates[name]
-            at = equations.points(term, self.grid, self.states, unknowns, time, group)
-            rate = equations.rate(name, at, unknowns, derivatives)
-            for j, node in enumerate(term.inputs if derivatives else ()):
+        for name, cells, group, first, shares, slope in self.slopes:
+            term, time = equations.rates[name], cells.mean(axis=0)
+            at = self._points.get(name) or equations.points(term, self.grid, self.states, unknowns, time, group)
+            if not any(map(equations.estimates_lag, term.inputs)):
+                self._points[name] = at
+            value, by_input, by_unknown = equations.rate(name, at._replace(cells=cells), unknowns, derivatives)
+            for node, rows in term.inputs.items() if derivatives else ():
                 if equations.estimates_lag(node):
                     column, read = self.states[:, equations.index[node.name]], time - equations.lag(node, unknowns)
                     early, late = (read_nodes(self.grid, column, read + d * self.grid.step, group) for d in (-0.5, 0.5))
-                    by_lag = rate.by_input[:, j] * (early - late) / self.grid.step
-                    rate.by_unknown[:] += np.outer(by_lag, equations.lag_slopes(node, unknowns))
-            found.append((slope - rate.value, rate.by_unknown))
+                    by_lag = by_input[rows] * (early - late) / self.grid.step
+                    by_unknown += np.atleast_2d(by_lag).T @ equations.lag_slopes(node, unknowns)
+            if len(first) < len(shares):
+                value, by_unknown = (
+                    np.add.reduceat(value * shares, first),
+                    np.add.reduceat(by_unknown * shares[:, None], first),
+                )
+            found.append((slope - value, by_unknown))
         return found
 
     @np.errstate(all="ignore")

@@ -1,10 +1,11 @@
 """The model file: equations, free curves, parameters, observations and noise, read as data and checked."""
 
+import datetime
 import json
 import math
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from gradmatch.core.checks import flag, number, one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.files import PathLike
 from gradmatch.splines.shapes import SHAPES, Shape, parse_shape
+from gradmatch.systems.evaluation import Formula
 from gradmatch.systems.expressions import NAME, SPREADS, Node, nearest, parse
 from gradmatch.systems.model_file import model_tables
 
@@ -34,6 +36,11 @@ class State:
     first: float | None = None
     sd: float | None = None
     noise: str | None = None
+    at: float | str | None = None
+
+    @cached_property
+    def formula(self) -> Formula:
+        return Formula.of(self.tree)
 
 
 @dataclass(frozen=True)
@@ -81,13 +88,14 @@ def _proportional_to(tree: Node) -> str | None:
 
 @dataclass(frozen=True)
 class Model:
-    """A checked model. `covariates` are the columns of the data that its formulas read."""
+    """A checked model. `covariates` are the columns of the data that its formulas read, some of them `held`."""
 
     states: dict[str, State]
     curves: dict[str, Curve]
     parameters: dict[str, Parameter]
     observations: dict[str, Observation]
-    covariates: tuple[str, ...] = field(default=())
+    covariates: tuple[str, ...] = ()
+    held: tuple[str, ...] = ()
 
     @cached_property
     def trees(self) -> list[Node]:
@@ -120,8 +128,9 @@ class Model:
         for name, curve in self.curves.items():
             words = [*curve.shape, *[ZERO_AT_ZERO] * curve.zero_at_zero]
             curves[name] = words if curve.knots is None else {"shape": words, "knots": curve.knots}
+        covariates = {name: {"held": True} if name in self.held else {} for name in self.covariates}
         tables = {
-            "covariates": list(self.covariates),
+            "covariates": covariates if self.held else list(covariates),
             "equations": {name: state.text for name, state in self.states.items()},
             "curves": curves,
             "parameters": {name: _changed(each) for name, each in self.parameters.items()},
@@ -147,7 +156,7 @@ class Model:
         return "\n\n".join(blocks) + "\n"
 
 
-_PROCESS, _STATES = ("sd", "noise"), ("positive", "start", "first")
+_PROCESS, _STATES = ("sd", "noise"), ("positive", "start", "first", "at")
 
 
 def _changed(record: Any, only: Collection[str] | None = None) -> dict[str, Any]:
@@ -178,9 +187,7 @@ def read_model(source: Model | Mapping[str, Any] | PathLike, columns: Collection
     tables = {key: _table(given.get(key, {}), key) for key in LIMITS}
     if not tables["equations"]:
         raise InputError('The model has no equations. Give each state one under [equations], as in x = "r * x".')
-    declared = given.get("covariates", [])
-    if not isinstance(declared, list | tuple) or not all(isinstance(name, str) for name in declared):
-        raise InputError(f'covariates must be a list of column names, such as ["temperature"], not {declared!r}.')
+    declared = _covariates(given.get("covariates", []))
     kinds = dict.fromkeys([*columns, *declared], "covariate") | _declared_kinds(tables)
     for key in ("process", "states"):
         for name in tables[key]:
@@ -197,7 +204,21 @@ def read_model(source: Model | Mapping[str, Any] | PathLike, columns: Collection
         {name: _observation(name, entry, states, kinds) for name, entry in listed.items()},
     )
     _check_use(model)
-    return replace(model, covariates=tuple(dict.fromkeys(node.name for node in model.find("covariate"))))
+    read = tuple(dict.fromkeys(node.name for node in model.find("covariate")))
+    for name in (name for name, held in declared.items() if held and name not in read):
+        raise InputError(f"{name!r} is held under [covariates], but no formula reads it. Use it or remove it.")
+    return replace(model, covariates=read, held=tuple(name for name in read if declared.get(name)))
+
+
+def _covariates(given: Any) -> dict[str, bool]:
+    """Whether each that is declared is held."""
+    if not isinstance(given, list | tuple | Mapping) or not all(isinstance(name, str) for name in given):
+        raise InputError(f'covariates must be a list of column names, such as ["temperature"], not {given!r}.')
+    found = {}
+    for name in given:
+        entry, where = given[name] if isinstance(given, Mapping) else {}, f"the covariate {name!r}"
+        found[name] = flag(_settings(entry, where, ["held"]).get("held", False), f"held of {where}")
+    return found
 
 
 def _table(table: Any, key: str) -> Mapping[str, Any]:
@@ -245,7 +266,10 @@ def _state(name: str, tables: Mapping[str, Mapping[str, Any]], kinds: Mapping[st
     if noise == "demographic" and not positive:
         raise InputError(f"Demographic noise needs a positive state, and {name!r} is not. Drop one of the two.")
     start, first = (_optional(own, key, where, above=0 if positive else None) for key in ("start", "first"))
-    return State(str(text), tree, positive, start, first, _optional(process, "sd", where, at_least=0), noise)
+    if "at" in own and first is None:
+        raise InputError(f"at says when first holds, and {where} has no first. Give it one, or remove at.")
+    at = str(own["at"]) if isinstance(own.get("at"), str | datetime.date) else _optional(own, "at", where)
+    return State(str(text), tree, positive, start, first, _optional(process, "sd", where, at_least=0), noise, at)
 
 
 def _curve(name: str, entry: Any) -> Curve:
@@ -320,6 +344,8 @@ def _check_use(model: Model) -> None:
         for name in names:
             if name not in used:
                 raise InputError(f"The {kind} {name!r} is declared, but no formula uses it. Use it or remove it.")
+    if len({state.at for state in model.states.values()} - {None}) > 1:
+        raise InputError("The states give different times in at. A series has one start, so give them the same.")
     for name in model.spreads:
         spread, (least, most) = model.parameters[name], SPREADS
         given = [value for value in (spread.start, spread.fixed) if value is not None]

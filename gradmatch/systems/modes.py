@@ -1,12 +1,14 @@
 """One run of the solver, and its result."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError
 from gradmatch.latent import solver
+from gradmatch.latent.discretisation import GridError, grid_error
 from gradmatch.latent.grid import Grid
 from gradmatch.latent.posterior import Posterior
 from gradmatch.systems.equations import Equations
@@ -27,6 +29,10 @@ class Mode:
     @property
     def grid(self) -> Grid:
         return self.posterior.model.grid
+
+    @cached_property
+    def grid_error(self) -> GridError:
+        return grid_error(self.posterior)
 
     @property
     def guess(self) -> Floats:

@@ -1,10 +1,13 @@
 """The arithmetic and functions that a formula may use, each with its derivatives."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, xlogy
+
+from gradmatch.dynamics.spread import spread_lags
 
 
 class Operation(NamedTuple):
@@ -34,11 +37,20 @@ _BINARY = {
     "min": Operation(np.minimum, lambda y, a, b: (1.0 * (a <= b), 1.0 * (a > b))),
     "max": Operation(np.maximum, lambda y, a, b: (1.0 * (a >= b), 1.0 * (a < b))),
 }
-# A spread delay is a weighted mean over five delays, by Gauss-Hermite quadrature on the normal scores of a gamma.
-SCORES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
-_SHARES = tuple(_WEIGHTS / _WEIGHTS.sum())
+
+
+@cache
+def _weights(n_lags: int) -> Any:
+    return spread_lags(0.0, n_lags)[2]
+
+
+def _spread_weights(term: Any) -> Any:
+    """Those of the lags along the term's first axis."""
+    return _weights(len(term)).reshape(-1, *[1] * (term.ndim - 1))
+
+
 OPERATIONS = {
-    "spread": Operation(lambda *terms: sum(map(np.multiply, _SHARES, terms)), lambda y, *terms: _SHARES),
+    "spread": Operation(lambda term: (_spread_weights(term) * term).sum(axis=0), lambda y, x: (_spread_weights(x),)),
     "+": Operation(lambda first, *rest: sum(rest, first), lambda y, *terms: (1.0,) * len(terms)),
     "negative": Operation(np.negative, lambda y, x: (-1.0,)),
     "*": Operation(np.multiply, lambda y, a, b: (b, a)),

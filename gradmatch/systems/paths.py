@@ -1,7 +1,6 @@
 """Sample paths of a fitted system's future."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from gradmatch.forecasting import future as forecasting
 from gradmatch.forecasting.forecaster import Origin
 from gradmatch.systems.draws import draw_errors, draw_noises, drawn_field
 from gradmatch.systems.estimate import SystemEstimate
-from gradmatch.systems.integration import Paths
+from gradmatch.systems.integration import Paths, nodes_through
 from gradmatch.systems.simulation import Population, group_numbers
 
 _PATHS = 2000  # these fix a 95% limit to 6% of a standard deviation
@@ -30,7 +29,9 @@ def origin(estimate: SystemEstimate) -> Origin:
         name: clock._with(count=frozen(estimate.data.observed.get(name, unseen)), name=name)
         for name in _series(estimate)
     }
-    return Origin(series, covariates=estimate.model.covariates, warnings=estimate.warnings, paths=_PATHS)
+    return Origin(
+        series, covariates=estimate.model.covariates, warnings=estimate.warnings, paths=_PATHS, held=estimate.model.held
+    )
 
 
 def sample_paths(
@@ -40,25 +41,27 @@ def sample_paths(
     fitted, errors, size = Population.fitted(estimate, group), draw_errors(estimate, count, random), len(model.states)
     _check_management(estimate, future, group)
 
-    def covariate(name: str, time: Any) -> Floats:
-        last = fitted.covariate(name, future.start)
-        ahead = np.interp(time, [future.start, *future.time], [last, *future.covariates[name]])
-        return np.where(time > future.start, ahead, fitted.covariate(name, time))
-
+    courses = {name: own.followed_by(future.start, *future.courses[name]) for name, own in fitted.courses.items()}
     field, noises = drawn_field(estimate, group, errors), draw_noises(estimate, count, random)
-    population = replace(fitted, field=field, noises=noises, covariate=covariate)
+    population = replace(fitted, field=field, noises=noises, courses=courses)
     past = _recent_states(estimate, group, field.longest_lag, errors, random)
-    paths = Paths(population.process(), *past, estimate.grid.step, _TOLERANCE, random)
+    nodes = nodes_through(fitted.field, courses, np.r_[past[0][-1], future.start, future.time], _step(estimate))
+    paths = Paths(population.process(), *past, nodes, _TOLERANCE, random)
     paths.advance(future.start)  # through any last rows whose samples were missed
     drawn = np.empty((2, count, len(future.time), len(names)))
     for k, time in enumerate(future.time.tolist()):
-        states = paths.advance(time, future.harvest[k, :size, None], future.stocking[k, :size, None])
+        for _, end, harvest, stocking in future.pieces(k):
+            states = paths.advance(end, harvest[:size, None], stocking[:size, None])
         drawn[:, :, k, :size] = states.T
         for name in model.observations:
             drawn[:, :, k, names.index(name)] = population.observe(
                 name, paths.process.reader(time, states), time, random
             )
     return forecasting.Paths(*drawn)
+
+
+def _step(estimate: SystemEstimate) -> float:
+    return min(float(estimate.grid.widths.mean()), estimate.data.interval / estimate.substeps)
 
 
 def _check_management(estimate: SystemEstimate, future: forecasting.Future, group: int) -> None:
@@ -81,7 +84,7 @@ def _recent_states(
     equations, grid, (lags, by_unknown, root) = estimate.equations, estimate.grid, estimate.present
     first, last = estimate.data.spans[group]
     reach = min(longest, last - first)
-    time = np.linspace(last - reach, last, 1 + int(np.ceil(reach / grid.step)))
+    time = np.linspace(last - reach, last, 1 + int(np.ceil(reach / _step(estimate))))
     shift, logged = by_unknown[group] @ errors.T, np.array([[each.positive] for each in estimate.model.states.values()])
     # A hidden state whose level rests on an unsure parameter goes with that parameter, not with its exponential.
     shift = np.where(logged & (np.abs(shift) > 1), np.sign(shift) * (1 + np.log(np.maximum(np.abs(shift), 1))), shift)

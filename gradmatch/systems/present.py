@@ -26,7 +26,7 @@ class Present(NamedTuple):
 def present_states(equations: Equations, posterior: Posterior, widening: float) -> Present:
     """`widening` is the factor by which the fit widens all its standard errors."""
     data, size = equations.data, posterior.model.n_states
-    longest = max(equations.lag(node, posterior.params) for node in equations.model.find("state"))
+    longest = equations.longest_lag(posterior.params)
     lags = np.linspace(longest, 0, 1 + min(int(np.ceil(2 * longest / data.interval)), _MOST_LAGS))
     found = posterior.latest({g: np.maximum(last - lags, first) for g, (first, last) in enumerate(data.spans)})
     by_unknown, roots = [each[1][:-size] for each in found], [each[2][:-size, :-size] for each in found]

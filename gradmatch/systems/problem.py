@@ -1,6 +1,7 @@
 """A model and its data, restated as a problem for `latent`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
@@ -30,15 +31,16 @@ class _Formula:
 
     equations: Equations
     name: str
-    reads: list[int]
+    reads: Indices
     time: Floats
     group: Indices
+    cells: Floats | None = None
 
     def _at(self, at: Points, params: Floats, derivatives: bool) -> Linearised:
         raise NotImplementedError
 
     def _points(self, inputs: Floats) -> Points:
-        return Points(inputs[self.reads].reshape(len(self.reads), -1).T, self.time, self.group)
+        return Points(inputs[self.reads].reshape(len(self.reads), -1), self.time, self.group, self.cells)
 
     def value(self, inputs: Floats, params: Floats) -> Floats:
         return self._at(self._points(inputs), params, False).value.reshape(inputs.shape[1:])
@@ -46,30 +48,29 @@ class _Formula:
     def derivatives(self, inputs: Floats, params: Floats) -> Derivatives:
         found, (_, rows, points) = self._at(self._points(inputs), params, True), inputs.shape
         by_input = np.zeros(inputs.shape)
-        by_input[self.reads] = found.by_input.T.reshape(-1, rows, points)
-        by_param = sum(found.by_unknown[k::points] for k in range(points)) / points
-        return Derivatives(found.value.reshape(rows, points), by_input, np.asarray(by_param))
+        by_input[self.reads] = found.by_input.reshape(-1, rows, points)
+        by_param = found.by_unknown if points == 1 else (found.by_unknown[::2] + found.by_unknown[1::2]) / 2
+        return Derivatives(found.value.reshape(rows, points), by_input, by_param)
 
 
 class _Rate(_Formula):
     def _at(self, at: Points, params: Floats, derivatives: bool) -> Linearised:
-        found = self.equations.rate(self.name, at, params, derivatives)
-        absent = self.equations.data.absent[:, self.equations.index[self.name]]
-        for part in found if absent.any() else ():
-            part[absent[at.group]] = 0.0
-        return found
+        return self.equations.rate(self.name, at, params, derivatives)
 
 
 class _Measured(_Formula):
     """The log of the formula, or under a normal error the formula over the column's typical size."""
 
     def _at(self, at: Points, params: Floats, derivatives: bool) -> Linearised:
-        equations = self.equations
-        value, by_input, by_unknown = equations.evaluate(equations.measured[self.name], at, params, derivatives)
+        equations, term = self.equations, self.equations.measured[self.name]
         if equations.model.observations[self.name].error == "normal":
-            size = column_unit(equations, self.name)
-            return Linearised(value / size, by_input / size, by_unknown / size)
-        return Linearised(np.log(value), by_input / value[:, None], by_unknown / value[:, None])
+            return equations.evaluate(term, at, params, derivatives, 1 / self._unit)
+        value, by_input, by_unknown = equations.evaluate(term, at, params, derivatives)
+        return Linearised(np.log(value), by_input / value, by_unknown / value[:, None])
+
+    @cached_property
+    def _unit(self) -> float:
+        return column_unit(self.equations, self.name)
 
 
 def column_unit(equations: Equations, name: str) -> float:
@@ -97,7 +98,7 @@ class _Noise:
     def variance_parts(self, context: StepContext) -> tuple[Floats, Floats]:
         known, shapes = np.zeros(context.states.shape), np.zeros((*context.states.shape, len(self.names)))
         for k, (name, state) in enumerate(self.equations.model.states.items()):
-            shape = context.step * (np.exp(-context.states[:, k]) if state.noise == "demographic" else 1.0)
+            shape = context.widths * (np.exp(-context.states[:, k]) if state.noise == "demographic" else 1.0)
             if state.sd is None:
                 shapes[:, k, self.names.index(f"process {name}")] = shape
             else:
@@ -130,7 +131,7 @@ def _density(equations: Equations, name: str) -> Density:
 def _observations(equations: Equations, name: str) -> Observations:
     data, rows = equations.data, equations.data.scored(equations.model, name)
     time, group = data.clock.time[rows], data.group[rows]
-    reads = [equations.index[node.name] for node in equations.measured[name].inputs]
+    reads = np.array([equations.index[node.name] for node in equations.measured[name].inputs])
     values = data.observed[name][rows] / column_unit(equations, name)
     function, slips = _Measured(equations, name, reads, time, group), equations.model.observations[name].slips
     return Observations(group, time, values, function, _density(equations, name), bool(slips))
@@ -143,21 +144,22 @@ def standardised_residuals(sites: Sites) -> Floats:
 
 
 def _field(equations: Equations, grid: Grid) -> Field:
-    inputs: list[Node] = list(dict.fromkeys(node for term in equations.rates.values() for node in term.inputs))
-    estimated = np.array([equations.estimates_lag(node) for node in inputs])
+    nodes = list(dict.fromkeys(node for term in equations.rates.values() for node in term.inputs))
+    owner = np.arange(len(nodes)).repeat([equations.n_lags if node.cv else 1 for node in nodes])
+    estimated = any(map(equations.estimates_lag, nodes))
 
     def lags(unknowns: Floats) -> tuple[Floats, Floats | None]:
-        # An estimated delay stays just above zero, where the solver would take it for the present and lose its slope.
-        found = np.maximum([equations.lag(node, unknowns) for node in inputs], 1e-9 * grid.step * estimated)
-        return found, np.array([equations.lag_slopes(node, unknowns) for node in inputs]) if estimated.any() else None
+        found = np.maximum(np.vstack([equations.lag(node, unknowns) for node in nodes])[:, 0], 0)
+        return found, np.vstack([equations.lag_slopes(node, unknowns) for node in nodes]) if estimated else None
 
-    time = grid.quadrature_times
-    group = grid.segment[grid.steps].repeat(time.shape[1])
+    # Each Gauss point stands for its half of the step.
+    ends = grid.time[grid.steps, None] + grid.widths[:, None] * np.array([[[0, 0.5]], [[0.5, 1]]])
+    points = grid.quadrature_times.ravel(), grid.segment[grid.steps].repeat(2), ends.reshape(2, -1)
     rates = [
-        _Rate(equations, name, [inputs.index(node) for node in term.inputs], time.ravel(), group)
+        _Rate(equations, name, np.hstack([np.flatnonzero(owner == nodes.index(n)) for n in term.inputs]), *points)
         for name, term in equations.rates.items()
     ]
-    return Field(rates, tuple(equations.index[node.name] for node in inputs), lags)
+    return Field(rates, tuple(equations.index[nodes[k].name] for k in owner), lags)
 
 
 def _penalty(equations: Equations, name: str) -> latent.Penalty:

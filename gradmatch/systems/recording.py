@@ -6,13 +6,14 @@ from gradmatch.core.arrays import Floats, frozen
 from gradmatch.latent.grid import Grid
 from gradmatch.systems.confounding import WEAK, confounded_sets
 from gradmatch.systems.curves import SystemCurve
-from gradmatch.systems.data import read_nodes
 from gradmatch.systems.equations import Equations
 from gradmatch.systems.estimate import ColumnFit, Quantity, SystemEstimate, label
+from gradmatch.systems.grids import SUBSTEPS, read_nodes
 from gradmatch.systems.matching import Match
 from gradmatch.systems.modes import Mode
 from gradmatch.systems.present import present_states
 from gradmatch.systems.problem import column_unit, noise_unit, standardised_residuals
+from gradmatch.systems.settling import too_coarse
 from gradmatch.systems.starts import Sketch
 
 _SMOOTHING_DF = 1.0  # the most that the choice of one smoothness can count, being one number
@@ -50,7 +51,8 @@ def joint_estimate(mode: Mode, warnings: tuple[str, ...], seed: int) -> SystemEs
     return SystemEstimate(
         equations=equations,
         method="joint",
-        substeps=round(data.interval / grid.step),
+        grid=grid,
+        substeps=_substeps(equations, grid),
         unknowns=_within_bounds(equations, posterior.params),
         root=root,
         states=posterior.states,
@@ -68,7 +70,7 @@ def joint_estimate(mode: Mode, warnings: tuple[str, ...], seed: int) -> SystemEs
         converged=posterior.converged,
         seed=seed,
         present=present_states(equations, posterior, widening),
-        warnings=warnings,
+        warnings=(*warnings, *too_coarse(mode)),
         confounded=confounded,
         weak=tuple(names for names in weak if len(names) > 1 and undetermined.isdisjoint(names)),
     )
@@ -89,7 +91,8 @@ def two_step_estimate(first: Sketch, equations: Equations, match: Match, seed: i
     return SystemEstimate(
         equations=equations,
         method="two-step",
-        substeps=round(data.interval / first.grid.step),
+        grid=first.grid,
+        substeps=_substeps(equations, first.grid),
         unknowns=_within_bounds(equations, match.unknowns),
         root=unknown[:, None],
         states=first.states,
@@ -104,6 +107,10 @@ def two_step_estimate(first: Sketch, equations: Equations, match: Match, seed: i
         seed=seed,
         confounded=confounded_sets(equations, match.unknowns, match.information, arguments),
     )
+
+
+def _substeps(equations: Equations, grid: Grid) -> int:
+    return max(round(len(grid.steps) / sum(len(own) - 1 for own in equations.data.times)), SUBSTEPS)
 
 
 def _within_bounds(equations: Equations, unknowns: Floats) -> Floats:

@@ -18,6 +18,7 @@ from gradmatch.systems.curves import SystemCurve
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.forms import FormScore, score_form
 from gradmatch.systems.paths import origin, sample_paths
+from gradmatch.systems.steady import depends_on_time
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -236,11 +237,15 @@ class SystemFit(Result, Forecaster):
         figures |= {name: table.to_dict("records") for name, table in self._equilibria_table().items()}
         return plain({name: getattr(self, name) for name in names} | figures)
 
+    def _check(self) -> None:
+        """The search for equilibria is left out, since it is slow and reads nothing more."""
+        self.conf_int(), self.state_table(), self.table(), [repr(curve) for curve in self.curves.values()]
+
     def _charts(self) -> Charts:
         return charts.system_charts(self._estimate)
 
     def _equilibria_table(self) -> dict[str, pd.DataFrame]:
-        return {} if equilibria.depends_on_time(self._estimate) else {"equilibria": self.equilibria()}
+        return {} if depends_on_time(self._estimate) else {"equilibria": self.equilibria()}
 
     def _tables(self) -> dict[str, Any]:
         return self._equilibria_table() | {
@@ -292,6 +297,10 @@ class FormTest(Result):
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
         return plain(self._figures() | {"warnings": self.warnings, "fit": self.fit.to_dict()})
+
+    def _check(self) -> None:
+        self.summary()
+        self.fit._check()
 
     def _figures(self) -> dict[str, Any]:
         return {name: getattr(self._score, name) for name in ("curve", "formula", "statistic", "p_value")}

@@ -8,6 +8,7 @@ unit, so the scaled problem that the solver sees stays the same.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,13 +38,13 @@ def typical(values: Floats) -> float:
     return float(sizes.mean()) if sizes.size else 1.0
 
 
-def find_scales(model: Model, data: Data, grid: Grid, smooths: Mapping[str, Smooth]) -> Scales:
-    rates = {name: _rate(smooth, grid) for name, smooth in smooths.items()}
+def find_scales(model: Model, data: Data, grid: Grid, rates: Mapping[str, float]) -> Scales:
+    """`rates` has each column's `pace`."""
     usual = float(np.exp(np.mean(np.log(list(rates.values())))))
     own = {each.measures: rates[name] for name, each in model.observations.items()}
     rate = {name: own.get(name, usual) for name in model.states}
 
-    sizes = _LogSizes(model, data)
+    sizes = _LogSizes(model, data, grid)
     for name, observation in model.observations.items():
         sizes.equate(sizes.of(observation.tree), sizes.known(typical(data.observed[name])), _FIRM)
     for name, state in model.states.items():
@@ -67,18 +68,20 @@ def find_scales(model: Model, data: Data, grid: Grid, smooths: Mapping[str, Smoo
     return Scales(sizes.solve(), rate)
 
 
-def _rate(smooth: Smooth, grid: Grid) -> float:
+def pace(smooth: Smooth, grid: Grid) -> float:
     """The root mean square of a column's relative rate of change, and at least once in the length of the series."""
     values = np.log(smooth.values) if smooth.logged else smooth.values / typical(smooth.values)
-    slopes = np.diff(values)[smooth.informed[1:] & (np.diff(grid.segment) == 0)]
-    return max(float(np.sqrt(np.mean(slopes**2))) if slopes.size else 0.0, 1 / grid.sizes.max()) / grid.step
+    slopes = (np.diff(values)[grid.steps] / grid.widths)[smooth.informed[grid.steps + 1]]
+    return max(
+        float(np.sqrt(np.mean(slopes**2))) if slopes.size else 0.0, 1 / np.max(grid.time[grid.last] - grid.starts)
+    )
 
 
 class _LogSizes:
     """Log sizes as vectors: a coefficient for each unknown log size, and last a constant."""
 
-    def __init__(self, model: Model, data: Data) -> None:
-        self.model, self.data = model, data
+    def __init__(self, model: Model, data: Data, grid: Grid) -> None:
+        self.model, self.data, self.grid = model, data, grid
         self.names = [*model.states, *model.parameters, *model.curves]
         self.rows: list[Floats] = []
 
@@ -98,20 +101,20 @@ class _LogSizes:
 
     def of(self, node: Node) -> Floats:
         """The log size of a formula. What its parts imply is added to the equations."""
+        if (size := self._forcing_size(node)) is not None:
+            return self.known(size)
         args = [self.of(arg) for arg in node.args]
         match node.kind:
             case "number":
                 return self.known(node.value)
             case "time":
                 return self.known(float(np.ptp(self.data.spans, axis=1).max()))
-            case "covariate":
-                return self.known(typical(self.data.covariates[node.name]))
+            case "share":
+                return self.known(1)
             case "state" | "parameter" | "curve":
                 return self.unknown(node.name)
-            case "negative" | "abs":
+            case "negative" | "abs" | "spread":
                 return args[0]
-            case "spread":
-                return args[len(args) // 2]
             case "sqrt":
                 return args[0] / 2
             case "*":
@@ -131,8 +134,27 @@ class _LogSizes:
             self.equate(args[0], self.known(1))
         return self.known(1)
 
+    def _forcing_size(self, node: Node) -> float | None:
+        """The root mean square through time, of a covariate or of a known function of covariates and the time."""
+        given = {name: each.fixed for name, each in self.model.parameters.items() if each.fixed is not None}
+        unknown = [each for each in node.find("state", "curve", "parameter", "share") if each.name not in given]
+        if unknown or node.kind == "time" or not node.find("time", "covariate"):
+            return None
+        time, group = self.grid.quadrature_times, self.grid.segment[self.grid.steps, None]
+
+        def leaf(each: Node) -> Any:
+            if each.kind == "covariate":
+                return self.data.covariate(each.name, time - (0.0 if isinstance(each.lag, str) else each.lag), group)
+            return time if each.kind == "time" else given[each.name]
+
+        if node.find("spread") or not np.isfinite(values := Formula.of(node)(leaf, {})).all():
+            return None
+        return float(np.sqrt(np.average(np.mean(values**2, axis=1), weights=self.grid.widths)))
+
     def _is_zero(self, node: Node) -> bool:
         """A term that is switched off says nothing of the others' size."""
+        if self._forcing_size(node) == 0:
+            return True
         if node.kind in ("*", "/", "negative"):
             return any(map(self._is_zero, node.args))
         return node == Node("number") or (node.kind == "parameter" and self.model.parameters[node.name].fixed == 0)

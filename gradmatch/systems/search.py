@@ -138,7 +138,7 @@ def _noise_is_sane(mode: Mode, hidden: Mask) -> bool:
 
 def _rivals(first: Sketch, matched: list[Match]) -> list[Floats]:
     """The distinct matches that come close to the best; or, beside a hidden state, whose rank means little, any."""
-    slopes = first.informed.sum() * first.grid.step / first.equations.data.interval
+    slopes = first.informed.mean(axis=0).sum() * len(first.layout.marks.steps)
     worst = np.inf if first.hidden.any() else matched[0].deviance + _RIVAL_DEVIANCE * slopes
     rivals: list[Floats] = []
     for match in matched:

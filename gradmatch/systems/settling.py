@@ -4,36 +4,44 @@ from dataclasses import replace
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats, Mask
+from gradmatch.core.arrays import Floats
+from gradmatch.core.summary import figure
 from gradmatch.latent.grid import Grid
-from gradmatch.systems.data import Data, make_grid, read_nodes
 from gradmatch.systems.equations import MOST_WORKSPACE, Equations
+from gradmatch.systems.forcing import forcing_terms
+from gradmatch.systems.grids import changes, on_grid
 from gradmatch.systems.modes import Mode, climb
 from gradmatch.systems.problem import FIRST_SD, PARAMETER_SD
 
 _SPILL = 0.15  # the share of a curve's range by which its arguments may overrun its knots, or fall short of them
-# The solver joins nodes by straight lines. The grid is halved while their error is over this share of the states' s.d.
-_GRID_ERROR, _FINEST = 0.1, 32
-_KINK = 1.0  # a second difference at which a line is off by 8%, as when a stiff state zigzags between nodes
+# What the grid may do to the fit, as a sum of squares in standard deviations: a third of a standard error in the worst
+# direction, or in a long series a thirtieth of each value's.
+_SHIFT, _SHIFT_PER_VALUE = 0.1, 1e-3
+_HARMLESS = 20  # times that shift, which is about the most that the choice between two models allows
+_NEAR = 0.05  # of a step: a change that has moved this little from a node needs no new one
+_KINK = 0.08  # a line that is off by this share of a state cannot be trusted, as when a stiff state zigzags
+_MORE_NODES, _MORE_NODES_PER_TIME = 3000, 28  # that may be added
 _SPARE = 4  # a finer grid is a nicety, so it may take only this fraction of the memory that a fit may
-_REFITS = 5  # enough to reach the finest grid, and to move the knots twice
+_REFITS = 7  # enough to make some steps a thousand times shorter, and to move the knots twice
 _FAR_OUT = 0.2  # of a prior's s.d.: an unknown beyond it, and known to half its size, is pulled by over 1%
 
 
 def settle(mode: Mode) -> Mode:
     """Refit until no prior pulls on an estimate, the knots span the curves' arguments and the grid is fine enough."""
+    most = len(mode.grid) + _MORE_NODES + _MORE_NODES_PER_TIME * sum(map(len, mode.equations.data.times))
     for _ in range(_REFITS if mode.converged else 1):
-        old, grid, guess = mode.posterior, mode.grid, _recentred(mode)
+        old, guess = mode.posterior, _recentred(mode)
         rescaled, unknowns = _rescaled(mode)
-        equations, unknowns = rescaled.covering(grid, old.states, unknowns)
-        states, substeps = old.states, round(equations.data.interval / grid.step)
-        room = 2 * substeps <= _FINEST and 4 * equations.workspace(grid, unknowns) <= MOST_WORKSPACE / _SPARE
-        if room and (_too_coarse(mode) if mode.converged else kinks(equations.data, grid, states).any()):
-            grid = make_grid(equations.data, 2 * substeps)
-            states = np.column_stack([read_nodes(mode.grid, each, grid.time, grid.segment) for each in old.states.T])
-        elif rescaled is mode.equations and (guess == mode.guess).all() and not _knots_moved(rescaled, equations):
-            break
-        better = climb(equations, grid, guess, states, unknowns, old)
+        equations, unknowns = rescaled.covering(mode.grid, old.states, unknowns)
+        equations = replace(equations, n_lags=max(lags_needed(mode), equations.n_lags))
+        grid = _finer(mode)
+        if len(grid) > most or equations.workspace(grid, unknowns) > MOST_WORKSPACE / _SPARE:
+            grid = mode.grid
+        if len(grid) == len(mode.grid) and equations.n_lags == rescaled.n_lags:
+            grid = mode.grid
+            if rescaled is mode.equations and (guess == mode.guess).all() and not _knots_moved(rescaled, equations):
+                break
+        better = climb(equations, grid, guess, on_grid(mode.grid, old.states, grid), unknowns, old)
         if better is None or (mode.converged and not better.converged):
             break
         mode = better
@@ -65,19 +73,48 @@ def _knots_moved(old: Equations, new: Equations) -> bool:
     return False
 
 
-def _too_coarse(mode: Mode) -> bool:
-    """A straight line between nodes is off, on average, by a twelfth of the second difference."""
-    data, grid, posterior = mode.equations.data, mode.grid, mode.posterior
-    inner = _inner(data, grid)
-    error, variance = (np.diff(posterior.states, 2, axis=0) / 12) ** 2, posterior.state_sd[1:-1] ** 2
-    on_average = (error * inner).sum(axis=0) > _GRID_ERROR**2 * (variance * inner).sum(axis=0)
-    return bool(on_average.any() or kinks(data, grid, posterior.states).any())
+def _allowed_shift(mode: Mode) -> float:
+    return max(_SHIFT, _SHIFT_PER_VALUE * sum(len(each.values) for each in mode.posterior.model.observations))
 
 
-def kinks(data: Data, grid: Grid, states: Floats) -> Mask:
-    """For each inner node and state, whether it turns so sharply that the step cannot be trusted."""
-    return _inner(data, grid) & (np.abs(np.diff(states, 2, axis=0)) > _KINK)
+def _finer(mode: Mode) -> Grid:
+    """With more nodes where the states turn quickly, and on the changes of the inputs at the estimated parameters."""
+    equations, error, allowed = mode.equations, mode.grid_error, _allowed_shift(mode)
+    pieces = 1 + (error.bend.max(axis=1) > _KINK)
+    if mode.converged and error.shift > allowed:
+        pieces = np.maximum(pieces, error.pieces(allowed / 4))
+    grid = mode.grid.split(pieces)
+    forcing = [term for state in equations.model.states.values() for term in forcing_terms(state.tree)]
+    if mode.converged and any(
+        {node.name, node.lag} & equations.slices.keys() for term in forcing for node in term.walk()
+    ):
+        found = changes(
+            equations.model, equations.data, grid, lambda g: equations.field(mode.posterior.params, g).params
+        )
+        grid = grid.including(*found, near=_NEAR)
+    return grid
 
 
-def _inner(data: Data, grid: Grid) -> Mask:
-    return (grid.segment[2:] == grid.segment[:-2])[:, None] & ~data.absent[grid.segment[2:]]
+def lags_needed(mode: Mode) -> int:
+    """Of a spread delay, given how fast the fitted equations are."""
+    equations, grid, unknowns = mode.equations, mode.grid, mode.posterior.params
+    if equations.n_lags == 1:
+        return 1
+    fastest = 0.0
+    for name, term in equations.rates.items():
+        at = equations.points(term, grid, mode.posterior.states, unknowns, grid.time, grid.segment)
+        fastest = max(fastest, np.nanmedian(np.abs(equations.rate(name, at, unknowns).by_input).sum(axis=0)))
+    return equations.field(unknowns).lags_needed(equations.data.interval / 2, fastest)
+
+
+def too_coarse(mode: Mode) -> tuple[str, ...]:
+    """A warning if the finest grid that could be had still bends the fit."""
+    error, grid = mode.grid_error, mode.grid
+    if error.bend.max() < _KINK and error.shift < _HARMLESS * _allowed_shift(mode):
+        return ()
+    step, k = np.unravel_index(error.bend.argmax(), error.bend.shape)
+    return (
+        f"Near time {mode.equations.data.clock._when(grid.time[grid.steps[step]])}, {list(mode.equations.index)[k]} "
+        f"turns faster than steps of {figure(grid.widths[step])} can follow, so the fit there is rough. A state that "
+        "fast can be replaced by its equilibrium formula.",
+    )

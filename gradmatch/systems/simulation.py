@@ -1,8 +1,8 @@
 """Running a system whose curves and parameters are known, and observing it."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,10 +13,11 @@ from gradmatch.core.checks import flag, number, one_of
 from gradmatch.core.errors import ExplosionError, InputError
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.data.calendars import time_index, times_at
+from gradmatch.systems.covariates import Course
 from gradmatch.systems.data import Data
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.field import Reader, VectorField
-from gradmatch.systems.integration import Paths, Process
+from gradmatch.systems.integration import Paths, Process, nodes_through
 from gradmatch.systems.problem import detection_limit
 
 # Nodes in a sampling interval, at the least. Delayed states are read between them by straight lines, which puts a
@@ -40,7 +41,7 @@ class Population:
     typical: Floats
     noises: Mapping[str, Any]
     limits: Mapping[str, float]
-    covariate: Any = None
+    courses: Mapping[str, Course] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def fitted(cls, estimate: SystemEstimate, group: int) -> Self:
@@ -51,12 +52,12 @@ class Population:
             np.array([scales.size[name] for name in estimate.model.states]) * ~data.absent[group],
             {label: each.value for label, each in estimate.quantities.items() if "." in label},
             _detection_limits(estimate),
-            partial(_covariate, data, group),
+            data.courses_of(group),
         )
 
     def process(self, noisy: bool = True) -> Process:
         sd = [np.atleast_1d(self.noises[f"process_sd.{name}"] if noisy else 0.0) for name in self.field.model.states]
-        return Process(self.field, self.covariate, np.array(sd), self.typical[:, None])
+        return Process(self.field, self.courses, np.array(sd), self.typical[:, None])
 
     def run(
         self, start: float, time: Floats, step: float, random: np.random.Generator | None = None, runs: int = 1
@@ -69,7 +70,8 @@ class Population:
             raise InputError(f"The run would take over {_MOST_NODES:,} steps. End it sooner, or check the times.")
         process, past = self.process(random is not None), self.first[None, :, None].repeat(runs, axis=2)
         tolerance = _NOISY_TOLERANCE if process.noise_sd.any() else _TOLERANCE
-        paths = Paths(process, np.array([start]), past, step, tolerance, random or generator(0))
+        nodes = nodes_through(self.field, self.courses, np.r_[start, time], step)
+        paths = Paths(process, np.array([start]), past, nodes, tolerance, random or generator(0))
         sizes = np.empty((runs, len(self.first), len(time)))
         for k, end in enumerate(time.tolist()):
             sizes[..., k] = paths.advance(end).T
@@ -103,10 +105,6 @@ class Population:
         return columns | {name: read(name, 0.0) for name in model.covariates}
 
 
-def _covariate(data: Data, group: int, name: str, time: Any) -> Floats:
-    return data.covariate(name, time, group)
-
-
 def _detection_limits(estimate: SystemEstimate) -> dict[str, float]:
     """Only a column that has held a zero is known to have one."""
     data = estimate.data
@@ -119,7 +117,7 @@ def _detection_limits(estimate: SystemEstimate) -> dict[str, float]:
 
 
 def node_step(estimate: SystemEstimate) -> float:
-    return min(estimate.grid.step, estimate.data.interval / NODES)
+    return min(float(estimate.grid.widths.mean()), estimate.data.interval / NODES)
 
 
 def group_numbers(data: Data, group: Any) -> list[int]:

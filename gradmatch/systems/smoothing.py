@@ -13,7 +13,8 @@ from scipy.linalg import cho_solve_banded, cholesky_banded
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.latent.grid import Grid
-from gradmatch.systems.data import Data, place
+from gradmatch.systems.data import Data
+from gradmatch.systems.grids import place, read_nodes
 from gradmatch.systems.model import Model
 
 # The smoother's bandwidths that are tried, in sampling intervals. The least keeps it from passing through every point.
@@ -34,8 +35,17 @@ class Smooth:
     logged: bool
     informed: Mask
 
+    def moved(self, old: Grid, new: Grid) -> "Smooth":
+        """From the nodes of one grid to those of another."""
+        logs = np.log(self.values) if self.logged else self.values
+        values, informed = (
+            read_nodes(old, each, new.time, new.segment) for each in (logs, self.informed.astype(float))
+        )
+        return Smooth(np.exp(values) if self.logged else values, self.sd, self.logged, informed >= 0.5)
 
-def smooth_column(model: Model, data: Data, grid: Grid, name: str) -> Smooth:
+
+def smooth_column(model: Model, data: Data, grid: Grid, per_interval: int, name: str) -> Smooth:
+    """`grid` has `per_interval` equal steps in each sampling interval."""
     observation, rows = model.observations[name], data.scored(model, name)
     values = data.observed[name][rows]
     logged = observation.error != "normal" or bool(observation.measures and model.states[observation.measures].positive)
@@ -49,7 +59,6 @@ def smooth_column(model: Model, data: Data, grid: Grid, name: str) -> Smooth:
             weights = np.minimum(size, 1.0) ** (1 + (observation.error == "normal"))
         values = np.log(np.maximum(values, least / 2))
     position = place(grid, data.clock.time[rows], data.group[rows])
-    per_interval = data.interval / grid.step
     fitted, sd = _whittaker(grid, position, values - values.mean(), weights / weights.mean(), per_interval)
     fitted = np.clip(fitted + values.mean(), values.min() - 2 * sd, values.max() + 2 * sd)
 
@@ -58,7 +67,8 @@ def smooth_column(model: Model, data: Data, grid: Grid, name: str) -> Smooth:
     before = np.maximum(np.searchsorted(position, nodes, "right") - 1, 0)
     between = (position[before] <= nodes) & (nodes <= position[after])
     between &= data.group[rows][before] == data.group[rows][after]
-    reach = _NEAR * max(per_interval, float(np.median(np.diff(position))) if len(rows) > 1 else 0.0)
+    gaps = np.diff(np.unique(position))
+    reach = _NEAR * max(per_interval, float(np.median(gaps)) if gaps.size else 0.0)
     informed = between & (np.minimum(nodes - position[before], position[after] - nodes) <= reach)
     return Smooth(np.exp(fitted) if logged else fitted, sd, logged, informed)
 

@@ -1,7 +1,7 @@
 """Starting values, from the smoothed series alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from gradmatch.latent.grid import Grid
 from gradmatch.systems.curves import CurveSpace
 from gradmatch.systems.data import Data
 from gradmatch.systems.equations import MOST_WORKSPACE, Equations
+from gradmatch.systems.grids import Layout, usual_substeps
 from gradmatch.systems.matching import Match, Matcher, feasible
 from gradmatch.systems.model import Curve, Model
-from gradmatch.systems.scales import find_scales, typical
+from gradmatch.systems.scales import find_scales, pace, typical
 from gradmatch.systems.smoothing import Smooth, smooth_column
 
 RANDOM_STARTS = 6
@@ -30,11 +31,15 @@ class Sketch:
     """
 
     equations: Equations
-    grid: Grid
+    layout: Layout
     smooths: dict[str, Smooth]
     states: Floats
     informed: Mask
     unknowns: Floats
+
+    @property
+    def grid(self) -> Grid:
+        return self.layout.grid
 
     @property
     def hidden(self) -> Mask:
@@ -42,11 +47,15 @@ class Sketch:
         return np.asarray(~self.informed.any(axis=0))
 
 
-def sketch(model: Model, data: Data, grid: Grid, sizes: Floats | None = None) -> Sketch:
+def sketch(model: Model, data: Data, layout: Layout, sizes: Floats | None = None) -> Sketch:
     """`sizes` are the states at the nodes, in the data's units, if another fit has already estimated them."""
-    smooths = {name: smooth_column(model, data, grid, name) for name in model.observations}
+    grid, substeps = layout.grid, usual_substeps(layout.marks)
+    even = layout.marks.split(np.full(len(layout.marks.steps), substeps))
+    smooths = {name: smooth_column(model, data, even, substeps, name) for name in model.observations}
+    scales = find_scales(model, data, grid, {name: pace(smooth, even) for name, smooth in smooths.items()})
+    smooths = {name: smooth.moved(even, grid) for name, smooth in smooths.items()}
     spaces = {name: CurveSpace(curve, 0.0, 1.0, None) for name, curve in model.curves.items()}
-    equations = Equations(model, data, find_scales(model, data, grid, smooths), spaces)
+    equations = Equations(model, data, scales, spaces)
     states, informed = _states(equations, grid, smooths)
     for name, k in equations.index.items() if sizes is not None else ():
         present = ~data.absent[grid.segment, k]
@@ -57,6 +66,7 @@ def sketch(model: Model, data: Data, grid: Grid, sizes: Floats | None = None) ->
             guess = equations.scales.size[name] * (-1 if parameter.upper <= 0 else 1)
             unknowns[part] = (guess if parameter.start is None else parameter.start) / equations.units[part]
     unknowns = np.clip(unknowns, *equations.bounds)
+    equations = replace(equations, n_lags=equations.field(unknowns).lags_needed(data.interval / 2))
     if (needed := equations.workspace(grid, unknowns)) > MOST_WORKSPACE:
         raise InputError(
             f"This fit would need about {8 * needed / 1e9:,.0f} GB of memory. Check that each delay is in the unit of "
@@ -68,7 +78,7 @@ def sketch(model: Model, data: Data, grid: Grid, sizes: Floats | None = None) ->
             position = (space.sites - space.lower) / (space.upper - space.lower)
             origin = -space.lower / (space.upper - space.lower)
             unknowns[equations.slices[name]] = space.nearest(_first_line(space.curve, position, origin))
-    return Sketch(equations, grid, smooths, states, informed, feasible(equations, unknowns))
+    return Sketch(equations, layout, smooths, states, informed, feasible(equations, unknowns))
 
 
 def _first_line(curve: Curve, position: Floats, origin: float) -> Floats:
@@ -119,7 +129,7 @@ def scattered(equations: Equations, unknowns: Floats, rng: np.random.Generator) 
 def matches(first: Sketch, rng: np.random.Generator, *, scan: bool = True) -> list[Match]:
     """Gradient matching from several starts, the best first. A hidden state is asked only to stay as sketched."""
     equations = first.equations
-    matcher = Matcher(equations, first.grid, first.states, first.informed | first.hidden)
+    matcher = Matcher(equations, first.layout, first.states, first.informed | first.hidden)
     starts = [first.unknowns, *(scattered(equations, first.unknowns, rng) for _ in range(RANDOM_STARTS))]
     if matcher.is_linear(first.unknowns, 1.1 * first.unknowns + 0.1):
         starts = starts[:1]
@@ -162,5 +172,5 @@ def _scan(matcher: Matcher, name: str, starts: list[Floats]) -> list[Match]:
 def two_step(first: Sketch, start: Match) -> tuple[Equations, Match]:
     """Gradient matching as an estimate in its own right: all the slopes, and each curve's smoothness chosen."""
     equations, unknowns = first.equations.covering(first.grid, first.states, start.unknowns)
-    matcher = Matcher(equations, first.grid, first.states, first.informed | first.hidden, thin=False)
+    matcher = Matcher(equations, first.layout, first.states, first.informed | first.hidden, thin=False)
     return equations, matcher.match(feasible(equations, unknowns), choose_smoothness=True)

@@ -1,0 +1,55 @@
+"""How much a fit owes to the coarseness of its grid, and where more nodes would do most good.
+
+The scheme joins nodes by straight lines. The field at a step's two Gauss points gives the curvature that the line
+lacks, and so the error of the step. Those errors are then regressed on the states: what is left is what they do to the
+fit of the data.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Indices
+from gradmatch.latent.collocation import steps_at
+from gradmatch.latent.iterate import weigh
+from gradmatch.latent.linearised import linearise
+from gradmatch.latent.posterior import Posterior
+
+_MOST_PIECES = 4  # at once: the estimate of a large error is itself rough
+
+
+class GridError(NamedTuple):
+    """`shift` is the sum of the squared changes in the fitted values, in standard deviations, that an exact scheme
+    would make. For each step and state, `bend` is how far the line is from the trajectory, and `error` the result."""
+
+    shift: float
+    bend: Floats
+    error: Floats
+
+    def pieces(self, shift: float) -> Indices:
+        """Into how many to cut each step, to come down to this shift with the fewest nodes.
+
+        Cutting a step into p divides its error by p squared.
+        """
+        errors = np.minimum(self.error.max(axis=1), self.bend.max(axis=1)) + 1e-300
+        pieces = np.cbrt(errors) * np.sqrt(np.sqrt(self.shift / shift) * np.cbrt(errors).sum() / errors.sum())
+        return np.asarray(np.clip(np.round(pieces), 1, _MOST_PIECES), np.intp)
+
+
+@np.errstate(all="ignore")
+def grid_error(posterior: Posterior) -> GridError:
+    model, iterate = posterior.model, posterior.iterate
+    steps = steps_at(model, iterate.states, iterate.params)
+    system = linearise(steps, iterate.states, iterate.sites, weigh(model, iterate, steps))
+    change = np.column_stack([each.value[:, 0] - each.value[:, 1] for each in system.steps.equations])
+    bend = np.clip(change * model.grid.widths[:, None] * np.sqrt(3) / 12, -1, 1) * ~model.state_prior.ungoverned
+    present = model.field.lags(iterate.params)[0] == 0
+    bent = replace(steps, inputs=steps.inputs + (bend[:, model.field.inputs] * present).T[..., None])
+    error, rows = (
+        np.nan_to_num(bent.residuals() - system.steps.residuals, posinf=1, neginf=-1),
+        np.zeros(model.first_rows.stop),
+    )
+    rows[model.step_rows] = error.ravel()
+    left = system.regress(system.whiten(rows)[:, None])[1]
+    return GridError(float(np.sum(left**2)), np.abs(bend), np.abs(error))
