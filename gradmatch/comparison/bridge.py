@@ -18,6 +18,7 @@ from gradmatch.dynamics.recruitment import (
     spline_basis,
     table_densities,
 )
+from gradmatch.rates.gradient.spacing import count_interval
 from gradmatch.rates.result import RateFit
 
 _FORMS = ("curves", "spline", "blowfly")
@@ -74,9 +75,10 @@ def bridged(fit: RateFit, form: str, step: float | None, values: tuple[int, int]
     if fit.effects:
         raise InputError("The stochastic model has no further terms. Fit the curves without them.")
     one_of(form, "form", _FORMS)
-    step = default_step(fit.counts.interval, fit.delay) if step is None else number(step, "step", above=0)
+    interval = count_interval(fit.counts)
+    step = default_step(interval, fit.delay) if step is None else number(step, "step", above=0)
     common: Any = {"delay": fit.delay, "step": step, "midpoint": True, "sigma_y": 0.05}
-    common |= dict.fromkeys(("sigma_p", "sigma_d"), 0.5 * math.sqrt(fit.counts.interval))
+    common |= dict.fromkeys(("sigma_p", "sigma_d"), 0.5 * math.sqrt(interval))
     counts = fit.counts.count[fit.counts.observed]
     limit = 1.5 * float(counts.max())
     if form == "curves":

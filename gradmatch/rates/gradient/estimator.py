@@ -269,18 +269,20 @@ class GradientMethod:
         none = np.where(np.isnan(local.gain), np.nan, 0.0)
         return (local.value @ count.T).T + none, (local.slope @ count.T).T + none
 
+    def on_changes(self) -> Any:
+        """The slope's weights sum to zero, so they are weights on the changes from count to count."""
+        slope = self.at_counts.slope
+        return csr_array((-np.cumsum(slope.data), slope.indices, slope.indptr), shape=slope.shape)[:, :-1]
+
     def averaging(self) -> Any:
         """The sparse matrix that takes true rates of change at the counts to the raw gradient that they would give.
 
-        The slope's weights sum to zero, so they are weights on the changes from count to count. Each change is the
-        integral of the rate, by the trapezoid rule with its end correction.
+        Each change is the integral of the rate, by the trapezoid rule with its end correction.
         """
         slope, steps, n = self.at_counts.slope, np.diff(self.time), len(self.time)
-        running = np.cumsum(slope.data)
-        on_changes = csr_array((-running, slope.indices, slope.indptr), shape=slope.shape)[:, :-1]
         before, after = eye_array(n - 1, n), eye_array(n - 1, n, k=1)
         integrals = diags_array(steps / 2) @ (before + after) + diags_array(steps**2 / 12) @ (before - after) @ slope
-        return on_changes @ integrals
+        return self.on_changes() @ integrals
 
     def pairs(self, count: Floats) -> Floats:
         """Estimated and exact gradients of a spline through the smooth, midway between the counts."""

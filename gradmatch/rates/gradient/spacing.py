@@ -36,15 +36,29 @@ def scheduled(counts: Counts) -> Counts:
     return counts._with(**{name: values[made] for name, values in columns.items() if values is not None})
 
 
+def count_interval(counts: Counts) -> float:
+    """The usual time between counts, whatever empty rows there are.
+
+    It is the median; or the shortest, if that is also the commonest and the rest are multiples of it, as on a regular
+    schedule with many counts missed.
+    """
+    steps = np.concatenate([np.diff(counts.time[rows][counts.observed[rows]]) for rows in counts._slices()])
+    if not steps.size:
+        return counts.interval
+    multiples = steps / steps.min()
+    values, tally = np.unique(multiples.round(), return_counts=True)
+    is_regular = values[tally.argmax()] == 1 and np.allclose(multiples, multiples.round(), rtol=0, atol=1e-6)
+    return float(np.median(steps[multiples < 1.5] if is_regular else steps))
+
+
 def lag_step(counts: Counts) -> float:
     """The time between scheduled counts, missed ones included."""
-    counts = scheduled(counts)
-    return min(counts.interval, typical_interval(end_to_end(counts)))
+    return min(count_interval(counts), typical_interval(end_to_end(counts)[counts.observed]))
 
 
 def end_to_end(counts: Counts) -> Floats:
     """The times, with each group moved so far beyond the last that no lag reaches across."""
     if counts.group is None:
         return counts.time
-    stride = np.ptp(counts.time) + 20_000 * counts.interval
+    stride = np.ptp(counts.time) + 20_000 * count_interval(counts)
     return np.concatenate([part.time + k * stride for k, (_, part) in enumerate(counts._parts())])

@@ -10,6 +10,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.errors import FitError
 from gradmatch.data.counts import Counts
+from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.inference.cycles import period_of
 from gradmatch.rates.inference.simulation import CEILING, model_of, start_of
 from gradmatch.rates.records.estimate import RateEstimate
@@ -59,7 +60,7 @@ def _alike(one: Attractor, other: Attractor) -> bool:
 
 
 def _fate(fit: RateEstimate, history: Counts, start: float, stable: Floats) -> Attractor:
-    span, largest = _DELAYS * max(fit.delay, fit.counts.interval), float(np.nanmax(fit.counts.count))
+    span, largest = _DELAYS * max(fit.delay, lag_step(fit.counts)), float(np.nanmax(fit.counts.count))
     time = start + np.linspace(span / 2, span, _DELAYS * _POINTS // 2)
     try:
         run = model_of(fit).simulate(time, history=history, start=start, ceiling=CEILING * largest, tolerance=1e-4)

@@ -4,17 +4,17 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.data.counts import Counts
-from gradmatch.rates.gradient.spacing import scheduled
+from gradmatch.rates.gradient.spacing import count_interval
 
 _LEAST_PEAK = 0.1
 
 
 def correlogram(counts: Counts) -> tuple[Floats, float]:
     """The autocorrelation at each number of steps up to half the series, and the step. Gaps are skipped."""
-    counts = scheduled(counts._without_strays())
-    step = max(counts.interval, np.ptp(counts.time) / 1e6)
-    places = np.round((counts.time[counts.observed] - counts.time[0]) / step).astype(int)
-    values = counts.count[counts.observed] - np.nanmean(counts.count)
+    counts = counts._without_strays()
+    time, values = counts.time[counts.observed], counts.count[counts.observed] - np.nanmean(counts.count)
+    step = max(count_interval(counts), np.ptp(time) / 1e6)
+    places = np.round((time - time[0]) / step).astype(int)
     sums = [
         np.fft.irfft(np.abs(np.fft.rfft(np.bincount(places, each), 2 * (places[-1] + 1))) ** 2)[: places[-1] // 2 + 2]
         for each in (values, np.ones(len(values)))

@@ -23,6 +23,7 @@ from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.inference.cycles import period_of
 from gradmatch.rates.inference.shortening import shortened
 from gradmatch.rates.records.assumptions import Assumptions
+from gradmatch.rates.records.averaging import with_averages
 from gradmatch.rates.records.delay_profile import DelayProfile
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.rows import predictors, select_rows
@@ -55,6 +56,7 @@ def profile_delay(
     # Between two raw counts their errors partly cancel, which would favour delays that fall there.
     smooth = np.where(np.isnan(gradient.smooth), counts.count, np.maximum(gradient.smooth, 0))
     model = replace(settings, knots=8)._model(float(np.nanmax(smooth)), [effect._term(1) for effect in effects])
+    model = with_averages(model, counts, gradient, effects, index)
     response, profile = gradient.corrected[index], np.empty(len(delays))
     with stage("Searching for the delay", len(delays)) as advance:
         for k, delay in enumerate(delays):
@@ -140,8 +142,9 @@ def _candidates(counts: Counts, gradient: Gradient, further: Floats, asked: Any,
     """The delays, and the rows that all of them can use."""
     automatic = isinstance(asked, str) and asked == "auto"
     if automatic:
-        longest = max((part for _, part in counts._parts()), key=len)
-        low, high = 1.5 * step, np.fmin(np.ptp(longest.time) / 4, max(2 * period_of(longest), 10 * step))
+        longest = max((part for _, part in counts._parts()), key=lambda part: part.observed.sum())
+        span = np.ptp(longest.time[longest.observed])
+        low, high = 1.5 * step, np.fmin(span / 4, max(2 * period_of(longest), 10 * step))
     elif not isinstance(asked, str) and len(asked) == 2:
         low, high = (
             number(asked[0], "The shortest delay", above=0),

@@ -113,7 +113,7 @@ class Outlook:
             raise InputError("The forecast would take too many steps of the equation. Use fewer steps.")
         edges = start + step / parts * np.arange(steps * parts + 1)
         managed = future.means(np.hstack([future.management.stocking, -future.management.harvest]), edges)
-        terms = self._terms(future, rows, start + step * (np.arange(steps) + 0.5))
+        terms = self._terms(future, rows, edges[::parts])
         coefficients, largest = params[:, :DELAY] * joint.per_step, float(np.nanmax(self.fit.counts.count))
         noises, sizes = draw_noises(joint, self.found, count, random), np.empty((count, len(future.time)))
         drives = noises.drives(self._latest_rates(present), present.noise, steps, random)
@@ -172,18 +172,20 @@ class Outlook:
             rates.append(encode(pieces, floor=curve._floor))
         return rates if self.fit.delay else [*rates, LinearRate(0.0)._encoded()]
 
-    def _terms(self, future: Future, rows: slice, time: Floats) -> Floats:
-        """What each coefficient adds to the total rate and to the per-capita rate: (times, 2, coefficients)."""
+    def _terms(self, future: Future, rows: slice, edges: Floats) -> Floats:
+        """What each coefficient adds to the total rate and to the per-capita rate: (steps, 2, coefficients)."""
         curves, counts = self.joint.problem.curves, self.fit.counts
-        found = np.zeros((len(time), 2, curves.size))
+        found = np.zeros((len(edges) - 1, 2, curves.size))
         for effect, own in zip(self.refined._effects, curves.model.slices[len(curves.names) :], strict=True):
-            values = effect._driver(counts, rows, time)
+            course = None
             if effect.period is None:
-                last = effect._driver(counts, rows, np.array([future.start + effect.lag]))
-                given = np.append(last, effect._checked(future.covariates[effect.name]))
-                ahead = np.interp(time - effect.lag, [future.start, *future.time], given)
-                values = np.where(time - effect.lag > future.start, ahead, values)
-            found[:, int(effect.per_capita), own] = effect._matrix(values)
+                (time, values), (ahead, given) = effect._course(counts, rows), future.courses[effect.name]
+                if time[-1] < future.start < ahead[0]:
+                    time, values = np.append(time, future.start), np.append(values, values[-1])
+                new = ahead > time[-1]
+                effect._checked(np.append(given[new & (ahead < edges[-1])], future.covariates[effect.name]))
+                course = np.append(time, ahead[new]), np.append(values, given[new])
+            found[:, int(effect.per_capita), own] = effect._means(counts, rows, edges, course)
         return found
 
 

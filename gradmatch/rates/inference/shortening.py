@@ -3,19 +3,23 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.rows import END_ROWS, Rows
 
-# Beyond this many rows a summary would be slow. Bands from fewer counts are wider, so they still hold.
+# Beyond this many counts a summary would be slow. Bands from fewer counts are wider, so they still hold.
 MOST_ROWS = 4000
 
 
 def shortened(fit: RateEstimate, most: int | None = None) -> RateEstimate:
     """The same curves, with only the first of the counts."""
-    most = most or MOST_ROWS
-    kept = next((rows.start for rows, _ in fit.counts._parts() if most / 2 < rows.start <= most < rows.stop), most)
-    if len(fit.counts) <= most:
+    made, most = np.flatnonzero(fit.counts.observed), most or MOST_ROWS
+    if len(made) <= most:
         return fit
+    starts = [rows.start for rows in fit.counts._slices() if made[most // 2] < rows.start <= made[most] < rows.stop]
+    kept = starts[0] if starts else int(made[most])
+    end = made[made < kept][-END_ROWS]
 
     def cut(record: Any, *names: str) -> Any:
         arrays = {name: getattr(record, name)[:kept] for name in names if getattr(record, name, None) is not None}
@@ -29,6 +33,6 @@ def shortened(fit: RateEstimate, most: int | None = None) -> RateEstimate:
         gradient=cut(fit.gradient, "time", "smooth", "raw", "corrected", "reliable"),
         correction=cut(fit.correction),
         refinement=cut(fit.refinement, "size", "size_se", "slip_probability"),
-        _rows=Rows(fit._rows.index[fit._rows.index < kept - END_ROWS], fit._rows.left_out),
+        _rows=Rows(fit._rows.index[fit._rows.index < end], fit._rows.left_out),
         _effects=tuple(cut(effect, "_column") for effect in fit._effects),
     )

@@ -11,9 +11,12 @@ from gradmatch.core.checks import one_of
 from gradmatch.core.errors import ExtrapolationWarning, InputError
 from gradmatch.data.counts import Counts
 from gradmatch.dynamics.delay import NO_DRIVE, DelayModel, DrivenModel, History
+from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.records.estimate import RateEstimate
+from gradmatch.rates.records.rows import turns
 
 CEILING = 1e3  # times the largest count: no bounded population goes there, so the run has exploded
+_MOST_PARTS = 400  # of an interval between counts: enough for daily values beside yearly counts
 
 
 def start_of(counts: Counts, delay: float) -> float:
@@ -31,9 +34,9 @@ def model_of(fit: RateEstimate, process_noise: float = 0.0, noise_interval: floa
 
 def driven(fit: RateEstimate, rows: slice, start: float, interval: float, drive: Floats) -> DrivenModel:
     """The model whose noise is `drive`, with the further terms added to it."""
-    middles = start + interval * (np.arange(len(drive)) + 0.5)
+    edges = start + interval * np.arange(len(drive) + 1)
     for effect in fit._effects:
-        drive[:, 3 if effect.per_capita else 2] += effect._values(effect._driver(fit.counts, rows, middles))
+        drive[:, 3 if effect.per_capita else 2] += effect._means(fit.counts, rows, edges) @ effect._spline.coefficients
     return DrivenModel(
         *fit._rates, delay=fit.delay, delay_spread=fit._delay_spread, noise_interval=interval, drive=drive
     )
@@ -56,8 +59,9 @@ def run(
             first < counts.time[0] or times.max() > counts.time[-1]
         ):
             raise InputError(f"The terms are known only from time {counts.time[0]:.10g} to {counts.time[-1]:.10g}.")
-        span, parts = times.max() - first, int(np.ceil(4 * model.noise_interval / counts.interval))
-        interval = model.noise_interval / parts if model.process_noise else counts.interval / 4
+        span, finest = times.max() - first, _finest_step(fit, rows)
+        parts = int(np.ceil(model.noise_interval / finest))
+        interval = model.noise_interval / parts if model.process_noise else finest
         if span / interval > 1e7:
             raise InputError("The run would take over 10,000,000 steps. Shorten it.")
         noise = model._noise(span, seed)
@@ -71,6 +75,13 @@ def run(
         ceiling=CEILING * np.nanmax(fit.counts.count),
     )
     return made._with(time_unit=counts.time_unit, name=counts.name, start_date=counts.start_date, _zone=counts._zone)
+
+
+def _finest_step(fit: RateEstimate, rows: slice) -> float:
+    """Over which the terms are averaged: a quarter of the usual time between counts, or between a column's turns."""
+    gaps = [np.diff(turns(*effect._course(fit.counts, rows))) for effect in fit._effects if effect.period is None]
+    usual = min([lag_step(fit.counts), *(float(np.median(each)) for each in gaps if each.size)])
+    return max(usual, lag_step(fit.counts) / _MOST_PARTS) / 4
 
 
 def simulate(

@@ -16,6 +16,7 @@ from gradmatch.data.counts import Counts
 from gradmatch.rates.gradient.estimator import Gradient, check_groups
 from gradmatch.rates.matching.diagnostics import fit_warnings
 from gradmatch.rates.records.autocorrelation import ORDER, whitening
+from gradmatch.rates.records.averaging import with_averages
 from gradmatch.rates.records.curve import RateCurve
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.rows import END_ROWS, Rows, describe_left_out, predictors, select_rows
@@ -64,7 +65,7 @@ def regress(
     size = len(settings.curve_names)
     model = settings._model(float(np.nanmax(counts.count)), [effect._term(size - 1) for effect in effects])
     fitted = fit_additive(
-        model,
+        with_averages(model, counts, gradient, effects, rows.index),
         x,
         gradient.corrected[rows.index],
         criterion=settings.criterion,

@@ -16,6 +16,7 @@ from gradmatch.dynamics.rate_forms import LinearRate
 from gradmatch.rates.gradient.estimator import Gradient
 from gradmatch.rates.gradient.spacing import end_to_end, lag_step
 from gradmatch.rates.records.autocorrelation import autocorrelation, whitening
+from gradmatch.rates.records.averaging import with_averages
 from gradmatch.rates.records.correction import SimexCorrection
 from gradmatch.rates.records.curve import RateCurve
 from gradmatch.rates.records.delay_profile import DelayProfile
@@ -141,6 +142,11 @@ class RateEstimate:
         further = [effect._term(len(self.curves) - 1) for effect in self._effects]
         return self.settings._model(self.curves[0].knots[-1], further, self._linear_constraints)
 
+    @cached_property
+    def _regression(self) -> AdditiveModel:
+        """The model as it applies to the `_regressors`."""
+        return with_averages(self._model, self.counts, self.gradient, self._effects, self._rows.index)
+
     @property
     def _coefficients(self) -> Floats:
         return self._model.rotate([part._spline for part in self._parts])
@@ -160,10 +166,13 @@ class RateEstimate:
     @cached_property
     def _residuals(self) -> Floats:
         rates = [curve._values(x) for curve, x in zip(self.curves, self._predictors.T, strict=True)]
-        sizes = self._predictors[:, -1]
-        further = sum(
-            e._values(z) * (sizes if e.per_capita else 1) for e, z in zip(self._effects, self._drivers.T, strict=True)
-        )
+        further = np.zeros(self.n_rows)
+        if self._effects:
+            model, first = self._regression, len(self.curves)
+            # A per-capita term's columns are in units of the curves' range, and its spline in its own.
+            scales = [model.terms[0].basis.upper / e._unit if e.per_capita else 1 for e in self._effects]
+            own = np.concatenate([e._spline.coefficients * each for e, each in zip(self._effects, scales, strict=True)])
+            further = model.matrix(self._regressors)[:, model.slices[first].start :] @ own
         return frozen(self._response - rates[0] + sum(rates[1:]) - further)
 
     @property

@@ -8,12 +8,13 @@ from scipy.interpolate import PchipInterpolator
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.data.counts import Counts
 from gradmatch.rates.gradient.estimator import Gradient
-from gradmatch.rates.gradient.spacing import local_intervals, typical_interval
+from gradmatch.rates.gradient.spacing import count_interval, local_intervals, typical_interval
 
 END_ROWS = 2  # a quartic needs two neighbours on each side
 # In sampling intervals: the widest gap across which a delayed count is interpolated.
 WIDEST_GAP = 3.37
 _SAME_TIME = 1e-6  # in sampling intervals: rounding error
+_STRAIGHT = 1e-9  # of a column's range: rounding error
 
 REASONS = {
     "missed": "missed",
@@ -76,17 +77,31 @@ def _unusable(counts: Counts, reliable: Mask, delay: float) -> dict[str, Mask]:
     }
 
 
-def lagged(counts: Counts, values: Floats, lag: float) -> Floats:
-    """Another column at each row's time less `lag`, joined by straight lines; NaN beyond its ends or in a long gap."""
-    result = np.full(len(counts), np.nan)
-    for rows, part in counts._parts():
-        known, at = ~np.isnan(values[rows]), part.time - lag
-        if known.sum() > 1:
-            time = part.time[known]
-            _, same, in_gap = _nearest(time, at)
-            usable = same | ((time[0] < at) & (at < time[-1]) & ~in_gap)
-            result[rows] = np.where(usable, np.interp(at, time, values[rows][known]), np.nan)
-    return result
+def turns(time: Floats, values: Floats) -> Floats:
+    """The times at which the straight lines through some values change course. Those between say nothing new."""
+    share = (time[1:-1] - time[:-2]) / (time[2:] - time[:-2])
+    bends = values[1:-1] - values[:-2] - share * (values[2:] - values[:-2])
+    return time[1:-1][np.abs(bends) > _STRAIGHT * np.ptp(values)] if len(time) > 2 else time[:0]
+
+
+def turns_between(counts: Counts, column: Floats, rows: slice) -> Floats:
+    """The `turns` of a column that fall between the counts of the series in `rows`."""
+    time, known = counts.time[rows], ~np.isnan(column[rows])
+    made, found = time[counts.observed[rows]], turns(time[known], column[rows][known])
+    return found[~np.isin(found, made) & (made.min(initial=np.inf) < found) & (found < made.max(initial=-np.inf))]
+
+
+def lagged(counts: Counts, column: Floats, rows: slice, at: Floats) -> Floats:
+    """A column at these times in one series, joined by straight lines; NaN beyond its ends or in a long gap."""
+    known = ~np.isnan(column[rows])
+    time, values = counts.time[rows][known], column[rows][known]
+    if len(time) < 2:
+        return np.full(len(at), np.nan)
+    _, same, in_gap = _nearest(time, at)
+    # Further rows in one place do not make the usual gap between values a long one in another.
+    usual = max(count_interval(counts._take(rows)), np.median(np.diff(np.r_[time[0], turns(time, values), time[-1]])))
+    in_gap &= np.diff(time)[np.clip(np.searchsorted(time, at), 1, len(time) - 1) - 1] > WIDEST_GAP * usual
+    return np.where(same | ((time[0] < at) & (at < time[-1]) & ~in_gap), np.interp(at, time, values), np.nan)
 
 
 def predictors(counts: Counts, index: Indices, delay: float, values: Floats | None = None) -> Floats:

@@ -13,12 +13,14 @@ from gradmatch.core.checks import flag, number, whole_number
 from gradmatch.core.errors import ExtrapolationWarning, InputError
 from gradmatch.data.counts import Counts
 from gradmatch.data.reading import per_row
-from gradmatch.rates.records.rows import lagged
+from gradmatch.rates.records.rows import lagged, turns_between
 from gradmatch.splines import additive
+from gradmatch.splines.additive import chunks
 from gradmatch.splines.basis import Basis, Spline, TiedBasis
 from gradmatch.splines.shapes import Shape, ShapeLike, parse_shape
 
 _MAX_TERMS = 12
+_GAUSS = np.array([-1, 1]) / 3**0.5  # the two points of [-1, 1] whose values add up to the integral of any cubic
 _TAKEN = ("birth", "death", "growth", "time", "count", "delayed_count", "gradient", "fitted", "residual", "group")
 
 
@@ -30,7 +32,8 @@ class Term:
     ----------
     name : str
     values : array_like or pandas.Series, optional
-        z, for each row of the counts; NaN where it was missed. For a season, give `period` instead.
+        z, for each row of the counts; NaN where it was missed. Its values are joined by straight lines, and those
+        in rows with no count act in full. For a season, give `period` instead.
     lag : float
         In units of time.
     shape : str, list of str or None
@@ -132,14 +135,34 @@ class Effect:
     def _term(self, current: int) -> additive.Term:
         return additive.Term(self._spline.basis, self.shape, times=current if self.per_capita else None)
 
-    def _driver(self, counts: Counts, rows: slice, time: Floats) -> Floats:
-        """z for any times in one series, bridging every gap."""
-        if self._column is None:
-            return time - self.lag
+    def _course(self, counts: Counts, rows: slice) -> tuple[Floats, Floats]:
+        """The times and values of the column in one series."""
+        assert self._column is not None
         known = ~np.isnan(self._column[rows])
         if not known.any():
             raise InputError(f"The term {self.name!r} has no values in one of the groups.")
-        return np.interp(time - self.lag, counts.time[rows][known], self._column[rows][known])
+        return counts.time[rows][known], self._column[rows][known]
+
+    def _means(self, counts: Counts, rows: slice, edges: Floats, course: tuple[Floats, Floats] | None = None) -> Floats:
+        """Of `_matrix` between each two edges in one series, bridging every gap. A `course` replaces its column."""
+        if self._column is None:
+            return self._matrix((edges[1:] + edges[:-1]) / 2 - self.lag)
+        return self._integrals(course or self._course(counts, rows), edges) / np.diff(edges)[:, None] / self._unit
+
+    def _integrals(self, course: tuple[Floats, Floats], edges: Floats) -> Floats:
+        """Of each basis function between each two edges."""
+        time, values, basis = course[0] + self.lag, course[1], self._spline.basis
+        # Between the times at which the column turns or crosses a knot, each function is one cubic in time.
+        piece, knot = np.nonzero(np.diff(values[:, None] > basis.breaks, axis=0))
+        crossings = time[piece] + np.diff(time)[piece] * (basis.breaks[knot] - values[piece]) / np.diff(values)[piece]
+        cuts = np.union1d(edges, np.clip(np.append(time, crossings), edges[0], edges[-1]))
+        found = np.zeros((len(edges) - 1, basis.unit.size))
+        for part in chunks(len(cuts) - 1):
+            start, half = cuts[:-1][part], np.diff(cuts[part.start : part.stop + 1])[:, None] / 2
+            at = start[:, None] + half * (1 + _GAUSS)
+            areas = half * basis.matrix(np.interp(at, time, values)).sum(axis=1)
+            np.add.at(found, np.searchsorted(edges, start, "right") - 1, areas)
+        return found
 
     def _to_record(self) -> dict[str, Any]:
         names = ("name", "lag", "shape", "per_capita", "period", "zero_at", "observed_range", "penalty", "df")
@@ -193,7 +216,7 @@ def unfitted_effects(terms: Sequence[Term] | Term, counts: Counts) -> tuple[Effe
             if np.isinf(known).any() or len(np.unique(known)) < 4:
                 raise InputError(f"The term {term.name!r} needs finite values, and at least four different ones.")
             zero_at, seen = (
-                float(known.mean()) if term.zero_at is None else term.zero_at,
+                _mean(counts, column) if term.zero_at is None else term.zero_at,
                 (float(known.min()), float(known.max())),
             )
         ends = [*seen, *([] if zero_at is None else [zero_at])]
@@ -221,10 +244,26 @@ def unfitted_effects(terms: Sequence[Term] | Term, counts: Counts) -> tuple[Effe
     return tuple(effects)
 
 
+def _mean(counts: Counts, column: Floats) -> float:
+    """Over the counts; or over time, if the column changes course between them."""
+    at_counts, areas, spans, is_finer = [], 0.0, 0.0, False
+    for rows in counts._slices():
+        time, known = counts.time[rows], ~np.isnan(column[rows])
+        if known.any():
+            at, values, made = time[known], column[rows][known], time[counts.observed[rows]]
+            at_counts += np.interp(made[(at[0] <= made) & (made <= at[-1])], at, values).tolist()
+            cuts = np.unique(np.clip(at, made[0], made[-1]))
+            areas, spans = areas + float(np.trapezoid(np.interp(cuts, at, values), cuts)), spans + float(np.ptp(cuts))
+            is_finer |= turns_between(counts, column, rows).size > 0
+    return float(areas / spans if is_finer else np.mean(at_counts or np.nanmean(column)))
+
+
 def drivers(effects: Sequence[Effect], counts: Counts) -> Floats:
     """A column for each effect: its predictor at each row."""
     columns = [
-        (counts.time - e.lag) % (e.period or np.inf) if e._column is None else lagged(counts, e._column, e.lag)
+        (counts.time - e.lag) % (e.period or np.inf)
+        if e._column is None
+        else np.concatenate([lagged(counts, e._column, rows, counts.time[rows] - e.lag) for rows in counts._slices()])
         for e in effects
     ]
     return np.reshape(columns, (len(effects), len(counts))).T

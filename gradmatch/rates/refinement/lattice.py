@@ -12,7 +12,7 @@ from gradmatch.latent.grid import Grid
 from gradmatch.latent.model import StatePrior
 from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.records.estimate import RateEstimate
-from gradmatch.rates.records.terms import drivers
+from gradmatch.rates.records.rows import lagged
 
 # Time grows as the square of the steps in a delay, and this many resolve any pulse that a delay can make.
 _MOST_LAG = 150
@@ -113,15 +113,16 @@ def lattice_of(fit: RateEstimate, room: float = 0.0, among: tuple[float, float] 
             f"The trajectory would need {size:,.0f} states, too many to hold. Refine a part of the series."
         )
 
-    grid, unknown = Grid.covering(spans or [(0, 0)], 1.0), np.isnan(drivers(fit._effects, counts).sum(axis=1))
+    grid = Grid.covering(spans or [(0, 0)], 1.0)
     segment, time, governed, terms = np.zeros(len(counts), np.intp), np.full(len(counts), np.nan), [], []
     for k, (_, rows, own) in enumerate(stretches):
         segment[own], time[own] = k, (counts.time[own] - counts.time[own.start]) / step
-        steps = np.arange(grid.sizes[k] - 1)
-        middles = counts.time[own.start] + step * (steps + 0.5)
-        governed.append((steps >= history) & (np.interp(middles, counts.time[rows], unknown[rows]) < 0.5))
-        blocks = [each._matrix(each._driver(counts, rows, middles)) * each._unit for each in fit._effects]
-        terms.append(np.nan_to_num(np.hstack([np.empty((len(steps), 0)), *blocks])))
+        edges = counts.time[own.start] + step * np.arange(grid.sizes[k])
+        middles = edges[1:] - step / 2
+        known = [lagged(counts, e._column, rows, middles - e.lag) for e in fit._effects if e._column is not None]
+        governed.append((np.arange(len(edges) - 1) >= history) & np.isfinite(np.sum(known, axis=0)))
+        blocks = [each._means(counts, rows, edges) * each._unit for each in fit._effects]
+        terms.append(np.nan_to_num(np.hstack([np.empty((len(edges) - 1, 0)), *blocks])))
     if sum(map(np.sum, governed)) < _LEAST_INTERVALS * parts:
         raise InputError(
             "Too few counts follow a whole delay without a long gap, so the trajectory cannot be estimated."

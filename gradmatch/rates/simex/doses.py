@@ -70,7 +70,7 @@ def add_doses(
     anew, counts = shrink and error_matters(fit, aligned), np.nan_to_num(fit.counts.count)
     response, averaging = _response_function(fit, hold_gradient, anew)
     observed = response(counts[None])[0]
-    model, penalties = resmoothed(fit, observed, averaging) if anew else (fit._model, fit._penalties)
+    model, penalties = resmoothed(fit, observed, averaging) if anew else (fit._regression, fit._penalties)
     moments = model.moments(fit._regressors, observed, fit._whitening, averaging)
 
     group = np.arange(refits) % min(_GROUPS, refits)
@@ -108,7 +108,8 @@ def _response_function(
     gradient, observed = fit.gradient, fit.counts.observed
     if hold or gradient.bandwidth is None or gradient.degree is None:
         return lambda counts: np.broadcast_to(fit._response, (len(counts), fit.n_rows)), None
-    average &= gradient.correction_penalty is not None
+    # The columns of a term that changes between counts are averages already.
+    average &= gradient.correction_penalty is not None and fit._regression is fit._model
     methods = []
     for own, part in fit.counts._parts():
         method = GradientMethod(part.time[part.observed], gradient.bandwidth, gradient.degree, bool(gradient._widest))

@@ -51,7 +51,7 @@ def resmoothed(fit: RateEstimate, response: Floats, averaging: csr_array | None)
     for k, curve in enumerate(fit.curves):
         if settings.penalty[k] is None and settings.criterion == "gcv" and settings.knots:
             terms[k], fixed[k] = replace(terms[k], penalty_rows=_per_capita_rows(curve, fit._predictors[:, k])), None
-    model = replace(fit._model, terms=tuple(terms))
+    model = replace(fit._regression, terms=tuple(terms))
     moments = model.moments(fit._regressors, response, fit._whitening, averaging)
     return model, choose_penalties(model.program, moments, gcv_score(moments, settings.df_cost), fixed).penalties
 
