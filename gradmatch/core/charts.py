@@ -1,8 +1,8 @@
 """A figure described as plain arrays. Results make these, and `report` draws them."""
 
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from collections.abc import Callable, Collection
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Literal, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -34,6 +34,18 @@ class Layer:
     upper: ArrayLike = ()
 
 
+class Part(NamedTuple):
+    """Which of a result's groups, series or the like a chart draws, by number; and how many there are."""
+
+    plural: str
+    drawn: Collection[int]
+    total: int
+
+    def left_out(self) -> str:
+        drawn, rest = len(self.drawn), self.total - len(self.drawn)
+        return f"Drawn: {drawn:,} of the {self.total:,} {self.plural}. Left out: {rest:,}." * (rest > 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Chart:
     """One pair of axes. A `wide` chart takes a whole row of a page."""
@@ -50,7 +62,19 @@ class Chart:
     y_limits: tuple[float | None, float | None] | None = None
     x_ticks: list[str] | None = None
     y_ticks: list[str] | None = None
+    part: Part | None = None
 
 
 # Charts by name. Each is built when asked for, because some need a simulation.
 Charts = dict[str, Callable[[], Chart]]
+
+
+def one_of_many(make: Callable[[], Chart], number: int, report: Part) -> Callable[[], Chart]:
+    """The chart of one of several. Its caption says what the whole `report` leaves out, and a plot what it does."""
+
+    def made() -> Chart:
+        chart = make()
+        caption = f"{chart.caption} {report.left_out()}".strip()
+        return replace(chart, caption=caption, part=report._replace(drawn=[number]))
+
+    return made

@@ -41,15 +41,15 @@ def find_misplaced(time: Floats, series: Indices) -> list[tuple[int, int, int]]:
     order = np.argsort(series, kind="stable")
     within = np.diff(series[order]) == 0
     steps = np.sign(np.diff(time[order])) * within
-    direction = 1 if steps.sum() >= 0 else -1
-    back = np.flatnonzero(steps == -direction)
+    number, edges = np.r_[0, np.cumsum(~within)], np.flatnonzero(np.r_[True, ~within, True])
+    direction = np.where(np.bincount(number, np.r_[0, steps]) < 0, -1, 1)  # a series may run from last to first
+    back = np.flatnonzero(steps == -direction[number[1:]])
     if len(back) > max(1, _MOST_BACK * within.sum()):
         return []
-    edges = np.flatnonzero(np.r_[True, ~within, True])
     found = []
-    for k in np.unique(np.searchsorted(edges, back, "right")):
-        rows = np.r_[-1, order[edges[k - 1] : edges[k]], -1]
-        found += [(rows[at], rows[before], rows[after]) for at, before, after in _slips(direction * time[rows[1:-1]])]
+    for k in np.unique(number[back]):
+        rows = np.r_[-1, order[edges[k] : edges[k + 1]], -1]
+        found += [(rows[at], rows[low], rows[high]) for at, low, high in _slips(direction[k] * time[rows[1:-1]])]
     return sorted(found)
 
 

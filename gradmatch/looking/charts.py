@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from gradmatch.core.charts import BLACK, BLUE, GREY, ORANGE, RED, Chart, Charts, Layer
+from gradmatch.core.charts import BLACK, BLUE, GREY, ORANGE, RED, Chart, Charts, Layer, Part, one_of_many
 from gradmatch.looking.features import Features
 
 _MOST_CHARTS = 24  # about as many as anyone scrolls through
@@ -15,8 +15,9 @@ _LONG = 120  # counts, beyond which a half-width chart is crowded
 
 def series_charts(series: Sequence[Features]) -> Charts:
     shown = ([each for each in series if each.above_zero] or series)[:_MOST_CHARTS]
+    part = Part("series", range(len(shown)), len(series))
     wide = len(shown) == 1 or max(each.made for each in shown) > _LONG
-    return {f"series_{k}": partial(_chart, each, wide) for k, each in enumerate(shown, start=1)}
+    return {f"series_{k + 1}": one_of_many(partial(_chart, each, wide), k, part) for k, each in enumerate(shown)}
 
 
 def _chart(series: Features, wide: bool) -> Chart:

@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from gradmatch.core.charts import BLUE, GREY, RED, Chart, Layer
+from gradmatch.core.charts import BLUE, GREY, RED, Chart, Layer, Part
 
 FORMATS = ("png", "pdf", "svg")
 _WIDTH, _HEIGHT = 4.8, 3.5
@@ -73,9 +73,18 @@ def draw_together(charts: Sequence[Chart]) -> Figure:
         for r, row in enumerate(rows):
             for c, chart in enumerate(row):
                 _draw(figure.add_subplot(grid[r, :] if chart.wide else grid[r, c]), chart)
+        if left_out := _left_out(charts):
+            figure.supxlabel(left_out, size=9)
     if "inline" in mpl.get_backend():
         plt.close(figure)  # a notebook shows the returned figure, and would show an open one again
     return figure
+
+
+def _left_out(charts: Sequence[Chart]) -> str:
+    parts: dict[str, Part] = {}
+    for part in filter(None, (chart.part for chart in charts)):
+        parts[part.plural] = part._replace(drawn={*part.drawn, *parts.get(part.plural, part).drawn})
+    return "\n".join(filter(None, (part.left_out() for part in parts.values())))
 
 
 def _cut(text: str, longest: int) -> str:

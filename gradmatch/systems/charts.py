@@ -8,14 +8,26 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.charts import BLACK, BLUE, GREY, PURPLE, RED, SERIES_COLOURS, Chart, Charts, Layer
+from gradmatch.core.charts import (
+    BLACK,
+    BLUE,
+    GREY,
+    PURPLE,
+    RED,
+    SERIES_COLOURS,
+    Chart,
+    Charts,
+    Layer,
+    Part,
+    one_of_many,
+)
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.systems import tables
 from gradmatch.systems.equilibria import distinct_groups, find_equilibria
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.expressions import Node
-from gradmatch.systems.field import Reader, VectorField
-from gradmatch.systems.grids import read_nodes
+from gradmatch.systems.field import VectorField
+from gradmatch.systems.groups import fitted_reader
 from gradmatch.systems.simulation import Population, node_step
 from gradmatch.systems.steady import depends_on_time, steady_system
 
@@ -30,14 +42,19 @@ def system_charts(estimate: SystemEstimate, truth: dict[str, Any] | None = None)
     charts: Charts = {
         f"curve_{name}": partial(_curve, estimate, name, (truth or {}).get(name)) for name in model.curves
     }
-    for k, pair in enumerate(itertools.islice(itertools.combinations(_plane_states(estimate), 2), _MOST_PLANES)):
-        charts["phase_plane" + f"_{k + 1}" * bool(k)] = partial(_phase_plane, estimate, *pair)
+    pairs = [*itertools.combinations(_plane_states(estimate), 2)]
+    planes = Part("phase planes", range(min(len(pairs), _MOST_PLANES)), len(pairs))
+    for k in planes.drawn:
+        charts["phase_plane" + f"_{k + 1}" * bool(k)] = one_of_many(
+            partial(_phase_plane, estimate, *pairs[k]), k, planes
+        )
     charts["residuals"] = partial(_residuals, estimate)
     runs: dict[int, Floats | None] = {}
     for g, (k, name) in itertools.product(groups, enumerate(dict.fromkeys([*model.states, *model.observations]))):
         if name not in model.states or not estimate.data.absent[g, k]:
             key = f"series_{name if name in model.states else k + 1}" + f"_{g + 1}" * (len(groups) > 1)
-            charts[key] = partial(_series, estimate, name, g, runs)
+            part = Part("groups", groups, len(estimate.data.labels))
+            charts[key] = one_of_many(partial(_series, estimate, name, g, runs), g, part)
     return charts
 
 
@@ -52,31 +69,23 @@ def _plane_states(estimate: SystemEstimate) -> list[str]:
     return observed if len(observed) > 1 else list(estimate.model.states)
 
 
-def _reader(estimate: SystemEstimate, sizes: Floats, time: Floats, group: Any) -> Reader:
-    def read(name: str, lag: float) -> Floats:
-        if name in estimate.model.covariates:
-            return estimate.data.covariate(name, time - lag, group)
-        return read_nodes(estimate.grid, sizes[:, estimate.equations.index[name]], time - lag, group)
-
-    return read
-
-
 def _implied_values(estimate: SystemEstimate, curve: str, state: str, values: Floats) -> Iterator[Floats]:
     """Partial residuals: for each observed change, the curve's argument and the value that would explain it."""
     data, k, positive = estimate.data, estimate.equations.index[state], estimate.model.states[state].positive
     (call,) = (node for node in estimate.model.states[state].tree.find("curve") if node.name == curve)
     nudge = 1e-6 * estimate.equations.scales.size[curve]
-    for g in range(len(data.labels)):
-        rows = np.flatnonzero((data.group == g) & (values > (0 if positive else -np.inf)))
+    for g, own in enumerate(data.clock._slices()):
+        means = data.clock._with(count=values)._take(own)._averaged()
+        means = means._take(means.count > (0 if positive else -np.inf))
         # Five points across each interval, of which the third is its middle.
-        time = data.clock.time[rows[:-1]] + np.diff(data.clock.time[rows]) * np.linspace(0.1, 0.9, 5)[:, None]
-        field, read = estimate.field(g), _reader(estimate, estimate.sizes, time, g)
+        time = means.time[:-1] + np.diff(means.time) * np.linspace(0.1, 0.9, 5)[:, None]
+        field, read = estimate.field(g), fitted_reader(estimate, estimate.sizes, time, g)
         spline = field.curves[curve]
         raised = VectorField(field.model, field.params, {**field.curves, curve: lambda x, f=spline: f(x) + nudge})
         rate, higher = (
             (each.rates(read, time)[k] / (read(state, 0) if positive else 1)).mean(axis=0) for each in (field, raised)
         )
-        slope = np.diff(np.log(values[rows]) if positive else values[rows]) / np.diff(data.clock.time[rows])
+        slope = np.diff(np.log(means.count) if positive else means.count) / np.diff(means.time)
         x = np.broadcast_to(field.argument(call, read, time), time.shape)[2]
         yield np.array([x, spline(x) + (slope - rate) * nudge / (higher - rate)])
 
@@ -232,7 +241,8 @@ def _phase_plane(estimate: SystemEstimate, across: str, up: str) -> Chart:
         for kind, stability in (("dots", "stable"), ("crosses", "unstable"), ("crosses", "neutral")):
             if places := [each.states[pair] for each in found if each.stability == stability]:
                 layers.append(Layer(kind, *np.transpose(places), label=stability, colour=BLACK))  # type: ignore[arg-type]
-    return Chart("Phase plane", across, up, layers, caption=caption, log_x=logged[0], log_y=logged[1])
+    title = "Phase plane" + f" of {_MOST_GROUPS} of the {len(data.labels):,} groups" * (len(data.labels) > _MOST_GROUPS)
+    return Chart(title, across, up, layers, caption=caption, log_x=logged[0], log_y=logged[1])
 
 
 def _nullclines(

@@ -7,10 +7,13 @@ import numpy as np
 
 from gradmatch.core.errors import FitError
 from gradmatch.core.summary import figure
+from gradmatch.data.extinction import extinction_warnings
 from gradmatch.data.outliers import MAX_NAMED, WildCount, describe_changes, find_wild_counts, name_row, word_warning
 from gradmatch.systems.data import Data
 from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.groups import group_warnings
 from gradmatch.systems.model import Model
+from gradmatch.systems.problem import detection_limit
 
 # Residuals are too alike if their correlation is over this, and three standard errors above zero. At 0.3, standard
 # errors are a third too small.
@@ -27,9 +30,9 @@ def diagnosed(estimate: SystemEstimate, asked: Model, refit: Callable[[Data], Sy
         *map(_confounded, estimate.confounded),
     ]
     warnings += [*map(_weak, estimate.weak), *_held_noise(estimate, asked)]
-    warnings += [*_bounds(estimate), *_wild(estimate, refit), *_slips(estimate)]
+    warnings += [*_bounds(estimate), *_wild(estimate, refit), *_slips(estimate), *_extinct(estimate)]
     if estimate.method == "joint":
-        warnings += [*_correlated(estimate), *_few_values(estimate)]
+        warnings += [*_correlated(estimate), *_few_values(estimate), *group_warnings(estimate)]
     read = [note for note in estimate.data.clock.notes if note not in warnings]
     return replace(
         estimate,
@@ -114,6 +117,22 @@ def _slips(estimate: SystemEstimate) -> Iterator[str]:
         yield f"Taken for slips, and given almost no weight: {listed(named[:MAX_NAMED] + more)}. Check your records."
 
 
+def _extinct(estimate: SystemEstimate) -> Iterator[str]:
+    for name, observation in estimate.model.observations.items():
+        values = estimate.data.observed[name]
+        if (values > 0).any() and all(
+            estimate.model.states[node.name].positive for node in observation.tree.find("state")
+        ):
+            limit = figure(detection_limit(values))
+            meaning = "is taken for a size below" if observation.error == "lognormal" else "is likeliest below about"
+            yield from extinction_warnings(
+                estimate.data.clock._with(count=values, name=name),
+                f"A state of this model never reaches zero, and a zero {meaning} the detection limit, {limit}. So the "
+                "later states, and any recovery in a forecast, are of a population that may be gone, and the zeros "
+                "distort the rates and the noise. Fit again without them, to see how much.",
+            )
+
+
 def _correlated(estimate: SystemEstimate) -> Iterator[str]:
     for name, column in estimate.columns.items():
         rows = np.flatnonzero(np.isfinite(column.residual) & (column.slip < 0.5))
@@ -168,7 +187,10 @@ def _notes(estimate: SystemEstimate) -> Iterator[str]:
     for name, observation in estimate.model.observations.items():
         zeros = int((data.observed[name][data.scored(estimate.model, name)] == 0).sum())
         if zeros and observation.error == "lognormal":
-            yield f"{name} has {zeros} {'zero' if zeros == 1 else 'zeros'}, taken to mean too few to detect."
+            yield (
+                f"{name} has {zeros} {'zero' if zeros == 1 else 'zeros'}, taken to mean too few to detect. The "
+                f"detection limit is {figure(detection_limit(data.observed[name]))}."
+            )
     if estimate.method == "two-step":
         yield (
             "The two-step method matches the equations to the slopes of smoothed series. It is quick, but smoothing "

@@ -21,6 +21,7 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.seeds import generator
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
+from gradmatch.data.text.names import matching_columns
 from gradmatch.systems import tables
 from gradmatch.systems.curves import CurveSpace
 from gradmatch.systems.equations import Equations
@@ -106,7 +107,7 @@ def score_form(
     one_of(curve, "curve", free.curves)
     if free.method != "joint":
         raise InputError('A test needs the likelihood. Fit again with method="joint".')
-    formula, settings = _formula(free.model, curve, form, parameters)
+    formula, settings = _formula(free, curve, form, parameters)
     model, data, rng = _in_place(free.model, curve, formula, settings), free.data, generator(seed)
     first = sketch(model, data, lay_out(model, data)._replace(grid=free.grid), free.sizes)
     mode, warnings = find_mode(first, matches(first, rng), rng)
@@ -115,7 +116,9 @@ def score_form(
     return FormScore(curve, formula, *_weighted_test(*_departure(mode, free, curve, wider)), null, free)
 
 
-def _formula(model: Model, curve: str, form: str, parameters: Mapping[str, Any] | None) -> tuple[str, dict[str, Any]]:
+def _formula(
+    free: SystemEstimate, curve: str, form: str, parameters: Mapping[str, Any] | None
+) -> tuple[str, dict[str, Any]]:
     """The formula in x, and the settings of the parameters that it brings."""
     if not isinstance(form, str) or not isinstance(parameters or {}, Mapping):
         raise InputError(
@@ -126,8 +129,18 @@ def _formula(model: Model, curve: str, form: str, parameters: Mapping[str, Any] 
     if word not in FORMS and "x" not in bare_names(form):
         one_of(form, "form", [*FORMS, "a formula in x"])
     formula = FORMS[word].format(curve) if word in FORMS else form
+    model = free.model
     taken = {*model.parameters, "x", "t", "pi"}
     settings: dict[str, Any] = {name: {} for name in bare_names(formula) if name not in taken}
+    for name in settings:
+        # What the model does not read may be a parameter, if the user says so. K and k are usually two things.
+        unsure = [] if name in (parameters or {}) else [*free.data.clock._unread, *model.observations]
+        known = [*model.covariates, *model.states, *unsure]
+        if name in known or (len(name) > 1 and name not in (parameters or {}) and matching_columns(known, name)):
+            raise InputError(
+                f"The form uses {name!r}, which is a column of the data or a state, but a form can depend only on x. "
+                "Write it into the equations, and compare the two fits by AIC. If you meant a new parameter, rename it."
+            )
     if word in FORMS:
         settings |= {name: {"lower": 0} for name in settings if name.endswith(_POSITIVE)}
     for name, given in (parameters or {}).items():

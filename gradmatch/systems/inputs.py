@@ -1,6 +1,8 @@
 """Reading a model and its table, and checking each against the other."""
 
+import json
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +11,12 @@ import pandas as pd
 
 from gradmatch.core.arrays import Mask, frozen
 from gradmatch.core.errors import InputError
+from gradmatch.data.counts import first_few
+from gradmatch.data.covariates import covariate_warnings, value_warnings
 from gradmatch.data.outliers import name_row
 from gradmatch.data.series import read_series
 from gradmatch.data.tables.from_file import read_table
+from gradmatch.data.text.names import names_condition, words
 from gradmatch.systems.data import Data
 from gradmatch.systems.expressions import nearest
 from gradmatch.systems.model import Model, read_model
@@ -43,18 +48,16 @@ def read_inputs(table: Any, source: Any, **reading: Any) -> tuple[Model, Data]:
         raise InputError(
             f"No column of the data holds values of {', '.join(model.states)}. Name columns as the states."
         )
-    warnings = []
-    for name in dict.fromkeys([*model.observations, *model.states]):
-        like = nearest(name, [each for each in header if each not in series], cutoff=0.75)
-        if name not in observed and (name in model.observations or like):
-            hint = f" Is it the column {like!r}? Then give the two one name." if like else ""
-            warnings.append(f"The data hold no values of {name!r}, so it is treated as not observed.{hint}")
+    named = [*model.observations]
     model = replace(model, observations={name: model.observations[name] for name in observed})
     model = read_model(model)  # what only a lost observation used is refused
     clock = next(iter(series.values()))
     clock = clock._with(count=frozen(np.zeros(len(clock))), name=", ".join(observed))
     covariates = {name: series[name].count for name in model.covariates}
-    data = Data(clock, observed, covariates, np.zeros(0, bool), (*clock._warnings, *warnings))
+    data = Data(clock, observed, covariates, np.zeros(0, bool))
+    data = replace(
+        data, warnings=(*clock._warnings, *_unobserved(model, named, clock._unread), *_doubtful(model, data))
+    )
     try:
         _check_groups(model, data)
         data = replace(data, absent=frozen(_absent(model, data), bool))
@@ -62,6 +65,35 @@ def read_inputs(table: Any, source: Any, **reading: Any) -> tuple[Model, Data]:
     except InputError as error:  # whose true cause may be a slip that has a warning
         raise InputError(" ".join([str(error), *data.warnings])) from None
     return model, data
+
+
+def _unobserved(model: Model, named: list[str], unread: tuple[str, ...]) -> Iterator[str]:
+    """Of columns that were `named` and have no values, and of hidden states that an `unread` column may measure."""
+    read = {node.name for each in model.observations.values() for node in each.tree.find("state")}
+    spare, hidden = [each for each in unread if not names_condition(each)], []
+    for name in dict.fromkeys([*named, *model.states]):
+        if name in model.observations:
+            continue
+        like = next((each for each in unread if words(name) <= words(each)), None) or nearest(name, unread, cutoff=0.75)
+        if name in named or (like and name in model.hidden):
+            hint = f" Is it the column {like!r}, which was left out? Then give the two one name." if like else ""
+            yield f"The data hold no values of {name!r}, so it is hidden, and treated as not observed.{hint}"
+            spare = [each for each in spare if each != like]
+        elif name not in read:
+            hidden.append(name)
+    if hidden and spare:
+        yield (
+            f"No column was taken for {' or '.join(map(repr, hidden))}, which is therefore hidden, while these columns "
+            f"were left out: {first_few([*map(repr, spare)])}. If one of them measures it, give the two one name, or "
+            f'write {json.dumps(spare[0], ensure_ascii=False)} = {{ of = "{hidden[0]}" }} under [observations].'
+        )
+
+
+def _doubtful(model: Model, data: Data) -> Iterator[str]:
+    yield from covariate_warnings(data.clock, data.covariates, data.seen, held=model.held)
+    for name, values in data.observed.items():
+        if (values < 0).any():  # the search for wild counts, which needs their logs, passes over these
+            yield from value_warnings(data.clock, name, values)
 
 
 def _check_groups(model: Model, data: Data) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gradmatch.comparison.backtesting.record import NO_CHANGE, STACKED, Trials
 from gradmatch.comparison.backtesting.scores import quantile
-from gradmatch.core.charts import BLACK, BLUE, GREY, SERIES_COLOURS, SKY, Chart, Charts, Layer
+from gradmatch.core.charts import BLACK, BLUE, GREY, SERIES_COLOURS, SKY, Chart, Charts, Layer, Part, one_of_many
 
 _LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 _MOST_FANS = 12  # figures; the tables hold every series
@@ -15,7 +15,8 @@ _MOST_FANS = 12  # figures; the tables hold every series
 
 def backtest_charts(trials: Trials) -> Charts:
     shown = np.flatnonzero(~np.isnan(trials.time).all(axis=(0, 1)))[:_MOST_FANS].tolist()
-    fans = {"forecast" + f"_{k + 1}" * (len(trials.tracks) > 1): partial(_fan, trials, k) for k in shown}
+    part = Part("series", shown, len(trials.tracks))
+    fans = {"forecast" + f"_{k + 1}" * (part.total > 1): one_of_many(partial(_fan, trials, k), k, part) for k in shown}
     return fans | {"skill": partial(_skill, trials), "calibration": partial(_calibration, trials)}
 
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from gradmatch.core.charts import BLACK, BLUE, GREY, RED, Chart, Layer
+from gradmatch.core.charts import BLACK, BLUE, GREY, RED, Chart, Layer, Part, one_of_many
 from gradmatch.core.errors import ExplosionError, FitError, InputError
 from gradmatch.core.result import Charts
 from gradmatch.core.seeds import generator
@@ -22,10 +22,11 @@ _LONGEST_RUN, _MOST_GROUPS = 1000, 8
 def series_charts(assessment: Assessment) -> Charts:
     fit = assessment.fit
     charts, groups = Charts(), min(len(fit.counts._parts()), _MOST_GROUPS)
+    part = Part("groups", range(groups), len(fit.counts._slices()))
     for name, make in (("trajectory", _trajectory), ("series", _series)):
-        charts |= {name + f"_{k + 1}" * (k > 0): partial(make, fit, k) for k in range(groups)}
+        charts |= {name + f"_{k + 1}" * (k > 0): one_of_many(partial(make, fit, k), k, part) for k in range(groups)}
     if not assessment.failure:
-        charts["cycles"] = partial(_cycles, assessment)
+        charts["cycles"] = one_of_many(partial(_cycles, assessment), 0, part._replace(drawn=[0]))
     if fit.refinement is None and fit.gradient.correction_penalty is not None:
         charts["bias_correction"] = partial(_correction, fit)
     return charts | {"autocorrelation": partial(_autocorrelation, fit)}
