@@ -25,7 +25,7 @@ _SKEWED = 2.5  # the largest value over the median; an even spread that starts f
 _INTERMITTENT = 0.2  # of the knots are zero in pulses and rain, whose sizes are then judged without the zeros
 _LEAST_GIVEN = 0.5  # of the counts have a value of their own, unless the covariate is mostly empty
 _BARE_END, _BARE_MIDDLE = 0.1, 0.25  # of a group's counts. A line across a gap guesses less than a constant beyond it
-_LEAST_BARE = 3  # counts in a row
+_LEAST_BARE, _MANY_BARE = 3, 5  # in a row. Where a fifth are missed at random, the chances are 1 in 125 and 3,000
 _SETTINGS = 3  # values of a covariate that the experimenter sets, such as off, low and high
 
 
@@ -53,7 +53,9 @@ def covariate_warnings(
     return warnings
 
 
-def value_warnings(clock: Counts, name: str, values: Floats, *, held: bool = False) -> list[str]:
+def value_warnings(
+    clock: Counts, name: str, values: Floats, *, held: bool = False, only_codes: bool = False
+) -> list[str]:
     """One warning of any codes in a column that may be negative, and one of any other wild values."""
     given, warnings = _given(clock, values), []
     coded = _codes(given.count)
@@ -68,7 +70,7 @@ def value_warnings(clock: Counts, name: str, values: Floats, *, held: bool = Fal
         )
     knots = given._take(~coded) if held else _knots(given._take(~coded))
     knots = knots._take(knots._firsts() | (np.diff(knots.count, prepend=np.nan) != 0))
-    if len(knots) and (found := _wild(knots) | _shifted(knots)).any():
+    if len(knots) and not only_codes and (found := _wild(knots) | _shifted(knots)).any():
         rest = knots.count[~found]
         warnings.append(
             f"{name!r} looks wild: {named(knots._take(found))}. Otherwise it runs from {rest.min():.4g} to "
@@ -197,8 +199,9 @@ def _bare_stretch(time: Floats, due: Floats, usual: float, held: bool) -> tuple[
     gap = np.where(np.isin(due, time), -1, np.searchsorted(time, due))
     sizes = np.bincount(gap + 1, minlength=len(time) + 2)[1:]
     lengths = np.r_[time[0] - due[0], np.diff(time) / 2, due[-1] - time[-1]]
-    least = np.r_[_BARE_END, np.full(len(time) - 1, _BARE_MIDDLE), _BARE_END] * len(due)
-    sizes = sizes * (lengths > usual) * (sizes >= np.maximum(least, _LEAST_BARE + (least > least[0]) * 2))
+    least = np.full(len(sizes), max(_BARE_MIDDLE * len(due), _MANY_BARE))
+    least[[0, -1]] = np.clip(_BARE_END * len(due), _LEAST_BARE, _MANY_BARE)
+    sizes = sizes * (lengths > usual) * (sizes >= least)
     if not (sizes := sizes[:1] if held else sizes).any():
         return None
     rows = np.flatnonzero(gap == sizes.argmax())

@@ -19,7 +19,7 @@ from gradmatch.data.counts import Counts
 from gradmatch.data.files.options import Format
 from gradmatch.data.reading import as_counts
 from gradmatch.data.series import noting_replicates, read_clock
-from gradmatch.data.tables.columns import read_columns
+from gradmatch.data.tables.columns import SEVERAL_SERIES, read_columns
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.tables.from_pandas import frame_table
 from gradmatch.data.tables.roles import choose_columns, count_column, time_columns, value_columns
@@ -138,9 +138,12 @@ def _survey(
     for times, named in clocks[:1]:
         label = group or next(filter(names_unit, reversed(_possible_labels(table, times, taken))), None)
         if times and not _parts_all(table, [*times, *filter(None, [label])]):
-            failures.clear()  # they are of the repeated times, which are now allowed
-            if survey := attempt(times, named, label, replicates=True):
-                return survey
+            survey = attempt(times, named, label, replicates=True)
+            if survey is None:
+                raise failures[-1]  # the others are of the repeated times, which are allowed here
+            for warning in (each for each in survey.clock._warnings if each.startswith(SEVERAL_SERIES) and not group):
+                raise InputError(warning)
+            return survey
     raise failures[0]
 
 

@@ -13,6 +13,8 @@ from gradmatch.data.tables.table import Table
 from gradmatch.data.tables.times import check_order, read_times, steps
 from gradmatch.data.text.names import find_column, unit_in
 
+SEVERAL_SERIES = "The rows seem to be several series"  # begins the warning of a forgotten group
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -57,8 +59,8 @@ def _read(table: Table, times: Sequence[str], names: Sequence[str], group: str |
     used, warnings = [find_column(table.header, name) for name in filter(None, [*times, *names, group])], table.warnings
     if forgotten := forgotten_groups(table, used, _ranks(time), labels, list(values.values())):
         warnings += (
-            f"The rows seem to be several series, told apart by {' and '.join(map(repr, forgotten))}, which was not "
-            "used. Name the column of labels with group= (--group), or choose one series with where= (--where). If "
+            f"{SEVERAL_SERIES}, told apart by {' and '.join(map(repr, forgotten))}, but were read "
+            "as one. Name the column of labels with group= (--group), or choose one series with where= (--where). If "
             "they are all one population, remove that column.",
         )
     unit = unit_in(" ".join(times))
