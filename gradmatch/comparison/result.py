@@ -16,6 +16,7 @@ from gradmatch.core.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 from gradmatch.data.calendars import time_index
+from gradmatch.data.checks import count_warnings
 from gradmatch.data.counts import Counts
 from gradmatch.dynamics.recruitment import Blowfly, SplineModel
 from gradmatch.likelihood.arma.result import LogLinearFit
@@ -54,6 +55,8 @@ class Row:
     @property
     def remarks(self) -> list[str]:
         said = [f"Failed: {self.failure}"] if self.fit is None else [*self.fit.warnings]
+        if self.fit is not None:  # the comparison gives those of the counts once
+            said = [text for text in said if text not in count_warnings(self.fit.counts)]
         return said + ([self.holdout_note] if self.holdout_note and self.fit else [])
 
 
@@ -99,9 +102,9 @@ class Comparison(Result):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Any wild counts, then every row's failure or warnings."""
+        """Anything doubtful in the counts, then every row's failure or warnings."""
         each = [f"{row.label}: {remark}" for row in self._ranked for remark in row.remarks]
-        return (self._wild, *each) if self._wild else tuple(each)
+        return (*count_warnings(self.counts), *filter(None, [self._wild]), *each)
 
     def table(self) -> pd.DataFrame:
         """A row for each model, the least AIC first. One that failed has NaN, and the reason as its note."""
@@ -150,7 +153,8 @@ class Comparison(Result):
         for name, fit in self.fits.items():
             for note in fit.notes:
                 rows_by_note.setdefault(note, []).append(name)
-        notes = [" ".join(self.counts.notes)] if self.counts.notes else []
+        read = " ".join(note for note in self.counts.notes if note not in self.counts._warnings)
+        notes = [read] if read else []
         notes += [f"{'; '.join(rows)}: {note}" for note, rows in rows_by_note.items() if note not in self.counts.notes]
         return Summary.build("Models compared by likelihood", facts, table=shown, warnings=self.warnings, notes=notes)
 

@@ -61,7 +61,9 @@ def value_warnings(
     coded = _codes(given.count)
 
     def named(rows: Counts) -> str:
-        return first_few([f"{rows.count[k]:.10g} in row {rows._row(k)}, {name_row(rows, k)}" for k in range(len(rows))])
+        return "it is " + first_few(
+            [f"{x:.10g} {name_row(rows, k)} (row {rows._row(k)})" for k, x in enumerate(rows.count)]
+        )
 
     if coded.any():
         warnings.append(

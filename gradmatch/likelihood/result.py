@@ -18,6 +18,7 @@ from gradmatch.core.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
+from gradmatch.data.checks import count_warnings
 from gradmatch.data.counts import Counts
 from gradmatch.data.outliers import wild_count_warnings
 from gradmatch.data.reading import one_series, per_row
@@ -69,7 +70,8 @@ class LikelihoodFit(Result):
     def __post_init__(self) -> None:
         freeze_fields(self, "_rows", dtype=np.intp)
         freeze_fields(self, "_conditional", *(() if self._fitted is None else ("_fitted",)))
-        self.__dict__.update(warnings=tuple(self.warnings), notes=tuple(self.notes))
+        warnings = dict.fromkeys([*count_warnings(self.counts), *self.warnings])
+        self.__dict__.update(warnings=tuple(warnings), notes=tuple(self.notes))
         if self._conditional.shape != self.counts.time[self._rows].shape or not np.isfinite(self._conditional).all():
             raise InputError("A fit needs one finite log-likelihood for each count that it scores.")
 
@@ -139,7 +141,7 @@ class LikelihoodFit(Result):
 
     def summary(self) -> Summary:
         """The fit in words and numbers, with a warning for anything doubtful."""
-        notes = [*dict.fromkeys([*self.counts.notes, *self.notes])]
+        notes = [note for note in dict.fromkeys([*self.counts.notes, *self.notes]) if note not in self.warnings]
         notes += [f"Intervals are 95%, from {self._interval_method}."] if self._interval_method else []
         table = self._parameter_table() if self._params else None
         heading = self.name[0].upper() + self.name[1:]
@@ -259,5 +261,5 @@ def external_fit(name: str, counts: Any, conditional_loglik: ArrayLike, *, n_par
 
 def with_wild_counts(fit: Fit, counts: Counts, refit: Callable[[Counts], LikelihoodFit]) -> Fit:
     """The fit, with a warning that names any wild count and says what `refit` gives without it."""
-    named = wild_count_warnings(counts, fit._params, lambda rest: refit(rest)._params)
+    named = count_warnings(counts) + wild_count_warnings(counts, fit._params, lambda rest: refit(rest)._params)
     return replace(fit, warnings=(*named, *fit.warnings)) if named else fit

@@ -176,7 +176,8 @@ def _frame(counts: Counts) -> pd.DataFrame:
     unit = counts.time_unit or ""
     time = unit if counts.start_date is None and names_time(unit) else "time"
     groups: dict[str, Any] = {} if counts.group is None else {"group": counts.group}
-    return pd.DataFrame({**groups, time: time_index(counts), counts.name or "count": counts.count})
+    frame = pd.DataFrame({**groups, time: time_index(counts), counts.name or "count": counts.count})
+    return frame.iloc[np.argsort(counts._order)]  # as given, since a row that was out of order may be a slip
 
 
 def _clocks(

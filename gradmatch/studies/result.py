@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import partial
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from gradmatch.core.arrays import Floats, freeze_fields
-from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
+from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer, Part, one_of_many
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.saving import plain
 from gradmatch.core.summary import Summary
@@ -155,8 +156,10 @@ class StudyResult(Result):
         charts: Charts = {}
         for m in (0, 2):
             charts |= {f"{name}_{MEASURES[m]}": partial(self._score_chart, m, k) for k, name in enumerate(self._names)}
-        for d, design in enumerate(list(dict.fromkeys(self._labels("design")))[:_DESIGNS_DRAWN], start=1):
-            charts |= {f"{name}_mean_{d}": partial(self._mean_chart, design, k) for k, name in enumerate(self._names)}
+        designs = list(dict.fromkeys(self._labels("design")))
+        part = Part("designs' mean curves", range(min(len(designs), _DESIGNS_DRAWN)), len(designs))
+        for d, (k, name) in product(part.drawn, enumerate(self._names)):
+            charts[f"{name}_mean_{d + 1}"] = one_of_many(partial(self._mean_chart, designs[d], k), d, part)
         return charts
 
     def _score_chart(self, m: int, k: int) -> Chart:

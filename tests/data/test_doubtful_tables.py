@@ -28,18 +28,18 @@ def changed(values, rows, new):
 )
 def test_a_wild_value_or_a_code_is_named_by_row_and_time(row, value, kind):
     said = of_covariate(changed(TEMP, [row], value))
-    assert f": {value} in row {row + 1}, at time {row}." in said
+    assert f"it is {value} at time {row} (row {row + 1})." in said
     assert kind in said
 
 
 def test_wild_values_do_not_hide_each_other_or_behind_a_code():
     said = of_covariate(changed(changed(TEMP, [5, 6, 30], 10 * TEMP), range(10, 20), -999))
-    assert all(f"in row {row}," in said for row in (6, 7, 31, 11))
+    assert all(f"(row {row})" in said for row in (6, 7, 31, 11))
 
 
 def test_a_slip_is_found_in_a_constant_and_in_yearly_figures_that_are_repeated():
-    assert "155 in row 8," in of_covariate(changed(np.full(40, 15.5), [7], 155))
-    assert "155 in row 13," in of_covariate(np.repeat(changed(TEMP[:10], [3], 155), 4))
+    assert "155 at time 7 (row 8)" in of_covariate(changed(np.full(40, 15.5), [7], 155))
+    assert "155 at time 12 (row 13)" in of_covariate(np.repeat(changed(TEMP[:10], [3], 155), 4))
 
 
 @pytest.mark.parametrize(

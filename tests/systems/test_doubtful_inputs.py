@@ -35,7 +35,7 @@ def test_slips_in_the_table_reach_the_summary_and_the_saved_fit(tmp_path):
     table.loc[3, "temp"], table.loc[14, "day"] = 155, 31
     model = {"equations": {"N": "(r + b * temp) * N * (1 - N / 1000)"}, "parameters": {"r": {}, "b": {}}}
     summary = gm.load(gm.fit_system(table, model, group="jar", seed=1).save(tmp_path / "fit.json")).summary()
-    for slip in ("155 in row 4, at time 6 in group '0'", "31 in row 15"):
+    for slip in ("155 at time 6 in group '0' (row 4)", "31 in row 15"):
         assert slip in " ".join(summary.warnings)
         assert slip not in " ".join(summary.notes)
 
@@ -43,8 +43,8 @@ def test_slips_in_the_table_reach_the_summary_and_the_saved_fit(tmp_path):
 def test_a_code_is_named_in_a_column_that_may_be_negative():
     table = pd.DataFrame({"day": range(20), "x": np.where(np.arange(20) == 6, -999, np.sin(np.arange(20)))})
     model = {"equations": {"x": "-a * x"}, "parameters": {"a": RATE}}
-    assert "-999 in row 7" in read_inputs(table, model | {"states": {"x": {"positive": False}}})[1].warnings[0]
-    with pytest.raises(gm.InputError, match="code for a missing value: -999 in row 7"):
+    assert "-999 at time 6 (row 7)" in read_inputs(table, model | {"states": {"x": {"positive": False}}})[1].warnings[0]
+    with pytest.raises(gm.InputError, match="code for a missing value: it is -999 at time 6"):
         read_inputs(table, model)
 
 

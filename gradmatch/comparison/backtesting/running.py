@@ -140,7 +140,8 @@ def backtest(
     tried = {label for k, label in enumerate(trials.groups) if not np.isnan(due[..., k]).all()}
     if short := ", ".join(str(label) for label in dict.fromkeys(trials.groups) if label not in tried):
         said.append(f"With fewer than {LEAST_PAST} counts, or none above zero, these groups are left out: {short}.")
-    return Backtest(trials, settings, seed, tuple(said))
+    of_rows = data.clock._warnings
+    return Backtest(trials, settings, seed, (*of_rows, *(text for text in said if not text.endswith(of_rows))))
 
 
 def _names(models: Any, extra: Any, has_system: bool, has_marss: bool) -> dict[str, str]:
@@ -181,7 +182,7 @@ def _read(counts: Any, system: Any, **reading: Any) -> Columns:
         return Columns({series.name: series}, {})
     data = read_inputs(counts, system, **reading)[1]
     observed, covariates = (
-        {name: data.clock._with(count=values, name=name) for name, values in each.items()}
+        {name: data.clock._with(count=values, name=name, _warnings=data.warnings) for name, values in each.items()}
         for each in (data.observed, data.covariates)
     )
     return Columns(observed, covariates)

@@ -15,7 +15,6 @@ from gradmatch.likelihood.binned.profiles import covariance
 _UNDETERMINED = 30  # a standard error, in changes that would each move the log mean by one
 _FAST_RETURN = 3  # rate times interval, at which only 5% of a displacement is left by the next sample
 _WILD_CHANCE = 1e-4  # per series and tail; low, because the fitted dispersion of a short series may be too small
-_WILD_RANGES = 3  # of the other values: a covariate this far beyond them would outweigh them all in the integral
 _LONG_STRETCH, _LONG_SHARE = 3.5, 0.05  # three rows running left out; and the share of the time that may be so
 
 
@@ -61,20 +60,13 @@ def wild_class_warnings(likelihood: Likelihood, point: Floats, logliks: Floats, 
     ]
 
 
-def covariate_warnings(classes: Counts, filled: dict[str, Filled]) -> list[str]:
+def filling_warnings(classes: Counts, filled: dict[str, Filled]) -> list[str]:
     warnings = []
     for name, each in filled.items():
         if each.unseen:
             warnings.append(
                 f"{name!r} was never measured in {each.unseen:.0%} of its cycle. Its values there, and so its average, "
                 "are extrapolated, and beta may be wrong by more than its interval. Find values for that season."
-            )
-        row = int(np.abs(each.values - np.median(each.values)).argmax())
-        value, others = each.values[row], each.values[each.values != each.values[row]]
-        if abs(value - np.clip(value, others.min(), others.max())) > _WILD_RANGES * np.ptp(others) > 0:
-            warnings.append(
-                f"{name!r} is {value:.10g} {name_row(classes, row)}, and otherwise from {others.min():.4g} to "
-                f"{others.max():.4g}. That value decides beta. If it is a slip or a code, leave its cell empty."
             )
     steps = np.diff(classes.time)
     long = steps[steps > _LONG_STRETCH * np.median(steps)]

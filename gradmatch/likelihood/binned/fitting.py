@@ -10,9 +10,10 @@ from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.checks import flag, number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.threads import single_threaded
+from gradmatch.data.covariates import covariate_warnings
 from gradmatch.likelihood.binned.classes import read_bounds
 from gradmatch.likelihood.binned.covariates import fill
-from gradmatch.likelihood.binned.diagnostics import covariate_warnings, fit_warnings, wild_class_warnings
+from gradmatch.likelihood.binned.diagnostics import filling_warnings, fit_warnings, wild_class_warnings
 from gradmatch.likelihood.binned.inputs import read_classes, read_covariates
 from gradmatch.likelihood.binned.likelihood import Likelihood
 from gradmatch.likelihood.binned.result import BinnedFit, likelihood_of
@@ -102,7 +103,11 @@ def fit_binned(
     params = dict(zip(likelihood.names, likelihood.natural(point).tolist(), strict=True))
     top = replace(top, point=point, converged=top.converged and top.loglik < _CERTAIN)
     warnings = wild_class_warnings(likelihood, point, value, classes) + fit_warnings(likelihood, top, slope)
-    warnings += covariate_warnings(classes, dict(zip(names, filled, strict=True)))
+    warnings += filling_warnings(classes, dict(zip(names, filled, strict=True)))
+    given = dict(zip(names, values.T, strict=True))
+    warnings += covariate_warnings(
+        classes, given, classes.observed, fate="Its values there are filled in from its cycle"
+    )
     return BinnedFit(
         name="binned-count model",
         counts=classes._with(count=frozen(as_counts)) if exact else classes,

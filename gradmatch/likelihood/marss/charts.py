@@ -1,11 +1,12 @@
 """The figures of a MARSS fit."""
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.charts import BLACK, BLUE, SERIES_COLOURS, Chart, Layer
+from gradmatch.core.charts import BLACK, BLUE, SERIES_COLOURS, Chart, Layer, Part, one_of_many
 from gradmatch.core.result import Charts
 from gradmatch.likelihood.marss import tables, tracks
 from gradmatch.likelihood.marss.estimate import Estimate
@@ -34,14 +35,22 @@ def of_fit(fit: Estimate) -> Charts:
         )
         charts["trends"] = partial(_trends, fit)
     elif model.labels["state"] != model.labels["series"]:
-        for k, name in enumerate(model.labels["state"][:_MOST]):
-            charts[f"state_{k + 1}"] = lambda name=name: _track(fit, states().query("state == @name"), name)  # type: ignore[misc]
-    for k, name in enumerate(model.labels["series"][:_MOST]):
-        charts[f"series_{k + 1}"] = lambda name=name: _track(fit, series().query("series == @name"), name)  # type: ignore[misc]
+        charts |= _tracks(fit, "state", "states", states)
+    charts |= _tracks(fit, "series", "series", series)
     noisy = {"innovation": True} | {
         kind: fit.values[model.places[k]].any() for kind, k in (("observation", "R"), ("state", "Q"))
     }
     return charts | {f"{kind}_residuals": partial(_residuals, fit, kind) for kind in _RESIDUALS if noisy[kind]}
+
+
+def _tracks(fit: Estimate, kind: str, plural: str, table: Callable[[], pd.DataFrame]) -> Charts:
+    names = fit.model.labels[kind]
+    part = Part(plural, range(min(len(names), _MOST)), len(names))
+
+    def track(name: str) -> Chart:
+        return _track(fit, table()[table()[kind] == name], name)
+
+    return {f"{kind}_{k + 1}": one_of_many(partial(track, names[k]), k, part) for k in part.drawn}
 
 
 def interactions(b: pd.DataFrame, title: str, caption: str = "") -> Chart:

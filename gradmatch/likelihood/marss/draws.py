@@ -120,6 +120,8 @@ class Draws(Result):
             "interval", range(len(rows)), rows["estimate"], lower=rows["lower"], upper=rows["upper"], colour=BLUE
         )
         title = f"95% {self._name} intervals" + " for B" * bool(in_b.any())
+        if (total := in_b.sum() or len(in_b)) > _SHOWN:
+            title += f": the first {_SHOWN} of {total:,}"
         return Chart(title, "Parameter", "Value", [Layer("level", y=[0]), bars], wide=True, x_ticks=list(rows.index))
 
     def _tables(self) -> dict[str, Any]:

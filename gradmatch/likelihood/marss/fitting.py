@@ -148,7 +148,7 @@ def maximised(
     loglik = problem.loglik(point)
     if not loglik > -np.inf:
         raise FitError("The data have no likelihood under this model. Check that B does not explode.")
-    of_data = wild_count_warnings(problem, source, settings["log"], point, seed)
+    of_data = [*source.warnings, *wild_count_warnings(problem, source, settings["log"], point, seed)]
     of_data += zero_warnings(problem, source, settings["standardise"], point, seed)
     return Estimate(
         loglik=loglik,

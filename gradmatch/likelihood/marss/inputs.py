@@ -12,6 +12,7 @@ from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.errors import InputError
 from gradmatch.core.files import read_toml
 from gradmatch.data.calendars import grid_times, times_at
+from gradmatch.data.checks import panel_warnings
 from gradmatch.data.panel import Panel, as_panel
 from gradmatch.likelihood.marss.forms import written_out
 from gradmatch.likelihood.marss.model import Model, read_model
@@ -40,6 +41,7 @@ class Source:
     data: Panel  # as given, on the problem's grid
     series_scale: Floats
     covariate_scale: Floats
+    warnings: tuple[str, ...]
 
 
 def prepare(y: Any, model: Any, covariates: Any, log: bool, zeros: str, standardise: bool) -> tuple[Problem, Source]:
@@ -90,7 +92,8 @@ def prepare(y: Any, model: Any, covariates: Any, log: bool, zeros: str, standard
             f"The model has {len(parsed.names)} parameters and the data only {problem.observed.sum()} values. "
             "Fix or share some parameters."
         )
-    return problem, Source(gridded, np.array([unscaled.mean(), unscaled.std()]), scale)
+    warnings = tuple(panel_warnings(given, drivers.columns(parsed.covariates)))
+    return problem, Source(gridded, np.array([unscaled.mean(), unscaled.std()]), scale, warnings)
 
 
 def _check_size(data: Panel) -> Panel:

@@ -64,7 +64,7 @@ def summarise(fit: Estimate, intervals: pd.DataFrame) -> Summary:
     for label, kind in (("Outliers", "observation"), ("Breaks", "state")):
         if found := _extremes(fit, kind):
             facts.append((label, listed(found)))
-    notes = list(fit.problem.data.notes)
+    notes = [note for note in fit.problem.data.notes if note not in fit.warnings]
     if meanings := [f"{key} {meaning}" for key, meaning in _MEANINGS.items() if own[key].any()]:
         notes.append(f"In the table, {'; '.join(meanings)}.")
     if varying := [key for key in MATRICES if model.varies(key)]:

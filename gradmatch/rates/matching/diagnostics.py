@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from gradmatch.core.arrays import Floats
+from gradmatch.data.checks import count_warnings
 from gradmatch.data.counts import Counts
+from gradmatch.data.covariates import covariate_warnings
 from gradmatch.data.sampling import Sampling
 from gradmatch.rates.gradient.spacing import local_intervals
 from gradmatch.rates.records.estimate import RateEstimate
@@ -53,8 +55,11 @@ def _about_the_data(fit: RateEstimate) -> Iterator[str]:
             f"No row of group {', '.join(map(repr, unused[:8].tolist()))} entered the regression. Each needs counts "
             "that span more than the delay, and values for every term."
         )
-    if stray := fit.counts._stray_time():
-        yield stray
+    yield from dict.fromkeys([*count_warnings(fit.counts), *filter(None, [fit.counts._stray_time()])])
+    terms = {effect.name: effect._column for effect in fit._effects if effect._column is not None}
+    yield from covariate_warnings(
+        fit.counts, terms, fit.counts.observed, fate="The fit guesses it there, or drops those counts"
+    )
     if fit.n_rows < _ROWS_PER_CURVE * len(fit.curves):
         yield f"Only {fit.n_rows} rows were used, so the curves are very uncertain."
     values = fit.counts.count[fit.counts.observed]
