@@ -17,7 +17,7 @@ from gradmatch.core.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.likelihood.hamiltonian import effective_size, split_rhat
 from gradmatch.likelihood.marss.diagnostics import listed, zero_variances
-from gradmatch.likelihood.marss.estimate import Estimate, Sample
+from gradmatch.likelihood.marss.estimate import FROM_RECORD, Estimate, Sample
 from gradmatch.likelihood.marss.stability import MEASURES, is_community, stability_of
 from gradmatch.likelihood.marss.tables import matrices
 
@@ -35,19 +35,7 @@ _MAX_RHAT, _MIN_EFFECTIVE = 1.05, 100
 class Draws(Result):
     _name: ClassVar[str]
 
-    _sample: Sample
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self._sample.settings
-
-    @property
-    def seed(self) -> int:
-        return self._sample.seed
-
-    @property
-    def version(self) -> str:
-        return self._sample.version
+    _sample: Sample = FROM_RECORD
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -141,7 +129,7 @@ class BootstrapDraws(Draws):
 
     @property
     def failed(self) -> int:
-        return self.settings["replicates"] - len(self._sample.draws)
+        return self._sample.settings["replicates"] - len(self._sample.draws)
 
     @property
     def aicb(self) -> float:
@@ -170,7 +158,9 @@ class BootstrapDraws(Draws):
     def _replicate_warnings(self) -> tuple[str, ...]:
         warnings = []
         if self.failed:
-            warnings.append(f"{self.failed} of {self.settings['replicates']} refits did not converge and are left out.")
+            warnings.append(
+                f"{self.failed} of {self._sample.settings['replicates']} refits did not converge and are left out."
+            )
         if len(self._sample.draws) < _ENOUGH_REPLICATES:
             warnings.append(f"{len(self._sample.draws)} replicates give only rough 95% intervals. Use at least 200.")
         return tuple(warnings)
@@ -181,10 +171,13 @@ class BootstrapDraws(Draws):
     def summary(self) -> Summary:
         """The intervals and AICb."""
         facts = [
-            ("Replicates", f"{self.settings['replicates']:,}, seed {self.seed}"),
+            ("Replicates", f"{self._sample.settings['replicates']:,}, seed {self._sample.seed}"),
             ("AICb", f"{self.aicb:.2f} (Monte Carlo standard error {self.aicb_se:.2f})"),
         ]
-        heading, notes = f"{self.settings['kind'].capitalize()} bootstrap", ["Intervals are 95%, from percentiles."]
+        heading, notes = (
+            f"{self._sample.settings['kind'].capitalize()} bootstrap",
+            ["Intervals are 95%, from percentiles."],
+        )
         return Summary.build(heading, facts, table=self._table(), warnings=self.warnings, notes=notes)
 
     def to_dict(self) -> dict[str, Any]:
@@ -197,7 +190,7 @@ class PosteriorDraws(Draws):
 
     def diagnostics(self) -> pd.DataFrame:
         """For each parameter, the split R-hat, which should be below 1.05, and the effective number of draws."""
-        ranks = self.draws.rank().to_numpy().reshape(self.settings["chains"], -1, self._sample.fit.params.size)
+        ranks = self.draws.rank().to_numpy().reshape(self._sample.settings["chains"], -1, self._sample.fit.params.size)
         return pd.DataFrame(
             {"rhat": split_rhat(ranks), "effective": effective_size(ranks)}, self._sample.fit.model.names
         )
@@ -213,9 +206,9 @@ class PosteriorDraws(Draws):
 
     def summary(self) -> Summary:
         """The priors, the intervals, and whether the chains converged."""
-        table, settings = self.diagnostics(), self.settings
+        table, settings = self.diagnostics(), self._sample.settings
         facts = [
-            ("Draws", f"{len(self._sample.draws):,} from {settings['chains']} chains, seed {self.seed}"),
+            ("Draws", f"{len(self._sample.draws):,} from {settings['chains']} chains, seed {self._sample.seed}"),
             (
                 "Mixing",
                 f"R-hat at most {table['rhat'].max():.3f}; at least {table['effective'].min():,.0f} effective draws",

@@ -1,7 +1,7 @@
 """The record of a maximum likelihood fit, from which every table, interval and figure is worked out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from gradmatch.likelihood.marss.model import Model
 from gradmatch.likelihood.marss.problem import Problem, Smoothed
 
 _PLAIN = ("loglik", "converged", "settings", "seed", "warnings", "version", "covariate_scale")
+FROM_RECORD: Any = None  # the default of a result's field that `mirror` fills in
 _OPTIONAL = ("series_scale", "data_warnings", "interval_method")
 
 
@@ -24,14 +25,14 @@ class Estimate:
     covariance: Floats  # the inverse Hessian; NaN for a parameter that is not identified
     start_logliks: Floats  # where each start ended
     covariate_scale: Floats  # the mean and the deviation by which each covariate was standardised
-    series_scale: Floats | None  # the same for each series; None if a saved file lacks it
+    series_scale: Floats | None = None  # the same for each series; None if a saved file lacks it
     loglik: float
     converged: bool
     settings: dict[str, Any]
     seed: int
     warnings: tuple[str, ...]
-    data_warnings: tuple[str, ...]  # those of `warnings` that any result from these data repeats
-    interval_method: str
+    data_warnings: tuple[str, ...] = ()  # those of `warnings` that any result from these data repeats
+    interval_method: str = "hessian"
     version: str = __version__
 
     def __post_init__(self) -> None:
@@ -107,10 +108,25 @@ class Sample:
     settings: dict[str, Any]
     seed: int
     draws: Floats
-    logliks: Floats  # for a bootstrap, those of the real data at each draw
+    logliks: Floats = field(default_factory=lambda: np.empty(0))  # a bootstrap's, of the real data at each draw
     version: str = __version__
 
     def __post_init__(self) -> None:
         freeze_fields(self, "draws", "logliks")
         if self.draws.shape[1:] != self.fit.params.shape or not np.isfinite(self.draws).all():
             raise ValueError("the draws do not fit the model")
+
+
+def mirror(result: Any, record: Any, kind: type, names: Mapping[str, str]) -> Any:
+    """Make a frozen result's fields agree with its record, and return the record.
+
+    `names` maps each field to the record's name for it. A field that was given replaces the record's value, and with
+    no record the fields make one of this `kind`.
+    """
+    given = {theirs: getattr(result, own) for own, theirs in names.items() if getattr(result, own) is not None}
+    if record is None:
+        record = kind(**given)
+    elif any(value is not getattr(record, name) for name, value in given.items()):
+        record = replace(record, **given)
+    vars(result).update({own: getattr(record, theirs) for own, theirs in names.items()})
+    return record

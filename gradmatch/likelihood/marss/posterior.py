@@ -56,7 +56,7 @@ def posterior(
 
     with stage("Sampling the posterior", _CHAINS * (WARM_UP + each)) as advance:
         chains = in_threads(run, range(_CHAINS), worker_count(workers))
-    return Sample(fit, settings, seed, np.vstack(chains), np.empty(0))
+    return Sample(fit, settings, seed, np.vstack(chains))
 
 
 def _log_posterior(fit: Estimate, prior_mean: float, prior_sd: float) -> Callable[[Floats], tuple[float, Floats]]:

@@ -1,8 +1,7 @@
 """A fitted MARSS model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, Self
 
 import pandas as pd
@@ -15,9 +14,10 @@ from gradmatch.core.summary import Summary
 from gradmatch.likelihood.marss import charts, forecasting, tables, tracks
 from gradmatch.likelihood.marss.bootstrap import bootstrap
 from gradmatch.likelihood.marss.draws import BootstrapDraws, Draws, PosteriorDraws
-from gradmatch.likelihood.marss.estimate import Estimate
+from gradmatch.likelihood.marss.estimate import FROM_RECORD, Estimate, Sample, mirror
 from gradmatch.likelihood.marss.intervals import METHODS, conf_int
 from gradmatch.likelihood.marss.posterior import posterior
+from gradmatch.likelihood.marss.problem import Problem
 from gradmatch.likelihood.marss.stability import MEASURES, stability_of
 from gradmatch.likelihood.marss.summary import summarise
 from gradmatch.likelihood.numerics import normal_quantile
@@ -40,32 +40,26 @@ class MarssFit(Result):
 
     _kind = "MarssFit"
 
-    _estimate: Estimate
+    _estimate: Estimate = FROM_RECORD
     _intervals: dict[tuple[float, str], pd.DataFrame] = field(default_factory=dict)  # those worked out so far
+    _: KW_ONLY
+    loglik: float = FROM_RECORD
+    converged: bool = FROM_RECORD
+    settings: dict[str, Any] = FROM_RECORD
+    seed: int = FROM_RECORD
+    warnings: tuple[str, ...] = FROM_RECORD
+    version: str = FROM_RECORD
+    _problem: Problem = FROM_RECORD
+    _estimates: Floats = FROM_RECORD
+    _covariance: Floats = FROM_RECORD
+    _heights: Floats = FROM_RECORD
+    _covariate_scale: Floats = FROM_RECORD
 
-    @property
-    def loglik(self) -> float:
-        return self._estimate.loglik
-
-    @property
-    def converged(self) -> bool:
-        return self._estimate.converged
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        return self._estimate.settings
-
-    @property
-    def seed(self) -> int:
-        return self._estimate.seed
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self._estimate.warnings
-
-    @property
-    def version(self) -> str:
-        return self._estimate.version
+    def __post_init__(self) -> None:
+        names = {each.name: each.name.lstrip("_") for each in fields(self) if each.kw_only}
+        estimate = mirror(self, self._estimate, Estimate, names | {"_estimates": "params", "_heights": "start_logliks"})
+        if estimate is not self._estimate:
+            vars(self).update(_estimate=estimate, _intervals={})
 
     @property
     def n_params(self) -> int:
@@ -273,16 +267,25 @@ class MarssFit(Result):
         return cls(Estimate.from_record(record))
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _OfFit(Draws):
-    @cached_property
-    def fit(self) -> MarssFit:
-        """The fit whose parameters were drawn."""
-        return MarssFit(self._sample.fit)
+    fit: MarssFit = FROM_RECORD  # whose parameters were drawn
+    settings: dict[str, Any] = FROM_RECORD
+    seed: int = FROM_RECORD
+    version: str = FROM_RECORD
+    _draws: Floats = FROM_RECORD
+    _logliks: Floats = FROM_RECORD
+
+    def __post_init__(self) -> None:
+        fit = self.fit or MarssFit(self._sample.fit)
+        vars(self).update(fit=fit._estimate)
+        names = {each.name: each.name.lstrip("_") for each in fields(self) if each.kw_only}
+        vars(self).update(_sample=mirror(self, self._sample, Sample, names), fit=fit)
 
 
-class MarssBootstrap(BootstrapDraws, _OfFit):
+class MarssBootstrap(_OfFit, BootstrapDraws):
     """The result of `MarssFit.bootstrap`. Replicates whose fit did not converge are counted and left out."""
 
 
-class MarssPosterior(PosteriorDraws, _OfFit):
+class MarssPosterior(_OfFit, PosteriorDraws):
     """The result of `MarssFit.posterior`. Its estimates are medians, and the draws are in order of chain."""
