@@ -14,6 +14,8 @@ from gradmatch.core.files import read_toml
 from gradmatch.data.calendars import grid_times, times_at
 from gradmatch.data.checks import panel_warnings
 from gradmatch.data.panel import Panel, as_panel
+from gradmatch.data.tables.turning import times_across
+from gradmatch.data.text.names import is_plain_time, names_series
 from gradmatch.likelihood.marss.forms import written_out
 from gradmatch.likelihood.marss.model import Model, read_model
 from gradmatch.likelihood.marss.problem import Problem
@@ -22,6 +24,7 @@ from gradmatch.likelihood.numerics import grid_places
 
 # The information about a variance goes with the fourth power of the values, and floating point ends at 1e308.
 _MAX_VALUE = 1e70
+_MANY_SERIES = 30  # more than this, in fewer rows, is likelier to be a table on its side
 _GAP_REMEDY = 'Fill it in, or make the covariate a series of y with the form "observed-covariates".'
 
 
@@ -56,9 +59,10 @@ def prepare(y: Any, model: Any, covariates: Any, log: bool, zeros: str, standard
         raise InputError("y has one row. It needs a row for each time and a column for each series.")
     for name in np.array(data.names)[np.isnan(data.values).all(axis=0)]:
         raise InputError(f"The series {str(name)!r} has no values. Leave it out.")
-    if len(data.names) > max(len(data.time), 30):
+    if len(data.names) > max(len(data.time), _MANY_SERIES) and not _has_times(y, given):
         raise InputError(
-            f"y has {len(data.time)} rows and {len(data.names)} series. It needs a row for each time: transpose it."
+            f"y has {len(data.time)} rows and {len(data.names)} series. It needs a row for each time: transpose it. "
+            'If its rows are times, give it a column or an index of them, with a name such as "year".'
         )
     written, schedules = with_schedules(written_out(as_mapping(model), data), len(given.time))
     if schedules and not np.array_equal(given.clock._order, np.arange(len(data.time))):
@@ -94,6 +98,15 @@ def prepare(y: Any, model: Any, covariates: Any, log: bool, zeros: str, standard
         )
     warnings = tuple(panel_warnings(given, drivers.columns(parsed.covariates)))
     return problem, Source(gridded, np.array([unscaled.mean(), unscaled.std()]), scale, warnings)
+
+
+def _has_times(y: Any, given: Panel) -> bool:
+    """Whether the rows are known to be times. An index of whole numbers may as well number the sites."""
+    if not isinstance(y, pd.DataFrame) or y.index.dtype.kind not in "iu" or any(map(is_plain_time, map(str, y))):
+        return given.timed
+    if y.index.name is None:
+        return bool(times_across(list(map(str, y.index))))
+    return not names_series(str(y.index.name))
 
 
 def _check_size(data: Panel) -> Panel:

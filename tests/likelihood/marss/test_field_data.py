@@ -113,3 +113,15 @@ def test_any_small_table_ends_in_a_result_or_one_plain_message(command, seed):
     code, out, error = command(*random_command(seed))
     assert "Traceback" not in error
     assert "loglik" in json.loads(out) if code == 0 else error.count("Error: ") == 1
+
+
+def test_more_series_than_times_are_fitted_if_the_rows_are_plainly_times():
+    logs = -0.05 * np.arange(6)[:, None] + np.random.default_rng(3).normal(3, 0.1, (6, 32))
+    table = pd.DataFrame(logs, range(2015, 2021)).add_prefix("plot")
+    model = {"U": "equal", "Q": "zero", "R": "diagonal and equal"}
+    slope = np.polyfit(np.arange(6), logs.mean(axis=1), 1)[0]
+    for given in (table, table.rename_axis("year").reset_index()):
+        assert gm.fit_marss(given, model, starts=1).params["U"] == pytest.approx(slope, abs=1e-4)
+    for doubtful in (logs, table.set_axis(pd.Index(range(1, 7), name="site"))):
+        with pytest.raises(gm.InputError, match="If its rows are times"):
+            gm.fit_marss(doubtful, model)
