@@ -243,3 +243,14 @@ def test_xia_tongs_intervals_are_those_of_nonlinear_regression():
 
     errors = np.sqrt(np.diag(optimize.curve_fit(step, None, x[8:], [20, 0.85, 600, 0.76])[1]))[1:]
     np.testing.assert_allclose(table["upper"] - table["lower"], 2 * 1.968 * errors, rtol=0.02)
+
+
+def test_xia_tongs_limits_reach_as_far_as_a_regressions_where_terms_vanish():
+    """These counts say little of the map, whose profile is then a ridge. No limit may stop at its estimate."""
+    random, logs = np.random.default_rng(6), np.zeros(20)
+    for t in range(1, 20):
+        logs[t] = 0.9 * logs[t - 1] + random.normal(0, 0.25)
+    counts = gm.Counts(np.arange(20), np.round(300 * np.exp(logs + random.normal(0, 0.12, 20))))
+    sigma, lower, upper = gm.fit_xia_tong(counts, delay=2).conf_int().loc["sigma"]
+    exact = sigma * np.sqrt(17 / stats.chi2.ppf([0.975, 0.025], 17 - 4))
+    np.testing.assert_allclose([lower, upper], exact, rtol=0.06)

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 import gradmatch as gm
+from gradmatch.likelihood.ricker import likelihood
+from gradmatch.likelihood.ricker.growth import CONSTANT
 from gradmatch.likelihood.ricker.steps import assign, usual_step
 
 
@@ -298,3 +300,42 @@ def test_real_series(shared, command, name, options):
     printed = json.loads(out)
     assert (code, printed["converged"], printed["density_test"]["warnings"]) == (0, True, [])
     assert printed["params"]["gamma"] < 0 or name == "wild_dogs"
+
+
+def theta_logistic(seed):
+    random, x = np.random.default_rng(seed), [150.0]
+    while len(x) < 30:
+        x.append(x[-1] * np.exp(0.3 * (1 - x[-1] / 400) + random.normal(0, 0.2)))
+    return np.array(x)
+
+
+@pytest.mark.parametrize("seed", [2, 9])
+def test_intervals_on_a_curved_ridge_are_the_profiles_whatever_the_start(seed):
+    x, options = theta_logistic(seed), {"period": None, "harmonics": 0}
+    options["growth"] = lambda x, r, K, theta: r * (1 - (x / K) ** theta)
+    first, second = (
+        fit(x, start=start, **options).conf_int()
+        for start in ({"r": 0.3, "K": 400, "theta": 1}, {"r": 0.1, "K": 800, "theta": 2})
+    )
+    np.testing.assert_allclose(first, second, rtol=1e-3)
+
+    def squares(theta):
+        """At a given theta the model is a straight line."""
+        return sm.OLS(np.diff(np.log(x)), sm.add_constant((x[:-1] / 400) ** theta)).fit().ssr
+
+    best, lower, upper = first.loc["theta"]
+    allowed = squares(best) * (1 + stats.t.ppf(0.975, 26) ** 2 / 26)
+    np.testing.assert_allclose([squares(lower), squares(upper)], allowed, rtol=1e-3)
+    # As theta goes to zero and r to infinity the model becomes Gompertz's, which these counts allow.
+    assert squares(1e-4) < allowed
+    assert first.loc["r", "upper"] == np.inf
+
+
+def test_a_long_spell_below_the_limit_is_integrated_exactly_on_a_small_grid(monkeypatch):
+    """Sparre Andersen: a random walk from the limit stays below it for n steps with chance C(2n, n) / 4^n."""
+    steps, grids, cross = 200, [], likelihood.cross
+    monkeypatch.setattr(likelihood, "cross", lambda *given: grids.append(len(given[6])) or cross(*given))
+    walk = likelihood.Series(np.zeros(steps + 1), np.arange(steps + 1) > 0, np.zeros(steps + 1), np.inf, 0.0)
+    found = likelihood.Likelihood(walk, CONSTANT, 0).evaluate(np.array([0.0, np.log(2.5)]))[0].sum()
+    assert found == pytest.approx(stats.binom.logpmf(steps, 2 * steps, 0.5), abs=1e-5)
+    assert sum(grids) < 600  # against thousands, if panels are short throughout or the grid has to be widened

@@ -17,8 +17,10 @@ from gradmatch.dynamics.elementary import exp, kernel
 
 _ORDER = 12  # nodes in a panel, with which the likelihood agrees with adaptive quadrature to 1e-7
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
-# A panel's length along the curve, in standard deviations of the noise and at most in log units.
+# A panel's length along the curve, in standard deviations of the noise; and its greatest width where the curve bends.
 _PANEL, _LONGEST_PANEL = 5.0, 3.0
+# Where growth changes by less than this for each log unit, the curve is as good as straight for the quadrature.
+_STRAIGHT = 1e-3
 _MAX_PANELS = 4000  # which bounds the memory and the time of one pass
 # Noise of e^20 a step is a search's overshoot. It would link every node with every other, and take minutes.
 _MAX_SIGMA = 20.0
@@ -37,11 +39,13 @@ def grid(mean: Callable[[Floats], Floats], low: float, high: float, sigma: float
     if not ((high - low) / panel < _MAX_PANELS and sigma < _MAX_SIGMA):
         return None
     z = np.linspace(low, high, 50 + int(20 * (high - low) / panel))
-    bends = np.diff(np.clip(mean(z), low - reach, high + reach))
-    arc = np.concatenate([[0], np.cumsum(np.hypot(z[1] - z[0], bends))])
-    if not arc[-1] / panel < _MAX_PANELS:
+    means, spacing = mean(z), z[1] - z[0]
+    rises = np.diff(np.clip(means, low - reach, high + reach))
+    widths = np.where(np.abs(np.diff(means - z)) < _STRAIGHT * spacing, _PANEL * sigma, panel)
+    panels = np.concatenate([[0], np.cumsum(np.hypot(spacing / widths, rises / (_PANEL * sigma)))])
+    if not panels[-1] < _MAX_PANELS:
         return None
-    edges = np.interp(np.linspace(0, arc[-1], 2 + int(arc[-1] / panel)), arc, z)
+    edges = np.interp(np.linspace(0, panels[-1], 2 + int(panels[-1])), panels, z)
     edges = np.sort(np.append(edges, limit)) if low < limit < high else edges
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()

@@ -122,10 +122,16 @@ class Likelihood:
     def _cross(self, runs: Indices, means: Floats, values: Floats, shifts: Floats, sigma: float) -> Any:
         """Widen the grid until the paths that matter lie inside it."""
         series, swing, result = self.series, np.abs(shifts).max(), None
-        ends = series.z[runs]
-        margin = 3 * swing + sigma * (9 + 3 * np.sqrt(np.diff(runs).max()))
+        ends, longest = series.z[runs], np.diff(runs).max()
+        # A path can rise unseen only while counts are missed, but it can sink for as long as it is below the limit.
+        missed = np.diff(np.flatnonzero(~np.isnan(series.z))).max()
+        down, up = 3 * swing + sigma * (9 + 3 * np.sqrt([longest, min(longest, missed)]))
+        if series.below[-1]:  # no later count draws the last run back, so it spreads and drifts freely
+            steps, deep = np.diff(runs[-1])[0], np.array([series.limit - down])
+            drift = np.clip(self.mean(deep, values) - deep, -sigma, 0)[0]
+            down = max(down, 3 * swing + sigma * (9 + 7 * np.sqrt(steps)) - drift * steps)
         for widening in (1, 2, 4, 8):
-            low, high = ends.min() - margin * widening, ends.max() + margin * widening
+            low, high = ends.min() - down * widening, ends.max() + up * widening
             made = grid(lambda z: self.mean(z, values), low, high, sigma, series.limit, swing + 8 * sigma)
             if made is None:
                 break

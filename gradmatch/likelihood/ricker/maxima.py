@@ -14,13 +14,15 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError, InputError
-from gradmatch.likelihood.profiling import Surface, regression_extremes
+from gradmatch.likelihood.profiling import ENDLESS, Surface, regression_extremes
 from gradmatch.likelihood.ricker.likelihood import Likelihood, Maximum
 
 # Values of beta, from a slow return to chaos.
 _STRENGTHS = (0.3, 0.9, 1.5, 2.0, 2.5, 3.0)
 # A strength is ruled out if it loses this much log-likelihood on the counts that are one step apart.
 _RULED_OUT = 4.0
+# In standard errors: far coarser than the precision of a maximum, and too fine to leave its neighbourhood.
+_GRAIN = 1 / 32
 
 
 def maxima(likelihood: Likelihood, nested: Floats | None = None) -> list[Maximum]:
@@ -36,6 +38,8 @@ def maxima(likelihood: Likelihood, nested: Floats | None = None) -> list[Maximum
 
 def profile_limits(likelihood: Likelihood, estimate: Floats, level: float) -> dict[str, tuple[float, float]]:
     """The interval of each parameter, stretched to hold the same interval corrected for the bias of a short series."""
+    if likelihood.growth.function is not None:
+        likelihood, estimate = _restarted(likelihood, estimate)
 
     def evaluate(point: Floats) -> tuple[float, Floats]:
         conditional, gradient, _ = likelihood.evaluate(point)
@@ -50,9 +54,26 @@ def profile_limits(likelihood: Likelihood, estimate: Floats, level: float) -> di
             starts.append(other.point)
     size = len(likelihood.series.runs)
     ends = regression_extremes(Surface(evaluate, -free, free), lambda points: points, starts, axes, size, level)
+    ends = np.array([np.diag(ends[0::2]), np.diag(ends[1::2])])
+    is_endless = np.abs(ends - top.point) > 0.99 * ENDLESS * np.linalg.norm(axes, axis=1)
+    ends = np.where(is_endless, [[-np.inf], [np.inf]], ends)
     ends = np.vstack([ends, ends - small_sample_bias(likelihood, top.point)])
     ends[:, -1] = np.exp(ends[:, -1])
     return {name: (each.min(), each.max()) for name, each in zip(likelihood.names, ends.T, strict=True)}
+
+
+def _restarted(likelihood: Likelihood, estimate: Floats) -> tuple[Likelihood, Floats]:
+    """With the user's start replaced by the estimate, less the last digits, which alone remember that start."""
+
+    def started_at(point: Floats) -> Likelihood:
+        start = dict(zip(likelihood.growth.start, point.tolist(), strict=False))
+        return replace(likelihood, growth=replace(likelihood.growth, start=start))
+
+    with np.errstate(all="ignore"):
+        errors = np.linalg.norm(started_at(estimate).start()[1], axis=1)
+    grain = _GRAIN * 2 ** np.floor(np.log2(errors))
+    rounded = grain * np.round(estimate / grain)
+    return started_at(rounded), rounded
 
 
 def small_sample_bias(likelihood: Likelihood, point: Floats) -> Floats:
