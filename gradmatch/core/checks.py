@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from numbers import Integral, Rational, Real
 
 from gradmatch.core.errors import InputError
+from gradmatch.core.typography import odd_sign
 
 
 def _is_number(value: object, name: str) -> bool:
@@ -65,4 +66,6 @@ def one_of(value: object, name: str, allowed: Iterable[str]) -> str:
         return value
     near = difflib.get_close_matches(str(value), words, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
+    if isinstance(value, str) and (odd := odd_sign(value)):
+        hint = f" It holds {odd}.{hint}"
     raise InputError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(words)}.")

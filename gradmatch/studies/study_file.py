@@ -6,8 +6,9 @@ from typing import Any
 
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike, as_path, read_toml
+from gradmatch.core.files import PathLike, as_path
 from gradmatch.core.saving import load_kind, read_saved
+from gradmatch.data.files.toml import read_toml
 from gradmatch.dynamics.delay import DelayModel
 from gradmatch.dynamics.rate_forms import HillRate, LinearRate, RickerRate
 from gradmatch.rates.result import RateFit

@@ -2,13 +2,13 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from typing import Any
 
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike, as_path, read_toml, start_of
+from gradmatch.core.files import PathLike, as_path, start_of
+from gradmatch.data.files.toml import parse_toml, read_toml
 from gradmatch.systems.catalogue import MODELS, system_model
 
 MAX_FILE_BYTES = 200_000
@@ -23,10 +23,7 @@ def model_tables(source: Mapping[str, Any] | PathLike) -> Mapping[str, Any]:
     if isinstance(source, str) and "\n" in source:
         if len(source) > MAX_FILE_BYTES:
             raise InputError(f"The model's text is over {MAX_FILE_BYTES:,} characters, which is the limit. Shorten it.")
-        try:
-            return tomllib.loads(source)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"The model's text is not valid TOML: {error}. Correct it.") from error
+        return parse_toml(source, "The model's text")
     if len(start_of(as_path(source), MAX_FILE_BYTES + 1)) > MAX_FILE_BYTES:
         raise InputError(f"{source} is over {MAX_FILE_BYTES:,} bytes, the limit for a model file. Check the path.")
     return read_toml(source)

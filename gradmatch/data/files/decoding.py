@@ -42,7 +42,7 @@ _SIGN = re.compile(rb"[A-Za-z]?[\xaa\xb3\xb9\xba]|.")
 
 def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str]:
     """The text with plain line endings, and its encoding."""
-    used = encoding or _encoding_of(content)
+    used = encoding or encoding_of(content)
     try:
         text = content.decode(used)
     except (LookupError, UnicodeError) as error:
@@ -53,7 +53,7 @@ def decode(content: bytes, name: str, encoding: str | None) -> tuple[str, str]:
     return text, used
 
 
-def _encoding_of(content: bytes) -> str:
+def encoding_of(content: bytes) -> str:
     if marked := next((name for mark, name in _MARKS.items() if content.startswith(mark)), None):
         return marked
     start = content[:2000]

@@ -11,6 +11,7 @@ import numpy as np
 
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
+from gradmatch.core.typography import odd_sign, plain_formula
 
 # The coefficient of each name in an entry. Its constant is under the empty name. See also `term_key`.
 Linear = dict[str, float]
@@ -46,12 +47,14 @@ def linear(entry: Any) -> Linear:
     ValueError
         With what is wrong, in words that can follow the entry.
     """
+    entry = plain_formula(entry) if isinstance(entry, str) else entry
     if isinstance(entry, Parsed):
         terms = dict(entry)
     elif isinstance(entry, Real) and not isinstance(entry, bool):
         terms = {"": float(entry)}
     elif not isinstance(entry, str) or len(entry) > _MAX_LENGTH or _TOKEN.sub("", entry).strip():
-        raise ValueError("is not a number, a name or a linear expression")
+        odd = odd_sign(entry) if isinstance(entry, str) else None
+        raise ValueError("is not a number, a name or a linear expression" + f", as it holds {odd}" * bool(odd))
     else:
         tokens = [float(number) if number else name or sign for number, name, sign in _TOKEN.findall(entry)][::-1]
         terms = _sum(tokens)

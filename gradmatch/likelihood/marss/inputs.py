@@ -10,9 +10,9 @@ import pandas as pd
 
 from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import read_toml
 from gradmatch.data.calendars import grid_times, times_at
 from gradmatch.data.checks import panel_warnings
+from gradmatch.data.files.toml import read_toml
 from gradmatch.data.panel import Panel, as_panel
 from gradmatch.data.tables.turning import times_across
 from gradmatch.data.text.names import is_plain_time, names_series
