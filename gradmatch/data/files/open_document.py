@@ -50,7 +50,8 @@ def _value(cell: ElementTree.Element) -> Any:
             datetime.datetime.fromisoformat(cell.attrib[f"{_OFFICE}date-value"]).isoformat().removesuffix("T00:00:00")
         )
     if kind == "time" and (clock := re.match(r"PT(\d+)H(\d+)M([\d.]+)S", cell.get(f"{_OFFICE}time-value", ""))):
-        return ":".join(part.zfill(2) for part in clock.groups())
+        span = datetime.timedelta(hours=int(clock[1]), minutes=int(clock[2]), seconds=float(clock[3]))
+        return span if span.days else (datetime.datetime.min + span).time()
     if kind is None and not text and f"{_TABLE}formula" in cell.attrib:
         return "a formula with no value"
     return text or cell.get(f"{_OFFICE}string-value", "")

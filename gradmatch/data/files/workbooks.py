@@ -15,6 +15,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from gradmatch.core.errors import InputError
+from gradmatch.data.files.durations import durations_as_numbers
 from gradmatch.data.files.layout import plain_spaces
 from gradmatch.data.files.limits import check_size
 from gradmatch.data.files.open_document import Sheet, read_open_document
@@ -24,6 +25,9 @@ _MAX_UNPACKED = 2**30
 # A few cells are strays if more empty rows or columns part them from the table than a screen shows.
 _STRAY_CELLS, _STRAY_ROWS, _STRAY_COLUMNS = 20, 100, 20
 _CELL = re.compile(r"<((?:\w+:)?c)\s([^>]*?\br=[\"']([A-Z]+)(\d+)[^>]*)(?<!/)>(.*?)</\1>", re.S)
+_ROW_OR_CELL = re.compile(r"(<(?:\w+:)?(row|c))((?:[\s/][^>]*)?>)")
+_GIVEN_ADDRESS = re.compile(r"\sr=[\"']([A-Z]*)(\d+)")
+_UNADDRESSED = re.compile(r"<(?:\w+:)?c(?=[\s/>])(?![^>]*\sr=)")
 
 
 def read_sheet(content: bytes, name: str, asked: str | int | None) -> tuple[list[list[str]], tuple[str, ...]]:
@@ -56,7 +60,8 @@ def read_sheet(content: bytes, name: str, asked: str | int | None) -> tuple[list
     cells, notes = sheets[usable[0]], [f"Read {name} as sheet {usable[0]!r}."]
     if strays := sorted(_strays(cells)):
         notes.append(f"Ignored what lies far from the table, in {', '.join(map(_address, strays))}.")
-    kept = {place: cell for place, cell in cells.items() if place not in strays}
+    kept, converted = durations_as_numbers({place: cell for place, cell in cells.items() if place not in strays})
+    notes += converted
     height, width = _extent(kept, name)
     rows = [[""] * width for _ in range(height)]
     for (row, column), cell in kept.items():
@@ -112,7 +117,7 @@ def _screened(archive: zipfile.ZipFile, titles: list[str], name: str) -> tuple[b
     for sheet in (sheet for sheet in book.iterfind(".//{*}sheet") if sheet.get("name") in titles):
         target = targets[next((value for key, value in sheet.items() if key.endswith("}id")), "")]
         part = target[1:] if target.startswith("/") else f"xl/{target}"
-        text = archive.read(part).decode()
+        text = _addressed(archive.read(part).decode())
         cells = {_place(cell[3], cell[4]): cell for cell in _CELL.finditer(text) if cell[5]}
         strays = _strays(cells)
         _extent(cells.keys() - strays, name)
@@ -124,6 +129,24 @@ def _screened(archive: zipfile.ZipFile, titles: list[str], name: str) -> tuple[b
         for part in dict.fromkeys(archive.namelist()):
             screened.writestr(part, changed.get(part) or archive.read(part))
     return copy.getvalue(), unread
+
+
+def _addressed(text: str) -> str:
+    """A sheet with an address on every row and cell. The format lets one go without, if it follows the last."""
+    row = column = -1
+
+    def address(tag: re.Match[str]) -> str:
+        nonlocal row, column
+        given = _GIVEN_ADDRESS.search(tag[0])
+        if tag[2] == "row":
+            row, column = int(given[2]) - 1 if given else row + 1, -1
+        else:
+            column = _place(given[1], given[2])[1] if given else column + 1
+        if given:
+            return tag[0]
+        return f'{tag[1]} r="{row + 1 if tag[2] == "row" else _address((row, column))}"{tag[3]}'
+
+    return _ROW_OR_CELL.sub(address, text) if _UNADDRESSED.search(text) else text
 
 
 def _faults(cells: dict[tuple[int, int], re.Match[str]]) -> Iterator[tuple[tuple[int, int], str]]:
