@@ -2,6 +2,7 @@
 
 import gc
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -43,8 +44,11 @@ def _options(
 def run() -> None:
     """The installed command. Collecting garbage while the libraries load, and at exit, would cost a fifth of a fit."""
     gc.set_threshold(500_000)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a column's name may have letters that the terminal lacks
-        sys.stdout.reconfigure(errors="backslashreplace")
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")  # before macOS 15, the only way to limit Apple's BLAS
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Windows would write a file or a pipe in its code page. A terminal may lack the letters of a column's name.
+            stream.reconfigure(encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace")
     try:
         with second_process_allowed():
             main()

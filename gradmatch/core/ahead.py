@@ -1,6 +1,5 @@
 """Compiling on a second core. numba compiles one kernel at a time in a process, so this takes another process."""
 
-import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -24,7 +23,11 @@ def second_process_allowed() -> Iterator[None]:
 
 def compile_ahead(module: str) -> None:
     """Have ``module.compile_now()`` run meanwhile. If that fails or is late, the caller compiles as usual."""
-    if _started and module not in _started[-1] and (os.cpu_count() or 1) > 1:
+    if not _started or module in _started[-1]:
+        return
+    from gradmatch.core.parallel import worker_count  # joblib is slow to import
+
+    if worker_count(None) > 1:
         code = f"import gc; gc.disable(); import {module}; {module}.compile_now()"
         with suppress(OSError):
             _started[-1][module] = subprocess.Popen(

@@ -10,7 +10,7 @@ import joblib
 from gradmatch.core.checks import whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import say_once
-from gradmatch.core.threads import single_threaded
+from gradmatch.core.threads import accelerate_limited, single_threaded
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -20,7 +20,7 @@ _WAIT_FOR_WORKERS = 30
 
 
 def worker_count(workers: int | None) -> int:
-    """The number asked for, or one for each core."""
+    """The number asked for, or one for each core that this job is allowed, which may be fewer than the machine has."""
     return joblib.cpu_count() if workers is None else whole_number(workers, "workers", at_least=1, at_most=1024)
 
 
@@ -60,7 +60,8 @@ def in_threads(function: Callable[[_T], _R], tasks: Sequence[_T], workers: int) 
     """``function(task)`` for each task, in order. For compiled work, which threads can share without copying."""
     if workers == 1 or len(tasks) <= 1:
         return [function(task) for task in tasks]
-    return joblib.Parallel(n_jobs=min(workers, len(tasks)), backend="threading")(map(joblib.delayed(function), tasks))
+    call = joblib.delayed(accelerate_limited()(function))
+    return joblib.Parallel(n_jobs=min(workers, len(tasks)), backend="threading")(map(call, tasks))
 
 
 def _on_one_thread(function: Callable[[_T], _R], task: _T) -> _R:

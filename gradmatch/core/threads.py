@@ -4,7 +4,10 @@ Our matrices are small, so more threads only wait on each other and crowd out pa
 One thread also makes rounding, and so every result, the same for any number of cores.
 """
 
-from collections.abc import Callable
+import ctypes
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,6 +15,8 @@ from threadpoolctl import ThreadpoolController
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+_ACCELERATE = "/System/Library/Frameworks/Accelerate.framework/Accelerate"
+_BLAS_THREADING_SINGLE_THREADED = 1  # from Accelerate's thread_api.h
 
 
 @cache
@@ -21,12 +26,36 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+@cache
+def _accelerate() -> Any:
+    """Apple's BLAS, which threadpoolctl cannot limit. None unless it has a switch of its own, as from macOS 15."""
+    try:
+        library = ctypes.CDLL(_ACCELERATE) if sys.platform == "darwin" else None
+    except OSError:
+        return None
+    return library if hasattr(library, "BLASSetThreading") else None
+
+
+@contextmanager
+def accelerate_limited() -> Iterator[None]:
+    """Keep Accelerate to one thread. That holds for the calling thread alone, so each worker must ask for it."""
+    if (library := _accelerate()) is None:
+        yield
+        return
+    usual = library.BLASGetThreading()
+    library.BLASSetThreading(_BLAS_THREADING_SINGLE_THREADED)
+    try:
+        yield
+    finally:
+        library.BLASSetThreading(usual)
+
+
 def single_threaded(function: Callable[_P, _R]) -> Callable[_P, _R]:
     """Run `function` with one BLAS thread."""
 
     @wraps(function)
     def limited(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with _controller().limit(limits=1, user_api="blas"):
+        with _controller().limit(limits=1, user_api="blas"), accelerate_limited():
             return function(*args, **kwargs)
 
     return limited

@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import sys
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
@@ -34,7 +35,11 @@ def written(survey: Survey, suggestions: Iterable[Suggestion]) -> list[tuple[str
 
 
 def _quoted(word: str) -> str:
-    """Double quotes serve on Windows too."""
+    """For this computer's shell. Where they can, double quotes are used, since those serve in every shell."""
+    if sys.platform == "win32":  # the Command Prompt has no single quotes, and PowerShell gives , and @ a meaning
+        if re.fullmatch(r"[\w+=:./\\-]+", word):
+            return word
+        return '"' + re.sub(r'(\\*)("|\Z)', lambda end: 2 * end[1] + 2 * end[2], word) + '"'
     if re.fullmatch(r"[\w@%+=:,./-]+", word):
         return word
     return shlex.quote(word) if re.search(r'["$`!]|\\(\\|$)', word) else f'"{word}"'

@@ -66,7 +66,7 @@ def test_a_second_process_is_started_only_if_allowed_and_is_not_left_behind(tmp_
     (tmp_path / "slow.py").write_text("import time\ndef compile_now(): open('began', 'a').close(); time.sleep(600)")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    monkeypatch.setattr("os.cpu_count", lambda: 2)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
     ahead.compile_ahead("slow")
     assert not ahead._started
     with ahead.second_process_allowed():
@@ -76,3 +76,11 @@ def test_a_second_process_is_started_only_if_allowed_and_is_not_left_behind(tmp_
             assert process.poll() is None
             time.sleep(0.01)
     assert process.poll() is not None
+
+
+def test_no_second_process_is_started_in_a_job_that_is_allowed_one_core(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)
+    with ahead.second_process_allowed():
+        ahead.compile_ahead("gradmatch.dynamics.solver")
+        assert not ahead._started[-1]
