@@ -9,11 +9,12 @@ from typer import Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
 _model = partial(Option, rich_help_panel="Changing the model")
+_FILES = "fit.json parameters.csv observations.csv"
 
 
 @with_format
@@ -46,6 +47,8 @@ def binned(
     formats, (lower, upper) = options.figure_formats(figures), _bounds(upper_bounds)
     if bin is not None and count is not None:
         raise InputError("Give --bin for a column of classes or --count for one of counts, not both.")
+    folder = f"{file.stem}-binned"
+    check_destination(out, folder, as_json, _FILES, file)
     with stage("Fitting the model"):
         from gradmatch.data.reading import read_with_columns
         from gradmatch.likelihood.binned.classes import in_classes, read_bounds
@@ -72,7 +75,7 @@ def binned(
         fit = fit_classes(values if count is None else in_classes(values, bounds))
         if count is not None:
             fit = with_wild_counts(fit, values, lambda rest: fit_classes(in_classes(rest, bounds)))
-    deliver(fit, out=out, default_folder=f"{file.stem}-binned", formats=formats, as_json=as_json, inputs=[file])
+    deliver(fit, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=[file])
 
 
 def _bounds(listed: str) -> tuple[Any, list[float]]:

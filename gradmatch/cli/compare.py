@@ -9,11 +9,12 @@ from typer import Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
 _tuning = partial(Option, rich_help_panel="Fine tuning")
+_FILES = "comparison.json comparison.csv parameters.csv conditional_loglik.csv"
 
 
 @with_format
@@ -53,6 +54,8 @@ def compare(
     formats, lag = options.figure_formats(figures), options.number_or_range(delay)
     if isinstance(lag, str) and lag != "auto":
         raise InputError(f"--delay takes a number, auto or a range such as 5,20, not {delay!r}.")
+    folder = f"{file.stem}-compare"
+    check_destination(out, folder, as_json, _FILES, file)
     with stage("Reading the counts"):
         counts = gm.read_counts(
             file, time=time, count=count, group=group, where=options.conditions(where), **vars(file_format)
@@ -66,7 +69,7 @@ def compare(
         counts = counts._with(notes=(*counts.notes, note, *estimated.delay_profile.warnings))
     names = [name.strip() for name in models.split(",")]
     result = run(counts, delay=lag, seed=seed, models=names, holdout=holdout, step=step, effort=effort, workers=workers)
-    deliver(result, out=out, default_folder=f"{file.stem}-compare", formats=formats, as_json=as_json, inputs=[file])
+    deliver(result, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=[file])
     if not result.fits:
         typer.echo("Error: no model could be fitted.", err=True)
         raise typer.Exit(1)

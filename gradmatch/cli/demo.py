@@ -8,7 +8,7 @@ from typer import Argument
 
 import gradmatch as gm
 from gradmatch.cli import options
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.core.checks import one_of
 from gradmatch.core.progress import stage
 
@@ -32,6 +32,7 @@ def demo(
     formats = options.figure_formats(figures)
     if one_of(example, "example", ("blowflies", "predator-prey")) == "predator-prey":
         return _predator_and_prey(seed, out, formats, as_json)
+    check_destination(out, _FOLDER, as_json, "fit.json rates.csv residuals.csv flies.csv")
     with stage("Simulating and fitting a blowfly culture"):
         from gradmatch.rates.accuracy import curve_error
         from gradmatch.rates.presentation.charts import rate_charts
@@ -63,6 +64,8 @@ def demo(
 
 
 def _predator_and_prey(seed: int, out: Path | None, formats: list[str], as_json: bool) -> None:
+    folder = f"{_FOLDER}-predator-prey"
+    check_destination(out, folder, as_json, "fit.json parameters.csv states.csv observations.csv counts.csv")
     with stage("Simulating and fitting a predator and its prey"):
         from gradmatch.rates.accuracy import curve_error
         from gradmatch.studies.systems import SystemDesign, SystemTruth
@@ -84,7 +87,7 @@ def _predator_and_prey(seed: int, out: Path | None, formats: list[str], as_json:
     deliver(
         gm.SystemFit(replace(estimate, notes=(*estimate.notes, note))),
         out=out,
-        default_folder=f"{_FOLDER}-predator-prey",
+        default_folder=folder,
         formats=formats,
         as_json=as_json,
         charts=system_charts(estimate, curves),

@@ -10,7 +10,7 @@ import gradmatch as gm
 from gradmatch.cli import assumptions as assumed
 from gradmatch.cli import options
 from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.cli.sampling import (
     CaptureProbability,
     Dispersion,
@@ -31,6 +31,7 @@ _SHAPES = "Any of non-negative, increasing, decreasing, convex and concave, with
 _curves = partial(Option, rich_help_panel=CURVES)
 _simex = partial(Option, rich_help_panel="The SIMEX correction (an alternative to --refine)")
 _tuning = partial(Option, rich_help_panel="Fine tuning")
+_FILES = "fit.json rates.csv residuals.csv"
 
 
 @with_format
@@ -114,6 +115,8 @@ def fit(
     The counts must be close enough in time to trace each rise and fall. No formula is assumed for either curve.
     """
     formats = options.figure_formats(figures)
+    folder = f"{file.stem}-fit"
+    check_destination(out, folder, as_json, _FILES, file)
     sampled = SamplingOptions.parse(
         sampling, replicates, capture_probability=capture_probability, dispersion=dispersion, sd=sd
     )
@@ -193,9 +196,7 @@ def fit(
     except (FitError, InputError) as stopped:  # the fit itself is still handed over
         failure = stopped
     inputs = [file, *filter(None, [replicates])]
-    deliver(
-        result, out=out, default_folder=f"{file.stem}-fit", formats=formats, as_json=as_json, inputs=inputs, also=also
-    )
+    deliver(result, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=inputs, also=also)
     if failure is not None:
         raise failure
 

@@ -9,7 +9,7 @@ from typer import Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
@@ -20,6 +20,7 @@ _MODELS = (
     "The models to judge, with commas: rates, arma and gompertz by default. There are also best-arma, ricker, "
     "blowfly, marss and system."
 )
+_FILES = "backtest.json forecast.csv scores.csv past_forecasts.csv weights.csv"
 
 
 @with_format
@@ -58,6 +59,8 @@ def forecast(
         raise InputError("--columns is for a ready-made --system. Name one series with --count.")
     if count and system:
         raise InputError("A system names its own columns. Leave out --count.")
+    folder = f"{file.stem}-forecast"
+    check_destination(out, folder, as_json, _FILES, file)
     with stage("Reading the counts"):
         run = gm.backtest
         if system is None:
@@ -78,4 +81,4 @@ def forecast(
         workers=workers,
         **reading,
     )
-    deliver(result, out=out, default_folder=f"{file.stem}-forecast", formats=formats, as_json=as_json, inputs=files)
+    deliver(result, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=files)

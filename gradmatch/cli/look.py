@@ -8,8 +8,10 @@ from typer import Argument, Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.core.progress import stage
+
+_FILES = "look.json series.csv"
 
 
 @with_format
@@ -30,8 +32,10 @@ def look(
 ) -> None:
     """Describe and draw a file of counts, and suggest the commands that suit it."""
     formats, rows = options.figure_formats(figures), options.conditions(where)
+    folder = f"{file.stem}-look"
+    check_destination(out, folder, as_json, _FILES, file)
     with stage("Reading the counts"):
         result = gm.look(
             file, time=time, count=options.names(count), group=group, where=rows, delay=delay, **vars(file_format)
         )
-    deliver(result, out=out, default_folder=f"{file.stem}-look", formats=formats, as_json=as_json, inputs=[file])
+    deliver(result, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=[file])

@@ -11,10 +11,9 @@ from typer import Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import read_toml
 from gradmatch.core.progress import stage
 
 if TYPE_CHECKING:
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 _preparing = partial(Option, rich_help_panel="Drivers, zeros and scaling")
 _uncertainty = partial(Option, rich_help_panel="Other intervals")
 _tuning = partial(Option, rich_help_panel="Fine tuning")
+_FILES = "fit.json parameters.csv states.csv series.csv"
 
 
 @with_format
@@ -87,7 +87,10 @@ def marss(
         raise InputError("--criterion goes with --search, and --method without it.")
     if group and (len(options.names(series)) > 1 or (covariates and not Path(covariates).is_file())):
         raise InputError("With --group, --series names the one column of counts, and covariates need their own file.")
+    folder = f"{file.stem}-marss"
+    check_destination(out, folder, as_json, _FILES, file)
     with stage("Reading the series"):
+        from gradmatch.data.files.toml import read_toml
         from gradmatch.data.panel import as_panel, read_panel
         from gradmatch.likelihood.marss.summary import summarise_forecast
 
@@ -130,7 +133,7 @@ def marss(
     if search:
         drawn.pop("interactions", None)
     deliver(
-        fit, out=out, default_folder=f"{file.stem}-marss", formats=formats, as_json=as_json, inputs=inputs,
+        fit, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=inputs,
         also=also, charts=drawn, tables=tables, extra=extra,
         further_summaries=[summarise_forecast(fit._estimate, table) for table in printed.values()],
     )  # fmt: skip

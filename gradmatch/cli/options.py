@@ -9,6 +9,7 @@ import typer
 from gradmatch.cli.help import DATA, OUTPUT
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
+from gradmatch.core.files import FIGURE_FORMATS
 
 data_option = partial(typer.Option, rich_help_panel=DATA)
 output_option = partial(typer.Option, rich_help_panel=OUTPUT)
@@ -64,4 +65,4 @@ def number_or_range(text: str) -> Any:
 
 def figure_formats(figures: str) -> list[str]:
     """The ``--figures`` option as a list."""
-    return [one_of(word.strip().lower(), "figure format", ("png", "pdf", "svg")) for word in figures.split(",")]
+    return [one_of(word.strip().lower(), "figure format", FIGURE_FORMATS) for word in figures.split(",")]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from gradmatch.core.files import as_path
 from gradmatch.core.progress import stage
 
 if TYPE_CHECKING:
@@ -26,6 +27,18 @@ def _said_once(text: str) -> str:
         return remark[0] * is_new
 
     return re.sub(r"\n{3,}", "\n\n", _REMARK.sub(first, text)).rstrip()
+
+
+def _destination(out: Path | None, default_folder: str, as_json: bool) -> Path | None:
+    return out if out is not None or as_json else Path(default_folder)
+
+
+def check_destination(out: Path | None, default_folder: str, as_json: bool, names: str, *inputs: Path) -> None:
+    """Refuse, before the work, a folder that `deliver` would refuse. `names` are the files that are always written."""
+    if (folder := _destination(out, default_folder, as_json)) is not None:
+        from gradmatch.report.earlier import check_folder
+
+        check_folder(as_path(folder), names.split(), inputs)
 
 
 def deliver(
@@ -50,7 +63,7 @@ def deliver(
     if not as_json:
         summaries = [each.summary() for each in (result, *also.values())]
         typer.echo(_said_once("\n\n".join([*summaries, *further_summaries])))
-    folder = out if out is not None or as_json else Path(default_folder)
+    folder = _destination(out, default_folder, as_json)
     written: list[Path] = []
     left: list[str] = []
     if folder is not None:

@@ -8,11 +8,12 @@ from typer import Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.core.checks import whole_number
 from gradmatch.core.progress import stage
 
 _tuning = partial(Option, rich_help_panel="Fine tuning")
+_FILES = "fit.json parameters.csv observations.csv"
 
 
 @with_format
@@ -53,6 +54,8 @@ def ricker(
     """Test whether growth slows as a population rises, with a Ricker model that allows for seasons and gaps."""
     formats = options.figure_formats(figures)
     whole_number(bootstrap, "--bootstrap", at_most=1_000_000)
+    folder = f"{file.stem}-ricker"
+    check_destination(out, folder, as_json, _FILES, file)
     with stage("Fitting the model"):
         from gradmatch.likelihood.ricker.steps import usual_step
 
@@ -73,8 +76,6 @@ def ricker(
             also["density_test"] = fit.test_density_dependence(bootstrap, seed=seed, workers=workers)
     except gm.FitError as error:  # the fit itself is still handed over
         failure = error
-    deliver(
-        fit, out=out, default_folder=f"{file.stem}-ricker", formats=formats, as_json=as_json, inputs=[file], also=also
-    )
+    deliver(fit, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=[file], also=also)
     if failure is not None:
         raise failure

@@ -11,7 +11,8 @@ import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.sampling import Family, sampling_option
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import csv_text, refuse_overwriting, start_of, write_atomically
+from gradmatch.core.files import as_path, csv_text, refuse_overwriting, start_of, write_atomically
+from gradmatch.core.folders import check_writable
 from gradmatch.core.progress import stage
 
 
@@ -47,6 +48,11 @@ def simulate(
     given = {"length": length, "interval": interval, "missed": missed, "sampling": sampling}
     given |= {"capture_probability": capture_probability, "dispersion": dispersion, "sd": sd}
     changes = {"process_noise": process_noise, "delay_spread": delay_spread}
+    path = as_path(out) / "counts.csv"
+    check_writable(path.parent)
+    refuse_overwriting([path], [Path(truth)])
+    if (start := start_of(path)) and not start.partition(b"\n")[0].rstrip().endswith(b",true_size"):
+        raise InputError(f"{path} is there already, and is not a simulated series. Choose another --out.")
     with stage("Simulating"):
         from gradmatch.core.saving import load_kind, plain
         from gradmatch.core.seeds import resolve_seed
@@ -68,10 +74,6 @@ def simulate(
         design, seed = Design.build(settings, source), resolve_seed(seed)
         counts, sizes = design.observe(source, seed)
         table = counts.table().assign(true_size=sizes.count)
-        path = out / "counts.csv"
-        refuse_overwriting([path], [Path(truth)])
-        if (start := start_of(path)) and not start.partition(b"\n")[0].rstrip().endswith(b",true_size"):
-            raise InputError(f"{path} is there already, and is not a simulated series. Choose another --out.")
         write_atomically(path, csv_text(table.rename(columns={"time": counts.time_unit or "time"})))
     if as_json:
         printed = {"seed": seed, "delay": source.model.delay, "table": table.to_dict("list"), "files": [str(path)]}

@@ -8,10 +8,11 @@ from typer import Argument
 
 import gradmatch as gm
 from gradmatch.cli import options
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.core.progress import stage
 
 _INTERRUPTED = 130
+_FILES = "study.json scores.csv curves.csv failures.csv"
 
 
 def study(
@@ -36,6 +37,7 @@ def study(
     """
     formats = options.figure_formats(figures)
     folder = out or Path(f"{file.stem}-study")
+    check_destination(folder, "", as_json, _FILES, file)
     with stage("Reading the study"):
         plan = gm.read_study(file, seed=seed)
     try:

@@ -10,13 +10,14 @@ from typer import Argument, Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import check_destination, deliver
 from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 
 _READY_MADE = "predator-prey, competition, chemostat or two-stages"
 _ready_made = partial(Option, rich_help_panel="Changing a ready-made model")
+_FILES = "fit.json parameters.csv states.csv observations.csv"
 
 
 @with_format
@@ -66,6 +67,8 @@ def system(
         return typer.echo(source, nl=False)
     if file is None:
         raise InputError("Name the file of data, as in: gradmatch system counts.csv --model model.toml")
+    folder = f"{file.stem}-system"
+    check_destination(out, folder, as_json, _FILES, file)
     with stage("Fitting the system"):
         from gradmatch.systems.model_file import model_tables
 
@@ -91,7 +94,7 @@ def system(
     except (FitError, InputError) as error:  # the fit itself is still handed over
         failure = error
     deliver(
-        fit, out=out, default_folder=f"{file.stem}-system", formats=formats, as_json=as_json, also=also,
+        fit, out=out, default_folder=folder, formats=formats, as_json=as_json, also=also,
         inputs=[file, *[source] * isinstance(source, Path)],
     )  # fmt: skip
     if failure is not None:

@@ -1,9 +1,7 @@
 """Reading files with plain errors, and writing them so that a failure never leaves half of one."""
 
-import codecs
 import os
 import secrets
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +9,7 @@ from gradmatch.core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 MAX_BYTES = 10**9
+FIGURE_FORMATS = ("png", "pdf", "svg")
 
 
 def as_path(path: PathLike) -> Path:
@@ -58,16 +57,6 @@ def read_bytes(path: PathLike) -> bytes:
         return as_path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-
-
-def read_toml(path: PathLike) -> dict[str, Any]:
-    """The settings in a TOML file."""
-    content = read_bytes(path)
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell and Notepad may save it
-    try:
-        return tomllib.loads(content.decode("utf-16" if wide else "utf-8-sig"))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from error
 
 
 def refuse_overwriting(outputs: list[Path], inputs: list[Path]) -> None:

@@ -81,7 +81,8 @@ class Result(ABC):
         Parameters
         ----------
         directory : path
-            Made if it does not exist. Files of the same names are replaced.
+            Made if it does not exist. The files of an earlier report are replaced all together or not at all,
+            and no other file is touched.
         formats : list of {"png", "pdf", "svg"}
             Formats of the separate figure files.
 

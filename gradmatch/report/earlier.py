@@ -1,33 +1,53 @@
 """What a folder already holds when a report is written into it. Nothing there is ever deleted."""
 
+import os
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import start_of
+from gradmatch.core.files import FIGURE_FORMATS, refuse_overwriting, start_of
+from gradmatch.core.folders import check_writable
 from gradmatch.core.saving import is_saved
-from gradmatch.report.figures import FORMATS
 from gradmatch.report.page import PAGE, listed_files
 
-_PATTERNS = ("*.csv", "*.json", *(f"figures/*.{ending}" for ending in FORMATS))
+_PATTERNS = ("*.csv", "*.json", *(f"figures/*.{ending}" for ending in FIGURE_FORMATS))
 
 
 def _is_reused(folder: Path) -> bool:
     return bool(listed_files(folder / PAGE)) or any(map(is_saved, folder.glob("*.json")))
 
 
-def refuse_replacing(folder: Path, files: Mapping[str, str | bytes]) -> None:
-    """Raise if one of `files` would replace a file that no earlier report wrote."""
+def check_folder(folder: Path, names: Sequence[str], inputs: Sequence[Path] = ()) -> None:
+    """Raise, before the work is done, if a report that has files of these names could not be written."""
+    for place in (folder, folder / "figures"):
+        check_writable(place)
+    refuse_overwriting([folder / name for name in [*names, PAGE]], list(inputs))
+    refuse_replacing(folder, dict.fromkeys([*names, PAGE]))
+
+
+def _is_among(folder: Path, name: str, names: Collection[str]) -> bool:
+    """On Windows and macOS, names that differ only in case are one file."""
+    alike = (folder / other for other in names if other.casefold() == name.casefold())
+    return name in names or any(path.exists() and path.samefile(folder / name) for path in alike)
+
+
+def refuse_replacing(folder: Path, files: Mapping[str, str | bytes | None]) -> None:
+    """Raise if one of `files` would replace a file that no earlier report wrote. None is content still to be made."""
     listed = listed_files(folder / PAGE)
     for name, content in files.items():
         path = folder / name
-        if not (start := start_of(path)) or name in listed:
+        if not os.path.exists(path) or (
+            path.is_file() and (not path.stat().st_size or _is_among(folder, name, listed))
+        ):
             continue
         # With the page lost, or never reached, a report's files are known by how they begin.
-        if isinstance(content, bytes):
+        if not (start := start_of(path)):  # a folder, or a file that may not be read
+            known = False
+        elif isinstance(content, bytes):
             known = not listed and _is_reused(folder)
         elif path.suffix == ".csv":
-            known = _is_reused(folder) and content.encode().startswith(start.partition(b"\n")[0] + b"\n")
+            header = start.partition(b"\n")[0] + b"\n"
+            known = _is_reused(folder) and (content is None or content.encode().startswith(header))
         else:
             known = is_saved(path)
         if not known:
@@ -47,7 +67,7 @@ def left_over(folder: Path, names: Collection[str], inputs: Sequence[Path] = ())
         earlier = [path for pattern in _PATTERNS for path in folder.glob(pattern)]
     found = {path.relative_to(folder).as_posix() for path in earlier if start_of(path)}
     read = {path.resolve() for path in inputs}
-    return sorted(name for name in found if name not in names and (folder / name).resolve() not in read)
+    return sorted(name for name in found if not (_is_among(folder, name, names) or (folder / name).resolve() in read))
 
 
 def describe(left: Sequence[str]) -> str:

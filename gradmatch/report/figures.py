@@ -13,7 +13,6 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from gradmatch.core.charts import BLUE, GREY, RED, Chart, Layer, Part
 
-FORMATS = ("png", "pdf", "svg")
 _WIDTH, _HEIGHT = 4.8, 3.5
 _MANY_POINTS = 3000
 _STYLE: Any = {

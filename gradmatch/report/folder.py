@@ -1,17 +1,20 @@
 """The folder of files that a command leaves behind."""
 
-from collections.abc import Sequence
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
 from gradmatch.core.charts import Charts
 from gradmatch.core.checks import one_of
-from gradmatch.core.files import PathLike, as_path, csv_text, refuse_overwriting, write_atomically
+from gradmatch.core.files import FIGURE_FORMATS, PathLike, as_path, csv_text, refuse_overwriting
+from gradmatch.core.folders import write_together
 from gradmatch.core.saving import saved_text
 from gradmatch.core.summary import Summary
 from gradmatch.data.calendars import time_index
-from gradmatch.report.earlier import describe, left_over, refuse_replacing
-from gradmatch.report.figures import FORMATS, render
+from gradmatch.report.earlier import check_folder, describe, left_over, refuse_replacing
+from gradmatch.report.figures import render
 from gradmatch.report.page import PAGE, listed_files, page_text
 
 
@@ -44,29 +47,43 @@ def write_folder(
     written, and none of `inputs` is replaced.
     """
     endings = [
-        one_of(ending, "figure format", FORMATS) for ending in ([formats] if isinstance(formats, str) else formats)
+        one_of(ending, "figure format", FIGURE_FORMATS)
+        for ending in ([formats] if isinstance(formats, str) else formats)
     ]
-    results = [result, *also]
+    folder, results = as_path(directory), [result, *also]
+    check_folder(folder, [each._saved_name for each in results], inputs)
     tables = {name: _with_dates(table, each) for each in results for name, table in each._tables().items()} | (
         tables or {}
     )
     # The saved results go first, so that a folder left half written is still known as a report's.
     files: dict[str, str | bytes] = {each._saved_name: saved_text(each._kind, each._to_record()) for each in results}
-    files |= {f"{name}.csv": csv_text(table) for name, table in tables.items()}
+    files |= {f"{name}.csv": csv_text(table) for name, table in _portable(tables).items()}
     charts = charts or {name: make for each in results for name, make in each._charts().items()}
     figures = []
-    for name, make in charts.items():
+    for name, make in _portable(charts).items():
         chart = make()
         images = render(chart, list(dict.fromkeys(["png", *endings])))
         files |= {f"figures/{name}.{ending}": images[ending] for ending in endings}
         figures.append((chart, images["png"]))
-    folder, names = as_path(directory), [*files, PAGE]
+    names = [*files, PAGE]
     refuse_overwriting([folder / name for name in names], list(inputs))
     left = left_over(folder, names, inputs)
     recorded = [*names, *(name for name in listed_files(folder / PAGE) if name in left)]
     files[PAGE] = page_text([each.summary() for each in results], figures, recorded, describe(left) if left else "")
     refuse_replacing(folder, files)
-    return [write_atomically(folder / name, content) for name, content in files.items()], left
+    write_together(folder, files)
+    return [folder / name for name in files], left
+
+
+def _portable(named: Mapping[str, Any]) -> dict[str, Any]:
+    """Under names that make separate files on any computer. Windows and macOS take "N" and "n" for one name."""
+    files: dict[str, tuple[str, Any]] = {}
+    for name, item in named.items():
+        legal = unicodedata.normalize("NFC", re.sub(r'[<>:"/\\|?*\0-\x1f]', "_", name))
+        choices = [legal, *(f"{legal}-{k + 2}" for k in range(len(named)))]
+        free = next(choice for choice in choices if choice.casefold() not in files)
+        files[free.casefold()] = free, item
+    return dict(files.values())
 
 
 def _with_dates(table: Any, result: Reportable) -> Any:
