@@ -13,7 +13,7 @@ from gradmatch.core.checks import number
 from gradmatch.core.errors import ExplosionError, FitError, InputError
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.spread import MOST_SPREAD, weighted_lags
+from gradmatch.dynamics.spread import MOST_SPREAD, fastest_rate, weighted_lags
 
 Rate = Callable[[Any], Any]
 History = float | Counts | Callable[[float], float]
@@ -116,18 +116,20 @@ class DelayModel:
         limit = 1e12 * (segments[:, 2:4].max() or 1.0) if ceiling is None else number(ceiling, "ceiling", above=0)
         rates = [rate._encoded() if hasattr(rate, "_encoded") else None for rate in (self.birth, self.death)]
         birth, death = rates if all(rate is not None for rate in rates) else map(quiet, (self.birth, self.death))
-        with np.errstate(over="ignore", invalid="ignore"):
-            states, status, stopped, size = solver.integrate(
-                birth,
-                death,
-                lags,
-                segments,
-                self._noise(span, seed),
-                float(self.noise_interval),
-                times - begin,
-                number(tolerance, "tolerance", at_least=1e-12, at_most=0.01),
-                float(limit),
-            )
+        drive = self._noise(span, seed), float(self.noise_interval)
+        accuracy = number(tolerance, "tolerance", at_least=1e-12, at_most=0.01), float(limit)
+        while True:
+            with np.errstate(over="ignore", invalid="ignore"):
+                states, status, stopped, size = solver.integrate(
+                    birth, death, lags, segments, *drive, times - begin, *accuracy
+                )
+            if len(lags) == 1 or status != solver.FINISHED:
+                break
+            # How many lags a spread needs depends on the rates at the sizes that the run reaches.
+            rate = fastest_rate(quiet(self.birth), quiet(self.death), np.append(states, segments[-1, 3]))
+            if len(finer := weighted_lags(self.delay, self.delay_spread, rate)) <= len(lags):
+                break
+            lags = finer
         where = f"at time {begin + stopped:.6g}, with a population of {size:.3g}"
         if status == solver.EXPLODED:
             remedy = "Births outrun deaths at high density: check the rates there."

@@ -4,6 +4,10 @@ A profile of the regression, on the same rows for every delay, finds the valleys
 choose among them or place their floors: sampling error blurs the steep rise of births at low density,
 so it puts the delay early, and can prefer one that is half a cycle too long. Each valley is therefore
 refined with the delay free, again on the same rows, and the best marginal likelihood wins.
+
+A delay of nearly a whole cycle can do no more than copy the last cycle into the next. That follows any slow change in
+the rates, which the true delay with one pair of curves cannot. So a longer delay must also win when each half of the
+series has curves of its own, and one of over half a cycle when each quarter has.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -21,7 +25,7 @@ from gradmatch.data.counts import Counts
 from gradmatch.rates.gradient.estimator import Gradient
 from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.inference.cycles import period_of
-from gradmatch.rates.inference.shortening import shortened
+from gradmatch.rates.inference.shortening import ages, only, shortened
 from gradmatch.rates.records.assumptions import Assumptions
 from gradmatch.rates.records.averaging import with_averages
 from gradmatch.rates.records.delay_profile import DelayProfile
@@ -40,6 +44,7 @@ _WITHIN_REACH = 15.0
 _ROWS_FOR_A_DELAY = 600
 # In standard errors, how far the counts' own delay must lie from the one given.
 _CONTRADICTS = 3.0
+_DELAYS_IN_A_PART = 2  # of a series, beyond its history: the least in which births show their effect
 
 
 def profile_delay(
@@ -65,9 +70,15 @@ def profile_delay(
             profile[k] = model.program.solve(moments, penalties).rss / max(np.var(response) * len(index), 1e-300)
             advance(1)
         starts = delays[_valleys(profile)]
-        found = _refined_valleys(starts, fit_at)
-    # A longer delay must be clearly better, since the cycle alone can make it look as good.
-    best = min(each for each in found if each.evidence > max(other.evidence for other in found) - _CLOSE)
+        found = _refined_valleys(starts, lambda start: shortened(fit_at(start)))
+        longer = _best(found)
+        shorter = [each for each in found if each.delay < longer.delay - step]
+        # Delayed regulation makes cycles over two delays long.
+        is_echo = bool(shorter) and 2 * longer.delay > period_of(_longest_series(counts))
+        tried = (_in_parts([longer, *shorter], parts) for parts in [2] * bool(shorter) + [4] * is_echo)
+        changed = next((own for own in tried if any(each.evidence > own[0].evidence + _CLOSE for each in own)), None)
+    skipped, found = found[0].fit.delay != starts[0], changed or found
+    best = _best(found)
     delay, error = best.delay, best.error
     others = [other for other in found if abs(other.delay - delay) > step]
     rivals = sorted(((other.delay, best.evidence - other.evidence) for other in others), key=lambda r: r[1])
@@ -81,7 +92,18 @@ def profile_delay(
         warnings.append(f"The best delay, {delay:.4g}, is {where} the end of the range searched. Search a wider one.")
     if not best.converged:
         warnings.append("The refinement behind the delay did not converge, so the delay and its interval may be wrong.")
-    if found[0].start != starts[0]:
+    if changed:
+        warnings.append(
+            f"With the same rates throughout, a delay of {longer.delay:.4g} fits best, but not if each part of the "
+            "series has its own. The rates seem to have changed, so the delay was estimated from the parts. Fit them "
+            "apart."
+        )
+    elif is_echo:
+        warnings.append(
+            f"A delay of {delay:.4g} is over half a cycle, so it may only be copying each cycle into the next. Choose "
+            f"between it and {max(shorter, key=lambda each: each.evidence).delay:.4g} on biological grounds."
+        )
+    if skipped:
         warnings.append(
             f"The regression fits best at a delay of {starts[0]:.4g}, which could not be refined and so was not "
             "compared with the others. Try it too."
@@ -103,13 +125,49 @@ def _valleys(profile: Floats) -> list[int]:
 
 
 class _Valley(NamedTuple):
-    """A refined delay, its standard error and log marginal likelihood, and the delay that it started from."""
+    """A refined delay, its standard error and log marginal likelihood, and the plain fit that it started from."""
 
     delay: float
     error: float
     evidence: float
     converged: bool
-    start: float
+    fit: RateEstimate
+
+
+def _best(valleys: list[_Valley]) -> _Valley:
+    """A longer delay must be clearly better, since the cycle alone can make it look as good."""
+    close = [each for each in valleys if each.evidence > max(other.evidence for other in valleys) - _CLOSE]
+    return min(close, key=lambda each: each.delay)
+
+
+def _in_parts(valleys: list[_Valley], parts: int) -> list[_Valley]:
+    """The same valleys, refined in each of so many parts of the series apart. There are none if the first cannot be."""
+    fits, longest = {each.fit.delay: each.fit for each in valleys}, max(each.delay for each in valleys)
+    age, counts, results = ages(valleys[0].fit), valleys[0].fit.counts, []
+    spans = np.concatenate([np.full(len(part), np.ptp(part.time[part.observed])) for _, part in counts._parts()])
+    # Each part follows a delay's history. A group that is too short to be cut goes whole into every part.
+    length = (spans - longest) / parts
+    if (is_short := length < _DELAYS_IN_A_PART * longest).all():
+        return []
+    try:
+        for k in range(parts):
+            kept = is_short | ((k * length <= age) & (age <= (k + 1) * length + longest))
+            cut = {start: only(fit, kept) for start, fit in fits.items()}
+            results.append({each.fit.delay: each for each in _refined_valleys(np.array([*cut]), cut.__getitem__)})
+    except FitError:
+        return []
+    found = []
+    for start in (start for start in fits if all(start in each for each in results)):
+        delays, errors, evidence, converged = np.transpose([each[start][:4] for each in results])
+        delay = np.average(delays, weights=errors**-2)
+        # The parts' own errors are mostly a bias that they share, so they do not average out.
+        error = np.hypot(errors.min(), np.sqrt(np.average((delays - delay) ** 2, weights=errors**-2) / parts))
+        found.append(_Valley(float(delay), float(error), float(evidence.sum()), bool(converged.all()), fits[start]))
+    return found if found and found[0].fit is valleys[0].fit else []
+
+
+def _longest_series(counts: Counts) -> Counts:
+    return max((part for _, part in counts._parts()), key=lambda part: part.observed.sum())
 
 
 def _refined_valleys(starts: Floats, fit_at: Callable[[float], RateEstimate]) -> list[_Valley]:
@@ -129,20 +187,20 @@ def _refined_valleys(starts: Floats, fit_at: Callable[[float], RateEstimate]) ->
             raise FitError(f"No delay could be estimated. Give one. {failures[-1]}")
         return done
 
-    fits = each(lambda start: shortened(fit_at(float(start))), starts)
+    fits = each(fit_at, starts.tolist())
     among = (float(starts.min()), max(fit.delay + room_for(fit) for fit in fits))
     joints = each(lambda fit: first_fit(fit, None, Assumptions(), among), fits)
     # Lasting noise or a spread that is left out moves a valley's floor, and can change which is deepest.
     leader = max(joint.score for joint in joints)
     joints = [joint.choosing(Assumptions()) if joint.score > leader - _WITHIN_REACH else joint for joint in joints]
-    return [_Valley(j.delay, j.delay_se, j.score, j.posterior.converged, j.fit.delay) for j in joints]
+    return [_Valley(j.delay, j.delay_se, j.score, j.posterior.converged, j.fit) for j in joints]
 
 
 def _candidates(counts: Counts, gradient: Gradient, further: Floats, asked: Any, step: float) -> tuple[Floats, Indices]:
     """The delays, and the rows that all of them can use."""
     automatic = isinstance(asked, str) and asked == "auto"
     if automatic:
-        longest = max((part for _, part in counts._parts()), key=lambda part: part.observed.sum())
+        longest = _longest_series(counts)
         span = np.ptp(longest.time[longest.observed])
         low, high = 1.5 * step, np.fmin(span / 4, max(2 * period_of(longest), 10 * step))
     elif not isinstance(asked, str) and len(asked) == 2:

@@ -11,13 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from gradmatch.core.arrays import Floats, frozen
+from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.rates.gradient.spacing import lag_step
+from gradmatch.rates.inference.shortening import ages, only
 from gradmatch.rates.records.assumptions import Assumptions
 from gradmatch.rates.records.estimate import RateEstimate
-from gradmatch.rates.records.rows import select_rows
-from gradmatch.rates.records.terms import drivers
 from gradmatch.rates.refinement.joint import Joint, joint_fit, solved_again
 
 # The shares of the counts that may follow a change, and the chance of finding one where there is none.
@@ -38,6 +37,8 @@ class Basis(NamedTuple):
 
 
 def forecast_basis(fit: RateEstimate) -> Basis:
+    unheld = ["The forecast leaves out your non-linear constraints, which a refinement cannot hold."]
+    unheld, fit = unheld * fit._nonlinear_constraints, replace(fit, _nonlinear_constraints=False)
     joint, asked = solved_again(fit), fit.refinement._asked if fit.refinement else Assumptions()
     unit = fit.counts.time_unit or "units of time"
     changed, drift = "", np.zeros(len(joint.posterior.params))
@@ -50,7 +51,7 @@ def forecast_basis(fit: RateEstimate) -> Basis:
             break
         joint, drift = recent, _moved(joint, recent)
         changed += "The forecast rests on curves fitted to the counts since, and not on this fit's."
-    return Basis(joint, drift, [changed] * bool(changed))
+    return Basis(joint, drift, unheld + [changed] * bool(changed))
 
 
 def _moved(before: Joint, after: Joint) -> Floats:
@@ -63,24 +64,19 @@ def _moved(before: Joint, after: Joint) -> Floats:
     return drift
 
 
-def _ages(fit: RateEstimate) -> Floats:
-    """How long before its group's last count each row lies."""
-    return np.concatenate([part.time[part.observed][-1] - part.time for _, part in fit.counts._parts()])
-
-
 def _since_change(joint: Joint) -> float | None:
     """For how long the curves have differed from the earlier ones, if they have."""
     found, lattice, fit = joint.posterior, joint.problem.lattice, joint.fit
-    ages, columns = _ages(fit)[lattice.rows], found.columns @ found.root
+    age, columns = ages(fit)[lattice.rows], found.columns @ found.root
     # Only what the counts determine better than the prior does can be seen to change.
     informed, axes = np.linalg.eigh(columns.T @ columns)
     columns = columns @ axes[:, informed > 0.5] / np.sqrt(informed[informed > 0.5])
     residuals = (found.residuals - columns @ (columns.T @ found.residuals)) / joint.widening
     nodes = lattice.grid.position(lattice.segment[lattice.rows], lattice.time[lattice.rows])
-    row_ages, chances = np.interp(found.model.row_nodes, nodes, ages), {}
-    for span in np.quantile(ages, _SHARES).tolist():
-        enough = np.sum(ages <= span) >= _LEAST_COUNTS and span >= _LEAST_DELAYS * fit.delay
-        if enough and np.sum(ages > span + _history(fit)) >= _LEAST_COUNTS / 2:
+    row_ages, chances = np.interp(found.model.row_nodes, nodes, age), {}
+    for span in np.quantile(age, _SHARES).tolist():
+        enough = np.sum(age <= span) >= _LEAST_COUNTS and span >= _LEAST_DELAYS * fit.delay
+        if enough and np.sum(age > span + _history(fit)) >= _LEAST_COUNTS / 2:
             later = columns[row_ages <= span]
             shares, axes = np.linalg.eigh(later.T @ later)
             both = np.minimum(shares, 1 - shares) > _LEAST_SHARE
@@ -97,8 +93,7 @@ def _history(fit: RateEstimate) -> float:
 
 def _recent(fit: RateEstimate, span: float) -> RateEstimate:
     """The fit as if no counts had been made but those of the last `span`, and of the delay before it."""
-    counts = fit.counts._with(count=frozen(np.where(_ages(fit) <= span + _history(fit), fit.counts.count, np.nan)))
-    rows = select_rows(counts, fit.gradient, fit.delay, drivers(fit._effects, counts))
-    if len(rows.index) < _LEAST_COUNTS / 2:
+    recent = only(fit, ages(fit) <= span + _history(fit))
+    if recent.n_rows < _LEAST_COUNTS / 2:
         raise FitError("Too few of the recent counts can be used.")
-    return replace(fit, counts=counts, _rows=rows)
+    return recent

@@ -17,8 +17,9 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.data.outliers import find_wild_counts, name_row, word_warning
 from gradmatch.dynamics import solver
+from gradmatch.dynamics.delay import quiet
 from gradmatch.dynamics.rate_forms import LinearRate, encode
-from gradmatch.dynamics.spread import weighted_lags
+from gradmatch.dynamics.spread import fastest_rate, weighted_lags
 from gradmatch.forecasting.forecaster import EXPLODED, Origin
 from gradmatch.forecasting.future import Future, Paths
 from gradmatch.rates.inference.forecast_basis import Basis, forecast_basis
@@ -36,6 +37,7 @@ _PATHS = 2000  # these fix a 95% limit to 6% of a standard deviation
 _TOLERANCE = 1e-3  # of a step of the solver: far below any forecast's own error
 # A step of the grid is cut into this many, if the harvest or stocking changes within it.
 _FINE_PARTS = 16
+_REMEMBERED = 0.999  # of a spread delay's weight: the sizes are drawn so far back, and stand still before
 
 
 class _Present(NamedTuple):
@@ -78,19 +80,20 @@ class Outlook:
         warnings = list(dict.fromkeys([*self._basis.warnings, *self.fit.warnings, *self.refined.warnings]))
         if wild := find_wild_counts(counts):
             warnings.insert(0, word_warning(wild, [name_row(counts, each.row) for each in wild], ""))
+        known = np.ones(len(counts), bool)
         for label, (rows, part) in zip(self._labels, counts._parts(), strict=True):
-            used, whose = part.time[~np.isnan(lattice.time[rows])], f" of group {label!r}" * (label is not None)
+            used = part.time[part.observed & ~np.isnan(lattice.time[rows])]
+            whose = f" of group {label!r}" * (label is not None)
             if not used.size:
-                raise InputError(
-                    f"The counts{whose} span less than the delay, so its present state is unknown. Fit without it."
-                )
-            if part.time[part.observed][-1] > used[-1]:
+                known[rows] = False
+                warnings.append(f"The counts{whose} span less than the delay, so that group has no forecast.")
+            elif part.time[part.observed][-1] > used[-1]:
                 warnings.append(
                     f"The last counts{whose} follow a long gap and span less than the delay. The forecast leaves "
                     f"them out, and runs on from {part._when(used[-1])}."
                 )
         needed = tuple(effect.name for effect in self.fit._effects if effect.period is None)
-        return Origin({counts.name: counts}, covariates=needed, warnings=tuple(warnings), paths=_PATHS)
+        return Origin({counts.name: counts._take(known)}, covariates=needed, warnings=tuple(warnings), paths=_PATHS)
 
     @property
     def _labels(self) -> list[str | None]:
@@ -105,7 +108,8 @@ class Outlook:
         errors = params - joint.posterior.params
         params += random.standard_normal((count, 1)) * self._basis.drift
         lags = self._lags(params)
-        present = self._present(group, max(each[-1, 0] for each in lags), errors, random)
+        reach = max(each[np.searchsorted(each[:, 1].cumsum(), _REMEMBERED), 0] for each in lags)
+        present = self._present(group, reach, errors, random)
 
         start = float(present.time[-1])
         steps, parts = int((future.time[-1] - start) / step) + 1, _parts(future, start, step)
@@ -144,7 +148,9 @@ class Outlook:
         found, every = self.found, np.ones(len(params))
         delays = params[:, DELAY] * found.step if self.fit.delay_profile else self.fit.delay * every
         spreads = found.delay_spread * every if found.delay_spread_se is None else params[:, SPREAD]
-        return list(map(weighted_lags, delays, spreads))
+        birth, death = map(quiet, self.refined._rates)
+        rate = fastest_rate(birth, death, found.size[~np.isnan(found.size)]) if found.delay_spread else 0.0
+        return [weighted_lags(delay, spread, rate) for delay, spread in zip(delays, spreads, strict=True)]
 
     def _present(self, group: int, reach: float, errors: Floats, random: np.random.Generator) -> _Present:
         """As far as `reach` back from the group's last count, given each path's `errors` of the parameters."""

@@ -1,15 +1,30 @@
-"""The first part of a long series, for the refinements that a summary makes unasked."""
+"""Parts of a series, for the refinements that are made unasked."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gradmatch.core.arrays import Floats, Mask, frozen
 from gradmatch.rates.records.estimate import RateEstimate
-from gradmatch.rates.records.rows import END_ROWS, Rows
+from gradmatch.rates.records.rows import END_ROWS, Rows, select_rows
+from gradmatch.rates.records.terms import drivers
 
 # Beyond this many counts a summary would be slow. Bands from fewer counts are wider, so they still hold.
 MOST_ROWS = 4000
+
+
+def only(fit: RateEstimate, kept: Mask) -> RateEstimate:
+    """The same curves, as if no other counts had been made than those in these rows."""
+    counts = fit.counts._with(count=frozen(np.where(kept, fit.counts.count, np.nan)))
+    return replace(
+        fit, counts=counts, _rows=select_rows(counts, fit.gradient, fit.delay, drivers(fit._effects, counts))
+    )
+
+
+def ages(fit: RateEstimate) -> Floats:
+    """How long before its group's last count each row lies."""
+    return np.concatenate([part.time[part.observed][-1] - part.time for _, part in fit.counts._parts()])
 
 
 def shortened(fit: RateEstimate, most: int | None = None) -> RateEstimate:

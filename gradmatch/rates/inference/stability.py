@@ -8,8 +8,7 @@ from scipy.special import lambertw
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.seeds import generator
-from gradmatch.dynamics.spread import weighted_lags
-from gradmatch.dynamics.stability import leading_roots, points_needed
+from gradmatch.dynamics.spread import leading_spread_roots
 from gradmatch.rates.inference.bands import error_columns
 from gradmatch.rates.records.estimate import RateEstimate
 
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
 
 _MAX_EXPONENT = 600  # exp overflows a little above 700
 _DRAWS = 200  # of the curves: the chance then has a standard error of 3.5 points at most
+_NO_SPREAD = 1e-4  # a smaller one moves a root by less than the rounding error of allowing for it
 _DENSITIES = 1000  # at which net growth is searched for a change of sign
 
 
@@ -65,11 +65,9 @@ def _roots(fit: RateEstimate, slopes: Floats) -> np.ndarray:
     """The rightmost eigenvalue for each column of the curves' slopes."""
     if not fit.delay:
         return slopes[0].astype(complex)
-    if not fit._delay_spread:
+    if fit._delay_spread < _NO_SPREAD:
         return np.array([leading_root(birth, death, fit.delay) for birth, death in slopes.T])
-    lags, weights = weighted_lags(fit.delay, fit._delay_spread).T
-    lags, parts = np.append(lags, 0), np.column_stack([slopes[0, :, None] * weights, -slopes[1]])[..., None, None]
-    return leading_roots(np.tile(lags, (len(parts), 1)), parts, points_needed(lags, np.median(parts, axis=0)))
+    return leading_spread_roots(slopes[0], slopes[1], fit.delay, fit._delay_spread)
 
 
 def leading_root(birth_slope: float, death_slope: float, delay: float) -> complex:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.dynamics.spread import LAGS_TO_FIT, spread_lags
+from gradmatch.dynamics.spread import spread_lags
 from gradmatch.latent.banded import kernel
 from gradmatch.latent.field import Derivatives, Field
 from gradmatch.latent.noise import StepContext
@@ -18,6 +18,9 @@ from gradmatch.rates.refinement.lattice import Lattice
 
 # Three Gauss-Hermite nodes and their weights, which average a cubic over a normal distribution exactly.
 _NODES, _WEIGHTS = (0.0, -(3**0.5), 3**0.5), (2 / 3, 1 / 6, 1 / 6)
+
+# The births of parents that were never counted err the same way for several steps, so each step's error counts double.
+_UNSEEN_PARENTS = 2
 
 
 @kernel
@@ -65,6 +68,7 @@ class RateEquation:
     lattice: Lattice
     curves: Curves
     spread: bool | float  # of the delay: True if it is estimated
+    n_lags: int  # that stand for a spread
     input_sd: Floats | None = None
 
     @cached_property
@@ -72,7 +76,7 @@ class RateEquation:
         """For each curve, its inputs and their signed weights."""
         if len(self.curves.names) == 1:
             return [(slice(1), np.ones(1))]
-        weights = spread_lags(0.0, LAGS_TO_FIT)[2] if self.spread else np.ones(1)
+        weights = spread_lags(0.0, self.n_lags)[2] if self.spread else np.ones(1)
         return [(slice(len(weights)), weights), (slice(-1, None), -np.ones(1))]
 
     @property
@@ -86,10 +90,18 @@ class RateEquation:
         (shortest, longest), by_param = self.lattice.lags, np.zeros((len(self.arguments[0][1]) + 1, len(params)))
         delay, shares = params[DELAY] if shortest < longest else shortest, np.ones(1)
         if self.spread:
-            shares, slopes, _ = spread_lags(params[SPREAD] if self.spread is True else self.spread, LAGS_TO_FIT)
+            shares, slopes, _ = spread_lags(params[SPREAD] if self.spread is True else self.spread, self.n_lags)
             by_param[:-1, SPREAD] = delay * slopes * (self.spread is True)
         by_param[:-1, DELAY] = shares * (shortest < longest)
         return np.append(delay * shares, 0), by_param if by_param.any() else None
+
+    def before_start(self, params: Floats) -> Floats:
+        """For each step, the share of its births whose parents lived before the first count."""
+        grid = self.lattice.grid
+        if not self.spread:
+            return np.zeros(len(grid.steps))
+        age, weights = grid.steps - grid.first[grid.segment[grid.steps]] + 0.5, self.arguments[0][1]
+        return np.interp(age, self._lags(params)[0][:-1], 1 - np.cumsum(weights) + weights / 2, right=0)
 
     def curve(self, k: int, sizes: Floats, params: Floats, with_basis: bool = True) -> Derivatives:
         """The k-th curve's part in the equation. `sizes` are its own inputs, and `by_param` is on its coefficients."""
@@ -147,4 +159,5 @@ class RateNoise:
             rates = np.column_stack([births, sizes * deaths / sizes.sum()])
         rates = np.abs(rates) + 1e-9
         third = rates.sum(axis=1) if self.demographic else np.ones(len(rates))
-        return np.zeros(sizes.shape), np.column_stack([rates**2, third])[:, None]
+        unknown = equation.before_start(context.params) * np.std(rates[:, 0]) * _UNSEEN_PARENTS
+        return unknown[:, None] ** 2, np.column_stack([rates**2, third])[:, None]

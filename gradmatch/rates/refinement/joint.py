@@ -1,5 +1,6 @@
 """Fitting the trajectory and the curves together, under the assumptions that the counts support best."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,15 +17,20 @@ from gradmatch.latent.selection import Selection, score, stepwise
 from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.records.assumptions import BIRTH_FORMS, Assumptions
 from gradmatch.rates.records.estimate import RateEstimate
-from gradmatch.rates.refinement.curves import DELAY, curves_of
+from gradmatch.rates.refinement.curves import DELAY, SPREAD, curves_of
 from gradmatch.rates.refinement.lattice import despiked, lattice_of
 from gradmatch.rates.refinement.problem import SPREAD_MEAN, Problem
+from gradmatch.rates.refinement.spreading import WIDE, lags_for, seems_wide
 
 # The bends of the curves and the delay make up for each other. In simulations that moves it by about this many
 # sampling intervals, or this share of itself if that is more, which its own standard error leaves out.
 _DELAY_BIAS, _DELAY_BIAS_SHARE = 1 / 8, 0.02
 # In sampling intervals, and at least one delay: a stretch whose errors are taken to be unrelated to the next one's.
 _BLOCK = 8
+# The number of lags allows for errors of 1%. Short of it by this factor, they are still under 10%.
+_TOO_FEW_LAGS = 1.5
+_ROUNDS_HELD = 12  # at a wide spread: a fit that is going to gain from one has done so by then
+_NOTABLE = 0.1  # a rival set of assumptions with less weight is not worth solving again
 _CHECK_THE_INPUT = "Check the delay and the sampling error."
 
 
@@ -83,7 +89,40 @@ class Joint:
         return solver.fit(problem.model(self.selection.chosen, params), problem.guess[:, None], params, self.posterior)
 
     def choosing(self, asked: Assumptions) -> "Joint":
-        """With whatever `asked` leaves open chosen, starting from this fit."""
+        """With whatever `asked` leaves open chosen, starting from this fit or from one with a wide spread."""
+        start = self
+        if self.fit.delay and asked.delay_spread in (None, True):
+            start = max(self, self._widely_spread(), key=lambda each: (each.posterior.converged, each.score))
+        return start._stepwise(asked)._with_enough_lags()
+
+    def _widely_spread(self) -> "Joint":
+        """The fit that a wide spread leads to, if the counts suggest one. The curves settle before it is set free."""
+        known, params, chosen = self.fit._delay_spread, self.posterior.params, self.selection.chosen
+        if known > WIDE[0] or seems_wide(self.problem, self.posterior.states[:, 0], params[DELAY]):
+            spread = known if known > WIDE[0] else WIDE[1]
+            problem = replace(self.problem, n_lags=lags_for(self.problem, params, spread))
+            with suppress(DivergenceError):
+                held = _solve(problem, replace(chosen, delay_spread=spread), params, None, _ROUNDS_HELD)
+                if score(held) > self.score:
+                    free, params = replace(chosen, delay_spread=True), np.append(held.params[:SPREAD], spread)
+                    found = {free: _solve(problem, free, params, held)}
+                    return replace(self, problem=problem, selection=Selection(free, found))
+        return self
+
+    def _with_enough_lags(self) -> "Joint":
+        """Solved again, if its rates and its spread turn out to need many more lags than it has."""
+        params, chosen = self.posterior.params, self.selection.chosen
+        spread = params[SPREAD] if chosen.delay_spread is True else chosen.delay_spread
+        if not spread or (n_lags := lags_for(self.problem, params, spread)) <= _TOO_FEW_LAGS * self.problem.n_lags:
+            return self
+        problem, found = replace(self.problem, n_lags=n_lags), {}
+        for assumed, before in self.selection.candidates.items():
+            with suppress(DivergenceError):
+                if assumed == chosen or self.selection.weights[assumed] > _NOTABLE:
+                    found[assumed] = _solve(problem, assumed, before.params, before) if assumed.delay_spread else before
+        return replace(self, problem=problem, selection=Selection(chosen, found)) if chosen in found else self
+
+    def _stepwise(self, asked: Assumptions) -> "Joint":
         options: dict[str, list[Any]] = {
             "slips": [True, False],
             "delay_spread": [True, False] * (self.fit.delay > 0),
@@ -125,15 +164,29 @@ def first_fit(
     )
     first = replace(safest, **{name: value for name, value in vars(asked).items() if value is not None})
     params = np.append(coefficients, [fit.delay / lattice.step, SPREAD_MEAN])
+    if isinstance(first.delay_spread, float):
+        problem = replace(problem, n_lags=lags_for(problem, params, first.delay_spread))
     try:
-        # The general form of births needs a good curve at which to be linearised.
-        found = solver.fit(problem.model(replace(first, birth_form=None), params), problem.guess[:, None], params)
-        if first.birth_form == "general":
-            found = solver.fit(problem.model(first, found.params), found.states, found.params, found)
+        found = _solve(problem, first, params)
     except DivergenceError as error:
         remedy = "Leave out correlated_noise." if isinstance(error, AliasingError) else _CHECK_THE_INPUT
         raise FitError(f"The refinement failed. {error} {remedy}") from error
     return Joint(fit, problem, first, Selection(first, {first: found}))
+
+
+def _solve(
+    problem: Problem,
+    assumed: Assumptions,
+    params: Floats,
+    like: Posterior | None = None,
+    rounds: int = solver.MOST_ROUNDS,
+) -> Posterior:
+    if like is None and assumed.birth_form == "general":  # that form needs a good curve at which to be linearised
+        like = _solve(problem, replace(assumed, birth_form=None), params, None, rounds)
+        params = like.params
+    return solver.fit(
+        problem.model(assumed, params), like.states if like else problem.guess[:, None], params, like, rounds
+    )
 
 
 def joint_fit(fit: RateEstimate, sampling: Sampling | None, asked: Assumptions) -> Joint:
@@ -143,5 +196,11 @@ def joint_fit(fit: RateEstimate, sampling: Sampling | None, asked: Assumptions) 
 def solved_again(fit: RateEstimate) -> Joint:
     """The refinement that a fit is, or that stands behind its bands. A saved fit does not keep its posterior."""
     chosen = fit.refinement._chosen if fit.refinement else Assumptions()
-    # The two forms of births are weighed again, since the curves are their average.
-    return joint_fit(fit, fit._sampling, replace(chosen, birth_form=None))
+    # The two forms of births are weighed again, since the curves are their average. Assumptions that were reached one
+    # by one, such as lasting noise, may not bear being started from, and are then reached that way again.
+    chosen = replace(chosen, birth_form=None)
+    *first, last = dict.fromkeys([chosen, replace(chosen, correlated_noise=None), Assumptions()])
+    for asked in first:
+        with suppress(FitError):
+            return joint_fit(fit, fit._sampling, asked)
+    return joint_fit(fit, fit._sampling, last)

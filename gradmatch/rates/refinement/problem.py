@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from gradmatch.core.arrays import Floats
 from gradmatch.data.sampling import NegativeBinomialSampling, PoissonSampling, Sampling
-from gradmatch.dynamics.spread import MOST_SPREAD
+from gradmatch.dynamics.spread import LAGS_TO_FIT, MOST_SPREAD
 from gradmatch.latent.densities import Density, NegativeBinomial, Normal, VarianceFunction
 from gradmatch.latent.field import OneState
 from gradmatch.latent.model import Model, Parameters
@@ -41,6 +41,7 @@ class Problem:
     curves: Curves
     y: Floats
     sampling: Sampling | None
+    n_lags: int = LAGS_TO_FIT  # that stand for a spread delay
 
     @cached_property
     def guess(self) -> Floats:
@@ -48,7 +49,10 @@ class Problem:
 
     def model(self, assumed: Assumptions, near: Floats) -> Model:
         """The general form of births is linearised at the parameters `near`."""
-        lattice, equation = self.lattice, RateEquation(self.lattice, self.curves, assumed.delay_spread or False)
+        lattice, equation = (
+            self.lattice,
+            RateEquation(self.lattice, self.curves, assumed.delay_spread or False, self.n_lags),
+        )
         segment, time = lattice.segment[lattice.rows], lattice.time[lattice.rows]
         counts = Observations(segment, time, self.y, OneState(0), self._density(assumed.error), bool(assumed.slips))
         noise = RateNoise(equation, bool(assumed.demographic_noise), bool(assumed.correlated_noise))
