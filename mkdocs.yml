@@ -81,6 +81,7 @@ nav:
       - Systems: performance/systems.md
       - MARSS: performance/marss.md
       - Forecasts: performance/forecasts.md
+      - Warnings about a table: performance/inputs.md
       - The first run: performance/start.md
   - For developers:
       - Architecture: architecture.md

@@ -2,7 +2,7 @@
 
     python simulations/doubtful_inputs.py [tables of each kind] [fits of each kind] [seed]
 
-The thresholds were chosen with seed 0, on the kinds that have no star.
+The thresholds were chosen with seeds 0 and 1, on the kinds that have no star.
 """
 
 import sys
@@ -48,7 +48,7 @@ COVARIATES = {
     "* rising catch": lambda r, n: (50 * np.exp(np.linspace(0, 3, n) + 0.25 * red(r, n))).round(),
     "* heat shock": lambda r, n: np.where(np.arange(n) == r.integers(n), 35.0, 20.0),
     "* steps": lambda r, n: np.repeat(r.uniform(0.1, 1, n), 6)[:n].round(2),
-    "* pH": lambda r, n: (7.5 + 0.15 * red(r, n)).round(1),
+    "pH": lambda r, n: (7.5 + 0.15 * red(r, n)).round(1),
     "* mast": lambda r, n: r.negative_binomial(0.5, 0.005, n).astype(float),
 }
 
@@ -141,7 +141,7 @@ SPOILED = {
     "temperature ten times too small": (spoil("x", lambda x: x / 10), "wild"),
     "-999 in rain": (spoil("x", lambda x: -999, "rain"), "code"),
     "* temperature with the wrong sign": (spoil("x", lambda x: -x), "wild"),
-    "* pH ten times too large": (spoil("x", lambda x: 10 * x, "* pH"), "wild"),
+    "pH ten times too large": (spoil("x", lambda x: 10 * x, "pH"), "wild"),
     "* flow ten times too large": (spoil("x", lambda x: 10 * x, "lognormal flow"), "wild"),
     "* -99 in an index": (spoil("x", lambda x: -99, "climate index"), "code"),
     "* 9999 in snow": (spoil("x", lambda x: 9999, "* snow depth"), "code"),
@@ -217,7 +217,7 @@ def report(heading, trials, number, seed):
             print(f"{name:40}{found:5}{found / number:8.1%}", flush=True)
 
 
-def main(tables=300, fits=40, seed=1):
+def main(tables=500, fits=60, seed=2):
     if tables:
         clean = {name: lambda r, name=name: table(r, name) for name in COVARIATES} | LAYOUTS
         report("Clean", {name: lambda r, make=make: said(make(r)) for name, make in clean.items()}, tables, seed)

@@ -25,7 +25,9 @@ _SKEWED = 2.5  # the largest value over the median; an even spread that starts f
 _INTERMITTENT = 0.2  # of the knots are zero in pulses and rain, whose sizes are then judged without the zeros
 _LEAST_GIVEN = 0.5  # of the counts have a value of their own, unless the covariate is mostly empty
 _BARE_END, _BARE_MIDDLE = 0.1, 0.25  # of a group's counts. A line across a gap guesses less than a constant beyond it
-_LEAST_BARE, _MANY_BARE = 3, 5  # in a row. Where a fifth are missed at random, the chances are 1 in 125 and 3,000
+# Counts in a row. Where a fifth are missed at random, three have a chance of 1 in 125, so they matter only if they are
+# a third of their series; five have a chance of 1 in 3,000.
+_LEAST_BARE, _MANY_BARE = 3, 5
 _SETTINGS = 3  # values of a covariate that the experimenter sets, such as off, low and high
 
 
@@ -111,10 +113,11 @@ def _knots(given: Counts) -> Counts:
 def _wild(knots: Counts) -> Mask:
     """Rosner's test, as for counts: the most prominent values are set aside together, and judged by the rest."""
     series, found = np.cumsum(knots._firsts(), dtype=np.intp), np.zeros(len(knots), bool)
-    rows = np.flatnonzero((knots.count != 0) | (np.mean(knots.count == 0) < _INTERMITTENT))
+    pulsed = np.mean(knots.count == 0) >= _INTERMITTENT
+    rows = np.flatnonzero((knots.count != 0) | ~pulsed)
     rows = rows[np.bincount(series[rows])[series[rows]] > 2]
     values, series = knots.count[rows], series[rows]
-    if len(np.unique(values)) < MIN_COUNTS:
+    if len(values) < MIN_COUNTS or len(np.unique(values)) < (MIN_COUNTS if pulsed else _SETTINGS + 1):
         return found
     first, last = np.searchsorted(series, series), np.searchsorted(series, series, "right") - 1
     window = np.clip(np.arange(len(rows)) - 2, first, np.maximum(last - 4, first))[:, None] + np.arange(5)
@@ -202,7 +205,7 @@ def _bare_stretch(time: Floats, due: Floats, usual: float, held: bool) -> tuple[
     sizes = np.bincount(gap + 1, minlength=len(time) + 2)[1:]
     lengths = np.r_[time[0] - due[0], np.diff(time) / 2, due[-1] - time[-1]]
     least = np.full(len(sizes), max(_BARE_MIDDLE * len(due), _MANY_BARE))
-    least[[0, -1]] = np.clip(_BARE_END * len(due), _LEAST_BARE, _MANY_BARE)
+    least[[0, -1]] = np.clip(_BARE_END * len(due), _LEAST_BARE + (len(due) > 3 * _LEAST_BARE), _MANY_BARE)
     sizes = sizes * (lengths > usual) * (sizes >= least)
     if not (sizes := sizes[:1] if held else sizes).any():
         return None

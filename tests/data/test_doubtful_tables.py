@@ -37,6 +37,11 @@ def test_wild_values_do_not_hide_each_other_or_behind_a_code():
     assert all(f"(row {row})" in said for row in (6, 7, 31, 11))
 
 
+def test_a_slip_is_found_among_values_that_are_coarsely_rounded():
+    ph = [7.4, 7.5, 7.4, 7.6, 75, 7.5, 7.6, 7.4, 7.5, 7.5]
+    assert "75 at time 4 (row 5)" in of_covariate(ph, DAY[:10])
+
+
 def test_a_slip_is_found_in_a_constant_and_in_yearly_figures_that_are_repeated():
     assert "155 at time 7 (row 8)" in of_covariate(changed(np.full(40, 15.5), [7], 155))
     assert "155 at time 12 (row 13)" in of_covariate(np.repeat(changed(TEMP[:10], [3], 155), 4))

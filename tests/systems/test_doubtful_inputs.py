@@ -1,5 +1,7 @@
 """What a fitted system says about doubtful columns and groups, and about what its figures leave out."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,3 +108,19 @@ def test_figures_say_how_many_groups_they_leave_out():
     assert "Left out: 22." in fit._charts()["series_N_1"]().caption
     assert "Drawn: 6 of the 30 series. Left out: 24." in drawn(gm.look(table))
     assert "Left out" not in drawn(gm.look(table[:30]))
+
+
+def test_the_command_that_look_suggests_for_replicate_counts_finds_their_parameters(command, tmp_path):
+    table = jars([0.5] * 3).drop(columns="jar").sort_values("day")
+    table.to_csv(tmp_path / "counts.csv", index=False)
+    code, out, _ = command(*gm.look(table).commands[0].split()[1:], "--json")
+    found = json.loads(out)
+    assert (code, found["warnings"]) == (0, [])
+    assert [found["params"][name] for name in ("r", "K", "error_sd.N")] == pytest.approx([0.5, 1000, 0.05], rel=0.25)
+
+
+def test_a_curve_is_drawn_beside_the_changes_in_the_mean_of_replicates():
+    model = {"equations": {"N": "growth(N) * N"}, "curves": {"growth": ["decreasing"]}}
+    points = gm.fit_system(jars([0.5] * 3).drop(columns="jar"), model, seed=1)._charts()["curve_growth"]().layers[0]
+    assert len(points.x) == len(DAY) - 1
+    np.testing.assert_allclose(points.y, 0.5 * (1 - points.x / 1000), atol=0.06)
