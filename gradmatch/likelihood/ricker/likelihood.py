@@ -70,6 +70,7 @@ class Likelihood:
     series: Series
     growth: Growth
     order: int
+    widenings: tuple[int, ...] = (1, 2, 4, 8)  # of the grid's margins, tried in turn
 
     @cached_property
     def names(self) -> list[str]:
@@ -130,7 +131,7 @@ class Likelihood:
             steps, deep = np.diff(runs[-1])[0], np.array([series.limit - down])
             drift = np.clip(self.mean(deep, values) - deep, -sigma, 0)[0]
             down = max(down, 3 * swing + sigma * (9 + 7 * np.sqrt(steps)) - drift * steps)
-        for widening in (1, 2, 4, 8):
+        for widening in self.widenings:
             low, high = ends.min() - down * widening, ends.max() + up * widening
             made = grid(lambda z: self.mean(z, values), low, high, sigma, series.limit, swing + 8 * sigma)
             if made is None:

@@ -31,6 +31,11 @@ def maxima(likelihood: Likelihood, nested: Floats | None = None) -> list[Maximum
     with np.errstate(all="ignore"):
         for start in _other_starts(likelihood, ends[0].point):
             with suppress(FitError):
+                if likelihood.series.below.any():
+                    # Crashes far under the limit need a grid that takes seconds a pass, so a narrow one scouts first.
+                    start = replace(likelihood, widenings=(1,)).climb(start, ends[0].axes).point
+                    if likelihood.evaluate(start)[0].sum() < ends[0].loglik - _RULED_OUT:
+                        continue
                 ends.append(likelihood.climb(start, ends[0].axes))
     best = max(ends, key=lambda end: end.loglik + 1e-3 * end.converged + 1e-5 * (end is ends[0]))
     return [best, *(end for end in ends if end is not best)]
