@@ -19,9 +19,6 @@ from gradmatch.rates.refinement.lattice import Lattice
 # Three Gauss-Hermite nodes and their weights, which average a cubic over a normal distribution exactly.
 _NODES, _WEIGHTS = (0.0, -(3**0.5), 3**0.5), (2 / 3, 1 / 6, 1 / 6)
 
-# The births of parents that were never counted err the same way for several steps, so each step's error counts double.
-_UNSEEN_PARENTS = 2
-
 
 @kernel
 def _add_spline(
@@ -159,5 +156,6 @@ class RateNoise:
             rates = np.column_stack([births, sizes * deaths / sizes.sum()])
         rates = np.abs(rates) + 1e-9
         third = rates.sum(axis=1) if self.demographic else np.ones(len(rates))
-        unknown = equation.before_start(context.params) * np.std(rates[:, 0]) * _UNSEEN_PARENTS
+        # Births from parents that were never counted are as unsure as births are varied.
+        unknown = equation.before_start(context.params) * np.std(rates[:, 0])
         return unknown[:, None] ** 2, np.column_stack([rates**2, third])[:, None]

@@ -27,10 +27,10 @@ from gradmatch.rates.refinement.spreading import WIDE, lags_for, seems_wide
 _DELAY_BIAS, _DELAY_BIAS_SHARE = 1 / 8, 0.02
 # In sampling intervals, and at least one delay: a stretch whose errors are taken to be unrelated to the next one's.
 _BLOCK = 8
-# The number of lags allows for errors of 1%. Short of it by this factor, they are still under 10%.
-_TOO_FEW_LAGS = 1.5
+# The number of lags is generous. Short of it by this factor, there is still one for each radian of the fastest swing.
+_TOO_FEW_LAGS = 3
 _ROUNDS_HELD = 12  # at a wide spread: a fit that is going to gain from one has done so by then
-_NOTABLE = 0.1  # a rival set of assumptions with less weight is not worth solving again
+_NOTABLE = 0.02  # a rival set of assumptions with less weight is not worth solving again
 _CHECK_THE_INPUT = "Check the delay and the sampling error."
 
 

@@ -17,9 +17,9 @@ def chain(t, y, births=1.0, deaths=1.0):
 @pytest.fixture(scope="module")
 def counted():
     random, states = np.random.default_rng(1), [np.full(STAGES + 1, 500.0)]
-    for noise in random.gamma(100, 0.01, (400, 2)):
+    for noise in random.gamma(100, 0.01, (500, 2)):
         states.append(solve_ivp(chain, (0, 1), states[-1], args=tuple(noise), rtol=1e-5).y[:, -1])
-    return gm.Counts(np.arange(0, 301, 2), random.poisson(np.array(states)[100::2, 0])), states[-1]
+    return gm.Counts(np.arange(0, 401, 2), random.poisson(np.array(states)[100::2, 0])), states[-1]
 
 
 @pytest.mark.parametrize("spread", [None, 0.5])
