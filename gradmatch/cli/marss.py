@@ -147,6 +147,7 @@ def _with_season(drivers: "Panel | None", y: "Panel", period: Any, ahead: int) -
 
     from gradmatch.data.calendars import following_times
     from gradmatch.data.panel import Panel
+    from gradmatch.forecasting.future import forecast_times
     from gradmatch.likelihood.numerics import duration, grid_places
 
     length = duration(period, "--period", y.clock.time_unit)
@@ -154,6 +155,8 @@ def _with_season(drivers: "Panel | None", y: "Panel", period: Any, ahead: int) -
         raise InputError(f"--period must be more than twice the time between counts, which is {y.clock.interval:.4g}.")
     if drivers is None:
         places, step = grid_places(y.clock, "A MARSS model")
+        made = y.clock._with(count=np.where(np.isnan(y.values).all(axis=1), np.nan, 0))
+        ahead = ahead and round((forecast_times(made, ahead, step)[-1] - y.time[-1]) / step)
         time = np.r_[np.interp(np.arange(places[-1] + 1), places, y.time), following_times(y.clock, ahead, step)]
         clock = y.clock._with(time=time, count=np.zeros(len(time)), _order=np.arange(len(time)))
         drivers = Panel(clock, (), np.empty((len(time), 0)), y.timed)

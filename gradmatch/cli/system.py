@@ -15,7 +15,7 @@ from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 
-_READY_MADE = "predator-prey, competition, chemostat or two-stages"
+_READY_MADE = "predator-prey, competition, chemostat, two-stages, logistic or trend"
 _ready_made = partial(Option, rich_help_panel="Changing a ready-made model")
 _FILES = "fit.json parameters.csv states.csv observations.csv"
 
@@ -30,7 +30,7 @@ def system(
         str | None,
         Option(
             metavar="A,B",
-            help="For a ready-made model: the columns of its two populations, the prey or the young first.",
+            help="For a ready-made model: the columns of its populations, the prey or the young first.",
         ),
     ] = None,
     fix: Annotated[
@@ -135,7 +135,7 @@ def _check_columns(file: Path, wanted: list[str], named: bool, file_format: Any)
     lacking = [name for name in wanted if name not in header and not matching_columns(header, name)]
     if len(lacking) > (0 if named else 1):
         raise InputError(
-            f"{file.name} has no column {' or '.join(map(repr, lacking))}. Name the two populations with --columns, "
+            f"{file.name} has no column {' or '.join(map(repr, lacking))}. Name the populations with --columns, "
             f"from: {', '.join(header)}."
         )
 

@@ -23,7 +23,9 @@ def find_strays(time: Floats, order: Indices | None) -> Mask:
     if len(times) < 5:
         return np.zeros(len(time), bool)
     least = max(_STRAY_SPANS * (times[-1 - tail] - times[tail]), _STRAY_INTERVALS * np.median(gaps))
-    is_wide = gaps > least
+    # Gaps that widen step by step, even tenfold, are those of times that are even in their logs.
+    beside = np.minimum(np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf])
+    is_wide = (gaps > least) & (gaps > (_STRAY_INTERVALS + 1) * beside)
     if order is not None and (np.diff(order[1:-1]) > 0).all():
         # A nearer time is a stray too if it stood among rows that are otherwise in order.
         moved = np.array([order[0] > order[1], order[-1] < order[-2]])

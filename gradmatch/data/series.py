@@ -69,6 +69,7 @@ def read_series(
                 f"Row {found.row_numbers[k]} is infinite in column {heading!r}. Correct it, or leave it empty."
             )
     unread = [name for name in value_columns(table, [*taken, *times])[0] if not table.holds_row_numbers(name)]
+    unread = [name for name in unread if len(set(table.column(name))) > 1]
     clock = read_clock(found, said, replicates=True)._with(_unread=tuple(unread))
     series = {name: frozen(found.values[heading][clock._order]) for name, heading in headings.items()}
     clock = noting_replicates(clock, list(series.values()))

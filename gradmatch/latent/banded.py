@@ -85,3 +85,35 @@ def add_covariances(index: Indices, weights: Floats, inverse: Floats, out: Float
         for b in range(index.shape[1]):
             for a in range(index.shape[1] if weights[i, b] else 0):
                 out[i, a] += weights[i, b] * inverse[index[i, b], width + index[i, a] - index[i, b]]
+
+
+@kernel
+def rotate_in(index: Indices, weights: Floats, order: Indices, band: Floats, values: Floats, row: Floats) -> None:
+    """Rotate the rows, in `order`, into a triangular factor, and leave in `values` what each cannot be fitted by.
+
+    `band` starts at zero, and its last column holds the rotated values. `row` is workspace, and starts at zero.
+    """
+    width = band.shape[1] - 1
+    for i in order:
+        first, last = len(band), 0
+        for a in range(index.shape[1]):
+            if weights[i, a]:
+                row[index[i, a]] += weights[i, a]
+                first, last = min(first, index[i, a]), max(last, index[i, a])
+        j = first
+        while j <= last:
+            if row[j]:
+                length = (band[j, 0] ** 2 + row[j] ** 2) ** 0.5
+                cosine, sine = band[j, 0] / length, row[j] / length
+                for d in range(width):
+                    band[j, d], row[j + d] = (
+                        cosine * band[j, d] + sine * row[j + d],
+                        cosine * row[j + d] - sine * band[j, d],
+                    )
+                    last = max(last, j + d) if row[j + d] else last
+                row[j] = 0.0
+                band[j, width], values[i] = (
+                    cosine * band[j, width] + sine * values[i],
+                    cosine * values[i] - sine * band[j, width],
+                )
+            j += 1

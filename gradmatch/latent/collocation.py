@@ -76,6 +76,11 @@ class StepDerivatives:
     def _by_end(self) -> Floats:
         return self.by_entry[:, :, self.steps.stencil.end]
 
+    @property
+    def stiffness(self) -> Floats:
+        """How many times the error of a state at the end of a step is its residual: 1 in a step that is short."""
+        return np.abs(self.by_entry[:, range(len(self.equations)), self.steps.stencil.end])
+
     def log_jacobian(self) -> float:
         """Of the map from the states to the steps' noise."""
         return float(np.log(np.maximum(np.abs(np.linalg.det(self._by_end)), _LEAST_DETERMINANT)).sum())

@@ -11,9 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.latent.collocation import steps_at
-from gradmatch.latent.iterate import weigh
-from gradmatch.latent.linearised import linearise
 from gradmatch.latent.posterior import Posterior
 
 _MOST_PIECES = 4  # at once: the estimate of a large error is itself rough
@@ -39,12 +36,11 @@ class GridError(NamedTuple):
 
 @np.errstate(all="ignore")
 def grid_error(posterior: Posterior) -> GridError:
-    model, iterate = posterior.model, posterior.iterate
-    steps = steps_at(model, iterate.states, iterate.params)
-    system = linearise(steps, iterate.states, iterate.sites, weigh(model, iterate, steps))
+    model, system, steps = posterior.model, posterior.system, posterior.system.steps.steps
     change = np.column_stack([each.value[:, 0] - each.value[:, 1] for each in system.steps.equations])
+    change /= np.maximum(system.steps.stiffness, 1)  # a stiff field magnifies any error in its state
     bend = np.clip(change * model.grid.widths[:, None] * np.sqrt(3) / 12, -1, 1) * ~model.state_prior.ungoverned
-    present = model.field.lags(iterate.params)[0] == 0
+    present = model.field.lags(posterior.params)[0] == 0
     bent = replace(steps, inputs=steps.inputs + (bend[:, model.field.inputs] * present).T[..., None])
     error, rows = (
         np.nan_to_num(bent.residuals() - system.steps.residuals, posinf=1, neginf=-1),

@@ -1,6 +1,6 @@
 """One stage of the search, and the weights that it gives to the rows of the least-squares problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,21 @@ from gradmatch.latent.observations import Sites
 # The variance of a step that has no noise. It is small enough to pass for zero, in states of order 1, and large
 # enough that the normal equations keep five digits.
 NO_NOISE = 1e-10
+# A step that is stiffer than this would use up three of those digits, so its variance grows with its stiffness.
+_STIFF = 30.0
+# Beyond these a variance is zero or infinite to the arithmetic.
+VARIANCES = (1e-14, 1e14)
+# The correlation ends where the noise could not be told from a drifting field.
+CORRELATIONS = (0.01, 0.95)
+# At the largest radius a parameter may triple in a round, and a state move by twice its scale.
+RADII = (1e-3, 2.0)
+
+
+class Region(NamedTuple):
+    """The largest change that a step may make, and the `penalty` that the last step needed for that."""
+
+    radius: float = RADII[1]
+    penalty: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +45,15 @@ class Iterate:
         that a field which swells for a round does not loosen its own rows.
     correlation
         Of the process noise, from one step to the next.
-    noise_floor
-        The variance of a step that has no noise, if it is of average width. It starts high and is tightened, which
-        spares the search the local optima of trajectory matching.
+    slack, cooling
+        For each state, a variance that is added to a step of average width, unless the state's noise is estimated.
+        Each round divides it by `cooling`. That spares the search the local optima of trajectory matching.
+    warm
+        Whether the search began near a mode.
+    history
+        The point and the move of each of the last rounds, if they were near the mode.
+    distance
+        The square of the last `move` in standard errors, with that of the states.
     damping
         The share of each step that is taken.
     move
@@ -46,9 +67,14 @@ class Iterate:
     variances: Floats
     correlation: float
     sites: tuple[Sites, ...]
-    noise_floor: float
+    slack: Floats
+    cooling: float
     damping: float = 1.0
+    region: Region = field(default_factory=Region)
     move: Floats | None = None
+    warm: bool = False
+    history: tuple[tuple[Floats, Floats], ...] = ()
+    distance: float = np.inf
     rounds: int = 0
     converged: bool = False
 
@@ -67,6 +93,8 @@ class Weighting(NamedTuple):
         Of each step's row with the one a step earlier.
     mean_shapes
         Of the process noise's components.
+    slack
+        Of each step's row.
     """
 
     scale: Floats
@@ -74,6 +102,14 @@ class Weighting(NamedTuple):
     honesty: Floats
     correlation: Floats
     mean_shapes: Floats
+    slack: Floats
+
+    def stiffened(self, stiffness: Floats) -> "Weighting":
+        """A step's residual is `stiffness` times the error of its state, and so is the slack that it needs."""
+        if stiffness.max() <= (1 if self.slack.any() else _STIFF):
+            return self
+        more = self.slack * np.maximum(stiffness**2 - 1, 0) + NO_NOISE * np.maximum((stiffness / _STIFF) ** 2 - 1, 0)
+        return self._replace(scale=(self.scale**-2 + np.pad(more, (0, len(self.scale) - len(more)))) ** -0.5)
 
 
 def noise_parts(steps: Steps, state_sd: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
@@ -93,11 +129,11 @@ def weigh(model: Model, iterate: Iterate, steps: Steps) -> Weighting:
     shares = np.zeros((len(variance), len(iterate.variances)))
     known, shapes, means = noise_parts(steps, iterate.state_sd, iterate.root)
     total = known + shapes @ iterate.variances[process]
-    floor = (iterate.noise_floor - NO_NOISE) * model.relative_widths
-    variance[rows] = np.where(total > 0, total + NO_NOISE, floor + NO_NOISE)
+    slack = np.outer(model.grid.widths / model.grid.widths.mean(), iterate.slack).ravel() * ~shapes.any(axis=1)
+    variance[rows] = total + slack + NO_NOISE
     shares[rows, process] = shapes * iterate.variances[process] / variance[rows, None]
     for sites, own, columns in zip(iterate.sites, model.series_rows, of_series, strict=True):
         variance[own], honesty[own] = sites.variance, sites.weight
         shares[own, columns] = sites.working.shapes * sites.dispersions / sites.honest_variance[:, None]
     variance[model.first_rows] = model.state_prior.first_sd.ravel() ** 2
-    return Weighting(variance**-0.5, shares, honesty, np.where(model.follows, iterate.correlation, 0.0), means)
+    return Weighting(variance**-0.5, shares, honesty, np.where(model.follows, iterate.correlation, 0.0), means, slack)

@@ -18,6 +18,8 @@ from gradmatch.latent.iterate import Weighting
 from gradmatch.latent.model import DivergenceError, Model
 from gradmatch.latent.observations import Sites
 
+_NEGLIGIBLE = 1e-9  # of a row's largest weight: what rounding leaves on the neighbours of an observed node
+
 
 def observed_inputs(model: Model, states: Floats) -> list[Floats]:
     """For each series, the states at its times, as the inputs of its function."""
@@ -39,7 +41,10 @@ def all_residuals(model: Model, sites: Sequence[Sites], states: Floats, params: 
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Before weighting, a row is ``raw_residuals + raw_weights @ dz[raw_index] + raw_columns @ dparams``."""
+    """Before weighting, a row is ``raw_residuals + raw_weights @ dz[raw_index] + raw_columns @ dparams``.
+
+    `restraint` is a further precision of each state's move.
+    """
 
     model: Model
     weighting: Weighting
@@ -48,6 +53,7 @@ class Linearised:
     raw_weights: Floats
     raw_columns: Floats
     raw_residuals: Floats
+    restraint: float = 0.0
 
     @cached_property
     def correlated(self) -> bool:
@@ -86,6 +92,7 @@ class Linearised:
         index, weights = self.rows
         band = np.zeros((len(self.model.grid) * self.model.n_states, int(np.ptp(index, axis=1).max()) + 1))
         banded.add_normal_matrix(index, weights, band)
+        band[:, 0] += self.restraint
         factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
         if failed or not np.isfinite(factor[0].sum() + self.raw_columns.sum() + self.raw_residuals.sum()):
             raise DivergenceError("The estimated states broke down.")
@@ -139,6 +146,22 @@ class Linearised:
             variance = variance + np.sum((self.eliminated[0][:, :-1] @ root) ** 2, axis=1)
         return np.sqrt(variance).reshape(-1, self.model.n_states)
 
+    def prediction_errors(self) -> Floats:
+        """Each whitened row's distance from what the rows before it in time predict, in standard deviations.
+
+        The parameters are taken as known. A row that brings in a new state predicts nothing, and has 0.
+        """
+        index, weights = self.rows
+        weights = weights * (np.abs(weights) > _NEGLIGIBLE * np.abs(weights).max(axis=1, keepdims=True))
+        last = np.where(weights != 0, index, 0).max(axis=1) // self.model.n_states
+        observed = np.zeros(len(last), bool)
+        observed[self.model.step_rows.stop : self.model.first_rows.start] = True
+        errors, band = -self.whiten(self.raw_residuals), np.zeros((len(self.factor), self.factor.shape[1] + 1))
+        banded.rotate_in(
+            index, weights, np.lexsort((observed, last)), band, errors, np.zeros(len(band) + band.shape[1])
+        )
+        return errors
+
     def first_covariances(self) -> Floats:
         """Of each segment's first states, given the parameters."""
         own, middle = np.arange(self.model.n_states), self.factor.shape[1] - 1
@@ -165,4 +188,5 @@ def linearise(steps: Steps, states: Floats, sites: Sequence[Sites], weighting: W
         index[rows] = own_index.reshape(length, used)[:, np.minimum(np.arange(width), used - 1)]
         weights[rows, :used], columns[rows] = own_weights.reshape(length, used), by_param.reshape(columns[rows].shape)
     residuals = all_residuals(model, sites, states, steps.params, found.residuals)
+    weighting = weighting.stiffened(found.stiffness.ravel())
     return Linearised(model, weighting, found, index, weights, columns, residuals)

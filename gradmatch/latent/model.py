@@ -54,6 +54,9 @@ class Parameters:
 
     A flat prior favours a model whose estimates are large, since their posterior is then wide. To undo that,
     `log_reweighting(params)` is added to the log evidence. The estimates are left as they are.
+
+    With `resolution`, no round multiplies or divides a parameter by much, which keeps a poor start from running off or
+    collapsing onto a bound. For each parameter it holds a size below which it counts as about zero.
     """
 
     rows: Floats
@@ -63,6 +66,7 @@ class Parameters:
     penalties: tuple[Penalty, ...] = ()
     leeway: float = 0.0
     log_reweighting: Callable[[Floats], float] | None = None
+    resolution: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +88,10 @@ class StatePrior:
 @dataclass(frozen=True, eq=False)
 class Model:
     """With ``restricted=False``, the parameters and the observations' dispersions are plain maximum likelihood
-    estimates, with the states held at their mode. That suits only a model with no process noise.
+    estimates, with the states held at their mode. That suits only a model with no process noise. With
+    ``full=True``, the noises' variances maximise the likelihood in which the states alone are integrated out.
+
+    The search stops when the square of a round's move, in standard errors, is below `tolerance`.
     """
 
     grid: Grid
@@ -94,6 +101,8 @@ class Model:
     parameters: Parameters
     state_prior: StatePrior
     restricted: bool = True
+    full: bool = False
+    tolerance: float = 0.01
 
     @property
     def n_states(self) -> int:
@@ -111,11 +120,6 @@ class Model:
     @cached_property
     def first_rows(self) -> slice:
         return _slices(self.series_rows[-1].stop, [self.state_prior.first_mean.size])[0]
-
-    @cached_property
-    def relative_widths(self) -> Floats:
-        """For each step's row, the step's width over the average."""
-        return (self.grid.widths / self.grid.widths.mean()).repeat(self.n_states)
 
     @cached_property
     def row_nodes(self) -> Indices:

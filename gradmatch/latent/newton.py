@@ -20,8 +20,11 @@ from gradmatch.splines.program import Projection, nearest_point
 _JITTER = 1e-11
 # A step that must be cut to a hundredth is not worth taking: the next round's weights will differ by more.
 _HALVINGS = 7
-# Each correction gains one order in the step's length, and three reach rounding error for any step that helps.
-_CORRECTIONS = 3
+# Corrections go on while each halves what the step falls short by. One with no noise may have ten digits to make up.
+_CORRECTIONS = 12
+# A step that gains this share of what was foreseen needs no correcting.
+_GOOD_GAIN = 0.5
+_ROUNDING = 1e-14  # of the cost
 
 
 class PriorRows(NamedTuple):
@@ -75,11 +78,16 @@ class Proposal:
     move: Floats
 
 
-def propose(system: Linearised, prior: PriorRows, params: Floats, slope: Floats) -> Proposal:
+def propose(
+    system: Linearised, prior: PriorRows, params: Floats, slope: Floats, held: Floats | float = 0.0
+) -> Proposal:
+    """`held` is a further precision of each parameter's move."""
     left = system.eliminated[1]
     products = left.T @ left
+    if system.restraint:
+        products += system.restraint * system.eliminated[0].T @ system.eliminated[0]
     information, gradient = products[:-1, :-1], products[-1, :-1] + slope
-    curvature = information + prior.rows.T @ prior.rows
+    curvature = information + prior.rows.T @ prior.rows + held * np.eye(len(params))
     root = np.zeros(curvature.shape)
     if len(params):
         upper, failed = lapack.dpotrf(curvature + _JITTER * np.diag(np.diag(curvature)), clean=True)
@@ -94,20 +102,26 @@ def propose(system: Linearised, prior: PriorRows, params: Floats, slope: Floats)
 
 
 class Point(NamedTuple):
-    """Where a step of `length` ends. `residuals` are those of every row, before weighting."""
+    """Where a step of `length` ends. `residuals` are those of every row, before weighting.
+
+    `gain` is the fall in the cost, as a share of what was foreseen.
+    """
 
     states: Floats
     params: Floats
     residuals: Floats
     length: float
+    gain: float = 0.0
 
 
-def line_search(proposal: Proposal, states: Floats, sites: Sequence[Sites], longest: float) -> Point:
+def line_search(
+    proposal: Proposal, states: Floats, sites: Sequence[Sites], longest: float, halvings: int = _HALVINGS
+) -> Point:
     """Halve the step until it lowers the cost.
 
-    With little process noise the states lie in a narrow curved valley, which any straight step leaves. A failed
-    step is therefore first bent back, by regressing the error of the linearisation on the states (a second-order
-    correction).
+    With little process noise the states lie in a narrow curved valley, which any straight step leaves. A step
+    that gains too little is therefore first bent back, by regressing the error of the linearisation on the states (a
+    second-order correction).
     """
     system, model, prior = proposal.system, proposal.system.model, proposal.prior
     shift, ending = (part @ np.append(proposal.move, 1) for part in system.eliminated)
@@ -118,16 +132,20 @@ def line_search(proposal: Proposal, states: Floats, sites: Sequence[Sites], long
         return float(white @ white + misfit @ misfit + 2 * (proposal.slope + prior.slope) @ params)
 
     before = cost(beginning, proposal.params)
-    for length in longest * 0.5 ** np.arange(_HALVINGS):
+    for length in longest * 0.5 ** np.arange(halvings):
         trial, params = states - length * shift.reshape(states.shape), proposal.params + length * proposal.move
-        expected, least = beginning + length * (ending - beginning), np.inf
+        expected, least, best = beginning + length * (ending - beginning), np.inf, None
+        foreseen = max(before - cost(expected, params), _ROUNDING * abs(before))
         for _ in range(1 + _CORRECTIONS):
             residuals = all_residuals(model, sites, trial, params, steps.moved(trial, params).residuals())
             white = system.whiten(residuals)
-            after = cost(white, params)
-            if after < before:
-                return Point(trial, params, residuals, float(length))
-            if not after < least:
+            if not (after := cost(white, params)) < least:
                 break
-            trial, least = trial - system.regress((white - expected)[:, None])[0].reshape(states.shape), after
+            slowing = least - after < after - (before - foreseen)
+            least, best = after, Point(trial, params, residuals, float(length), (before - after) / foreseen)
+            if best.gain > _GOOD_GAIN or slowing:
+                break
+            trial = trial - system.regress((white - expected)[:, None])[0].reshape(states.shape)
+        if best and best.gain > 0:
+            return best
     return Point(states, proposal.params, system.raw_residuals, 0.0)

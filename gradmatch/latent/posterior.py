@@ -1,7 +1,8 @@
 """What the solver returns: the mode, its curvature and the Laplace marginal likelihood."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_banded
@@ -10,7 +11,7 @@ from gradmatch.core.arrays import Floats
 from gradmatch.latent.collocation import steps_at
 from gradmatch.latent.densities import normal_log_density
 from gradmatch.latent.iterate import Iterate, weigh
-from gradmatch.latent.linearised import linearise
+from gradmatch.latent.linearised import Linearised, linearise
 from gradmatch.latent.model import Model
 from gradmatch.latent.newton import Proposal
 from gradmatch.latent.observations import Sites
@@ -46,6 +47,8 @@ class Posterior:
         The log marginal likelihood, with the states and the parameters integrated out.
     log_likelihood
         With the parameters and each segment's first states at their estimates, and the other states integrated out.
+    log_posterior
+        Of the parameters, up to a constant: what the search for them maximises.
     laplace_corrected
         False if the parameters were fitted to the likeliest states alone.
     iterate
@@ -72,6 +75,7 @@ class Posterior:
     sites: tuple[Sites, ...]
     log_evidence: float
     log_likelihood: float
+    log_posterior: float
     laplace_corrected: bool
     rounds: int
     converged: bool
@@ -91,6 +95,26 @@ class Posterior:
         """The effective degrees of freedom of each parameter."""
         return np.sum((self.information @ self.root) * self.root, axis=1)
 
+    @cached_property
+    @np.errstate(all="ignore")
+    def system(self) -> Linearised:
+        """The least-squares problem at the mode. It is large, so it is built again only if it is wanted."""
+        iterate = self.iterate
+        steps = steps_at(self.model, iterate.states, iterate.params).averaged(iterate.state_sd)
+        return linearise(steps, iterate.states, iterate.sites, weigh(self.model, iterate, steps))
+
+    def gain_without_restriction(self) -> float:
+        """About how far the log-likelihood would rise if the noises' variances took the parameters as known."""
+        system = self.system
+        score = np.sum((system.eliminated[1][:, :-1] @ self.root) ** 2, axis=1) @ system.weighting.shares / 2
+        return float(score @ self.log_variance_covariance @ score / 2)
+
+    def moved(self, place: int, value: float) -> tuple[Floats, Floats]:
+        """The states and parameters that go, to first order, with another value of one parameter."""
+        covariances = self.root @ self.root[place]
+        move = covariances * (value - self.params[place]) / covariances[place]
+        return self.states - (self.system.eliminated[0][:, :-1] @ move).reshape(self.states.shape), self.params + move
+
     def latest(self, times: Mapping[int, Floats]) -> list[tuple[Floats, Floats, Floats]]:
         """The joint posterior of the states at `times` near the end of each segment, from which a forecast starts.
 
@@ -98,9 +122,7 @@ class Posterior:
         (standard normals)``. There is a row for each time and state, and then one for each state's standardised noise
         in the last step. The root is lower triangular.
         """
-        model, iterate, grid, size = self.model, self.iterate, self.model.grid, self.model.n_states
-        steps = steps_at(model, iterate.states, iterate.params).averaged(iterate.state_sd)
-        system, found = linearise(steps, iterate.states, iterate.sites, weigh(model, iterate, steps)), []
+        iterate, grid, size, system, found = self.iterate, self.model.grid, self.model.n_states, self.system, []
         for segment, time in times.items():
             nodes, weights = grid.interpolation(np.full(len(time), segment), time)
             end = grid.first[segment] + grid.sizes[segment]
@@ -154,10 +176,11 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
         sites=iterate.sites,
         log_evidence=log_evidence,
         log_likelihood=log_likelihood,
+        log_posterior=log_evidence - float(np.log(np.diag(root)).sum()) if model.restricted else log_likelihood,
         laplace_corrected=corrected,
         rounds=iterate.rounds,
         converged=iterate.converged,
-        iterate=iterate,
+        iterate=replace(iterate, history=()),
     )
 
 

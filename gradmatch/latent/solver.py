@@ -6,43 +6,65 @@ and the parameters, take a Newton step in the variances, and renew the Gaussian 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats
+from gradmatch.latent.acceleration import accelerated
 from gradmatch.latent.collocation import steps_at
 from gradmatch.latent.densities import Fitted
-from gradmatch.latent.iterate import NO_NOISE, Iterate, noise_parts, weigh
+from gradmatch.latent.iterate import CORRELATIONS, NO_NOISE, VARIANCES, Iterate, noise_parts, weigh
 from gradmatch.latent.linearised import linearise, observed_values
 from gradmatch.latent.model import AliasingError, DivergenceError, Model
-from gradmatch.latent.newton import Point, Proposal, line_search, nearest_allowed, prior_rows, propose
+from gradmatch.latent.newton import (
+    Point,
+    Proposal,
+    nearest_allowed,
+    prior_rows,
+    propose,
+)
 from gradmatch.latent.observations import Sites
 from gradmatch.latent.posterior import Posterior, posterior_at
+from gradmatch.latent.trust import trusted_step
 from gradmatch.latent.variances import LONGEST_STEP, variance_score
 
 # Nearly every fit settles within 40 rounds; one that needs this many is wandering.
 MOST_ROUNDS = 150
-# The search stops when a round's move is under a tenth of a standard error, all directions taken together.
-_TOLERANCE = 0.01
 # A squared distance in standard errors within which the parameters count as near their optimum.
-_NEAR = 30.0
-# The weights follow the estimates, and can set up a swing. Each reversal shortens later steps, down to a limit.
-_DAMPING, _LEAST_DAMPING = 0.7, 0.15
+NEAR = 30.0
+# The weights follow the estimates, and can set up a swing. After the first rounds, each reversal shortens later
+# steps, down to a limit.
+_FREE_ROUNDS, _DAMPING, _LEAST_DAMPING = 8, 0.7, 0.15
 # Before the first round, the states are taken to be known to 1%.
 _FIRST_SD = 0.01
-# The correlation starts halfway, and ends where the noise could not be told from a drifting field.
-_FIRST_CORRELATION, _CORRELATIONS = 0.5, (0.01, 0.95)
+_FIRST_CORRELATION = 0.5  # halfway
 # A state that relaxes at rate d under noise that fades at rate a looks the same with the two swapped. The noise's
 # mean square is (a + d) / a times that of the state's changes, so above this it has clearly taken the slower one.
 _MOST_NOISE = 3.0
 # Noise should average zero. If its mean is over this share of the changes' mean size, it is doing the field's work.
 _MOST_DRIFT = 1 / 3
-# Beyond these a variance is zero or infinite to the arithmetic.
-_VARIANCES = (1e-14, 1e14)
+# A round divides the slack by the first within a standard error of the optimum, and by the second before that.
+_COOLING, _EARLY_COOLING = 10.0, 4.0
+_MOST_SLACK = 0.1  # in one step, of a state of order 1: with more, the equations would say nothing
+# A squared distance in standard errors within which the rounds are linear enough to be accelerated.
+_LINEAR = 1e3
+
+
+class Cooling(NamedTuple):
+    """A start with much process noise: each state's variance in a step, and what early rounds divide it by."""
+
+    variances: Floats
+    factor: float
 
 
 def fit(
-    model: Model, states: Floats, params: Floats, like: Posterior | None = None, rounds: int = MOST_ROUNDS
+    model: Model,
+    states: Floats,
+    params: Floats,
+    like: Posterior | None = None,
+    rounds: int = MOST_ROUNDS,
+    cooling: Cooling | None = None,
 ) -> Posterior:
     """Find the mode, starting from these states (nodes, states) and parameters.
 
@@ -55,13 +77,19 @@ def fit(
         If that fails too. A search that only runs out of `rounds` returns with ``converged=False``.
     """
     with np.errstate(all="ignore"):
-        start = first_iterate(model, states, params, like)
+        start = first_iterate(model, states, params, like, cooling)
         try:
             return _search(model, start, model.restricted, rounds)
         except DivergenceError as error:
             if not model.restricted or isinstance(error, AliasingError):
                 raise
             return _search(model, start, False, rounds)
+
+
+def resume(posterior: Posterior, rounds: int = MOST_ROUNDS) -> Posterior:
+    """Go on with a search that ran out of rounds, until it has had this many in all."""
+    with np.errstate(all="ignore"):
+        return _search(posterior.model, posterior.iterate, posterior.laplace_corrected, rounds)
 
 
 def _search(model: Model, iterate: Iterate, corrected: bool, rounds: int) -> Posterior:
@@ -78,7 +106,9 @@ def _search(model: Model, iterate: Iterate, corrected: bool, rounds: int) -> Pos
         raise DivergenceError("The estimates broke down.") from error
 
 
-def first_iterate(model: Model, states: Floats, params: Floats, like: Posterior | None) -> Iterate:
+def first_iterate(
+    model: Model, states: Floats, params: Floats, like: Posterior | None, cooling: Cooling | None = None
+) -> Iterate:
     params = nearest_allowed(model.parameters, np.eye(len(params)), params)
     state_sd, root = np.full(states.shape, _FIRST_SD), np.zeros((len(params), 0))
     if like is not None and like.states.shape == states.shape:
@@ -96,7 +126,7 @@ def first_iterate(model: Model, states: Floats, params: Floats, like: Posterior 
         units = np.concatenate([means, np.ones(len(variances) - len(means))])
         given = np.array([like.variances.get(name, np.nan) for name in model.variance_names]) * units
         variances = np.where(np.isnan(given), variances, given)
-    variances = np.clip(variances, *_VARIANCES)
+    variances = np.clip(variances, *VARIANCES)
 
     sites = []
     for k, (series, mean) in enumerate(zip(model.observations, observed_values(model, states, params), strict=True)):
@@ -107,11 +137,25 @@ def first_iterate(model: Model, states: Floats, params: Floats, like: Posterior 
         own = Sites(series, fitted, variances[model.variance_slices[k + 1]], slips)
         fresh = series.slips and not slips.any()
         sites.append(replace(own, slip_probability=own.slip_posterior(own.slip_rate)) if fresh else own)
-    exact = (known == 0) & ~involved.any(axis=1)
-    floor = max(float(squares[exact].mean()), NO_NOISE) if exact.any() else NO_NOISE
-    correlation = (like and like.correlation) or _FIRST_CORRELATION
+    exact = ((known == 0) & ~involved.any(axis=1)).reshape(-1, model.n_states)
+    slack = exact.any(axis=0) * min(float(squares[exact.ravel()].mean()) if exact.any() else 0.0, _MOST_SLACK)
+    if cooling is not None:
+        slack, hot = cooling.variances, np.tile(cooling.variances, len(exact))
+        variances[: len(process)] = hot @ involved / np.maximum(involved.sum(axis=0), 1)
+        slack = slack * ~involved.any(axis=1).reshape(exact.shape).all(axis=0)
+    correlation = ((like and like.correlation) or _FIRST_CORRELATION) * model.noise.autocorrelated
+    factor, warm = _EARLY_COOLING if cooling is None else cooling.factor, like is not None
     return Iterate(
-        states, state_sd, params, root, variances, correlation * model.noise.autocorrelated, tuple(sites), floor
+        states,
+        state_sd,
+        params,
+        root,
+        variances,
+        correlation,
+        tuple(sites),
+        slack * (slack > NO_NOISE),
+        factor,
+        warm=warm,
     )
 
 
@@ -124,28 +168,36 @@ def _propose(model: Model, iterate: Iterate, corrected: bool) -> Proposal:
 
 def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
     """One round."""
-    proposal = _propose(model, iterate, corrected and iterate.rounds > 0)
-    point = line_search(proposal, iterate.states, iterate.sites, iterate.damping)
+    proposal = _propose(model, iterate, corrected and (iterate.rounds > 0 or iterate.warm))
+    longest = iterate.damping if model.restricted else 1.0  # with no Laplace term, the cost itself guards the step
+    point, region = trusted_step(proposal, iterate.states, iterate.sites, longest, iterate.region)
     state_sd, leverage = proposal.system.state_sd(), proposal.system.leverage(proposal.root)
     score = variance_score(proposal, point, leverage)
     step = score.step()
     # Curves that are loosened while still far from their optimum wander off after the noise.
     penalties, remaining = model.variance_slices[-1], proposal.move @ proposal.curvature @ proposal.move
-    step[penalties] = np.minimum(step[penalties], LONGEST_STEP / (1 + remaining / _NEAR))
+    step[penalties] = np.minimum(step[penalties], LONGEST_STEP / (1 + remaining / NEAR))
 
-    variances = np.clip(iterate.variances * np.exp(iterate.damping * step[: len(iterate.variances)]), *_VARIANCES)
+    variances = np.clip(iterate.variances * np.exp(iterate.damping * step[: len(iterate.variances)]), *VARIANCES)
     correlation = iterate.correlation
     if model.noise.autocorrelated:
         _refuse_aliasing(model, point)
-        correlation = float(np.clip(1 - (1 - correlation) * np.exp(-iterate.damping * step[-1]), *_CORRELATIONS))
+        correlation = float(np.clip(1 - (1 - correlation) * np.exp(-iterate.damping * step[-1]), *CORRELATIONS))
         step[-1] = np.log((1 - iterate.correlation) / (1 - correlation)) / iterate.damping
     sites = _renewed_sites(model, iterate, point, leverage, variances)
 
     move = np.append(proposal.move, step)
     weighted = np.append(proposal.curvature @ proposal.move, score.information @ step)
-    reversed_ = iterate.move is not None and weighted @ iterate.move < -weighted @ move / 2
-    distance = weighted @ move + _other_moves(iterate, point, state_sd, sites)
-    return replace(
+    held = region.penalty > 0 or point.length < longest
+    shift = proposal.system.eliminated[0][:, -1] if region.penalty else (point.states - iterate.states).ravel()
+    distance = float(weighted @ move) + _other_moves(iterate, shift / state_sd.ravel(), sites)
+    reverses = iterate.move is not None and bool(weighted @ iterate.move < -weighted @ move / 2)
+    # At a kink the move never shrinks, but one that reverses has the mode within the part of it that is taken.
+    close = distance * (iterate.damping**2 if reverses else 1) < model.tolerance
+    # A swing that is dying away quickly needs no damping.
+    swings = reverses and iterate.rounds > _FREE_ROUNDS and not (iterate.history and distance < iterate.distance / 2)
+    slack = iterate.slack / (_COOLING if remaining < 1 else iterate.cooling)
+    new = replace(
         iterate,
         states=point.states,
         state_sd=state_sd,
@@ -154,14 +206,17 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
         variances=variances,
         correlation=correlation,
         sites=sites,
-        noise_floor=max(iterate.noise_floor / (10 if point.length == iterate.damping else 2), NO_NOISE),
-        damping=max(iterate.damping * _DAMPING, _LEAST_DAMPING)
-        if reversed_ and iterate.rounds > 8
-        else iterate.damping,
+        slack=slack * (slack > NO_NOISE),
+        damping=max(iterate.damping * _DAMPING, _LEAST_DAMPING) if swings else iterate.damping,
+        region=region,
         move=move,
+        history=(),
+        distance=distance,
         rounds=iterate.rounds + 1,
-        converged=bool(distance < _TOLERANCE and iterate.rounds > 0 and iterate.noise_floor == NO_NOISE),
+        converged=bool(close and iterate.rounds > 0 and not iterate.slack.any()),
     )
+    is_linear = iterate.rounds > 0 and distance < _LINEAR and not (held or iterate.slack.any())
+    return accelerated(iterate, new, proposal, score) if is_linear and model.restricted and not new.converged else new
 
 
 def _refuse_aliasing(model: Model, point: Point, most_drift: float = np.inf) -> None:
@@ -172,12 +227,12 @@ def _refuse_aliasing(model: Model, point: Point, most_drift: float = np.inf) -> 
         raise AliasingError("Noise that lasts cannot be told from the rates themselves.")
 
 
-def _other_moves(iterate: Iterate, point: Point, state_sd: Floats, sites: Sequence[Sites]) -> float:
+def _other_moves(iterate: Iterate, shift: Floats, sites: Sequence[Sites]) -> float:
     """The mean squared move of the states in their standard deviations, plus the largest of any slip's chance."""
     slips = [
         np.abs(new.slip_probability - old.slip_probability).max() for new, old in zip(sites, iterate.sites, strict=True)
     ]
-    return float(np.mean(((point.states - iterate.states) / state_sd) ** 2) + max(slips) ** 2)
+    return float(np.mean(shift**2) + max(slips) ** 2)
 
 
 def _renewed_sites(

@@ -46,6 +46,7 @@ def variance_score(proposal: Proposal, point: Point, leverage: Floats) -> Varian
     score, shape = np.zeros(size), np.full(size, VARIANCE_SHAPE * model.restricted)
     working, of_prior = np.zeros((len(white), size)), np.zeros((len(prior.rows), size))
 
+    leverage = system.leverage(root[:, :0]) if model.full else leverage
     excess = white**2 + leverage * model.restricted - weighting.honesty
     score[:n_variances], working[:, :n_variances] = excess @ weighting.shares / 2, white[:, None] * weighting.shares / 2
     misfit, spread = prior.rows @ point.params - prior.target, prior.rows @ root

@@ -154,8 +154,8 @@ class _Map:
             recent.append(drawn() if np.isnan(count) else count)
         paths = np.empty((len(points), len(future.time)))
         for row, jumps in enumerate(future.jumps(self.step)):
-            for _ in range(jumps):
-                recent.append(future.managed(self.unit * drawn(), row, self.step) / self.unit)
+            for part in range(jumps):
+                recent.append(future.managed(self.unit * drawn(), row, self.step, part, jumps) / self.unit)
             paths[:, row] = self.unit * recent[-1]
         return paths
 

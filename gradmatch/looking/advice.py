@@ -161,7 +161,7 @@ def _unseen(main: Features) -> tuple[list[str], str]:
         said += " Zeros are left out, which hides the lowest sizes."
         if "--gaps" not in options:
             least = repr(float(counts.count[counts.count > 0].min())).removesuffix(".0")
-            said += f" --zeros below --detection-limit {least} keeps them, but its test can take an hour."
+            said += f" --zeros below --detection-limit {least} keeps them, but its test can take minutes."
         options += ["--zeros", "missed"]
     return options, said
 

@@ -38,7 +38,8 @@ def choose_noise(mode: Mode) -> Mode:
         model = replace(model, **{table: entries | {name: replace(entries[name], **settings)}})
         trial = onward(best, replace(best.equations, model=model), _TRIAL_ROUNDS)
         trial = onward(trial) if trial and trial.evidence > best.evidence else None
-        if trial and trial.converged:
+        # The evidence alone also rises when a change leaves the parameters less determined.
+        if trial and trial.converged and trial.score > best.score:
             weighed.append((trial, trial.evidence - cost - _MARGIN))
             if trial.evidence - _MARGIN > best.evidence:
                 best, cost = trial, cost + _MARGIN

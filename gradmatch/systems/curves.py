@@ -10,12 +10,14 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import factorial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gradmatch.core.arrays import Floats, as_floats, frozen
+from gradmatch.core.compiling import compiler
 from gradmatch.core.errors import ExtrapolationWarning, InputError
 from gradmatch.splines.basis import Basis, Spline, TiedBasis, UnitBasis
 from gradmatch.splines.shapes import Shape, shape_rows
@@ -26,6 +28,40 @@ KNOTS = 8
 OFFSET = 0.5  # of the median argument
 _LEAST_OFFSET = 1e-3  # of the greatest argument, so that the knots span three decades at most
 CURVATURE_RANGE = 0.5  # the share of the knots over which the correlation of the curvature falls to 1/e
+
+
+@compiler(allocates=False, error_model="numpy", fastmath={"contract"})
+def _evaluate(starts: Floats, cubics: Floats, x: Floats, derivative: int, out: Floats) -> None:
+    piece = 0
+    for i in range(len(x)):
+        while piece > 0 and x[i] < starts[piece]:
+            piece -= 1
+        while piece < len(starts) - 1 and x[i] >= starts[piece + 1]:
+            piece += 1
+        u = x[i] - starts[piece]
+        for j in range(out.shape[1]):
+            c0, c1, c2, c3 = cubics[piece, 0, j], cubics[piece, 1, j], cubics[piece, 2, j], cubics[piece, 3, j]
+            out[i, j] = c1 + u * (2 * c2 + 3 * u * c3) if derivative else c0 + u * (c1 + u * (c2 + u * c3))
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Cubics in the distance from each of `starts`, shaped (pieces, powers, ...). The first piece also serves below.
+
+    A fit evaluates its curves thousands of times, and this is ten times as quick as their B-splines.
+    """
+
+    starts: Floats
+    cubics: Floats
+
+    def __call__(self, x: Floats, derivative: int = 0) -> Floats:
+        cubics = self.cubics.reshape(len(self.starts), 4, -1)
+        out = np.empty((np.size(x), cubics.shape[2]))
+        _evaluate(self.starts, cubics, np.array(x, float, order="C").ravel(), derivative, out)
+        return out.reshape(np.shape(x) + self.cubics.shape[2:])
+
+    def combined(self, coefficients: Floats) -> "Piecewise":
+        return Piecewise(self.starts, self.cubics @ coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +96,15 @@ class CurveSpace:
         if self.curve.zero_at_zero and self.lower < 0:
             return Basis(TiedBasis(knots, False, -self.lower / width), self.lower, self.upper)
         return Basis(UnitBasis(knots, self.curve.zero_at_zero), self.lower, self.upper)
+
+    @cached_property
+    def functions(self) -> Piecewise:
+        """Those of `basis`, with the straight lines beyond its ends."""
+        starts = np.r_[self.lower, self.basis.breaks]
+        cubics = np.stack([self.basis.matrix(starts, order) / factorial(order) for order in range(4)], axis=1)
+        cubics[1:-1, 3] = self.basis.matrix((starts[1:-1] + starts[2:]) / 2, 3) / 6  # it jumps at the knots
+        cubics[[0, -1], 2:] = 0.0
+        return Piecewise(starts, cubics)
 
     @property
     def size(self) -> int:

@@ -15,9 +15,6 @@ from gradmatch.systems.groups import group_warnings
 from gradmatch.systems.model import Model
 from gradmatch.systems.problem import detection_limit
 
-# Residuals are too alike if their correlation is over this, and three standard errors above zero. At 0.3, standard
-# errors are a third too small.
-_CORRELATION = 0.3
 _VALUES_PER_PARAMETER = 3  # with fewer, AIC and intervals from the curvature are known to be unreliable
 
 
@@ -32,12 +29,12 @@ def diagnosed(estimate: SystemEstimate, asked: Model, refit: Callable[[Data], Sy
     warnings += [*map(_weak, estimate.weak), *_held_noise(estimate, asked)]
     warnings += [*_bounds(estimate), *_wild(estimate, refit), *_slips(estimate), *_extinct(estimate)]
     if estimate.method == "joint":
-        warnings += [*_correlated(estimate), *_few_values(estimate), *group_warnings(estimate)]
+        warnings += [*estimate.misfit, *_few_values(estimate), *group_warnings(estimate)]
     read = [note for note in estimate.data.clock.notes if note not in warnings]
     return replace(
         estimate,
         warnings=tuple(warnings),
-        notes=(*read, *_chosen(estimate, asked), *_notes(estimate), *_too_dense(estimate)),
+        notes=(*read, *_chosen(estimate, asked), *estimate.notes, *_notes(estimate), *_too_dense(estimate)),
     )
 
 
@@ -130,20 +127,6 @@ def _extinct(estimate: SystemEstimate) -> Iterator[str]:
                 f"A state of this model never reaches zero, and a zero {meaning} the detection limit, {limit}. So the "
                 "later states, and any recovery in a forecast, are of a population that may be gone, and the zeros "
                 "distort the rates and the noise. Fit again without them, to see how much.",
-            )
-
-
-def _correlated(estimate: SystemEstimate) -> Iterator[str]:
-    for name, column in estimate.columns.items():
-        rows = np.flatnonzero(np.isfinite(column.residual) & (column.slip < 0.5))
-        residual, paired = column.residual[rows], np.diff(estimate.data.group[rows]) == 0
-        correlation = (residual[1:] * residual[:-1]) @ paired / max(residual @ residual, 1e-300)
-        if correlation > max(_CORRELATION, 3 / np.sqrt(max(paired.sum(), 1))):
-            given = any(state.sd is not None for state in estimate.model.states.values())
-            remedy = "Let the process noise be estimated, or look" if given else "Look"
-            yield (
-                f"The residuals of {name} run in streaks (correlation {correlation:.2f}), so the model misses part of "
-                f"its dynamics and the intervals are too narrow. {remedy} for a missing delay, state or covariate."
             )
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.splines.basis import Basis
 from gradmatch.splines.program import moved_within
+from gradmatch.systems.curves import Piecewise
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.expressions import SPREADS, Node
 from gradmatch.systems.field import Reader, VectorField
@@ -84,7 +84,7 @@ def drawn_field(estimate: SystemEstimate, group: int, errors: Floats) -> DrawnFi
     exact |= {name: np.clip(equations.parameter(name, whole), 0, SPREADS[1]) for name in estimate.model.spreads}
     params = {name: equations.parameter(name, nudged, group) for name in estimate.model.parameters}
     curves: dict[str, Callable[..., Any]] = {
-        name: partial(_each_curve, space.basis, (nudged.T * equations.units)[:, equations.slices[name]])
+        name: partial(_each_curve, space.functions, (nudged.T * equations.units)[:, equations.slices[name]])
         for name, space in equations.spaces.items()
     }
     centre = VectorField(estimate.model, {**centre.params, **exact}, centre.curves, centre.n_lags)
@@ -99,8 +99,8 @@ def _inner_parameters(node: Node, dividing: bool = False) -> list[str]:
     return [name for arg, divides in zip(node.args, below, strict=True) for name in _inner_parameters(arg, divides)]
 
 
-def _each_curve(basis: Basis, coefficients: Floats, x: Floats, derivative: int = 0) -> Floats:
-    return np.einsum("...k,...k->...", basis.matrix(x, derivative), coefficients)
+def _each_curve(functions: Piecewise, coefficients: Floats, x: Floats, derivative: int = 0) -> Floats:
+    return np.einsum("...k,...k->...", functions(x, derivative), coefficients)
 
 
 def draw_noises(estimate: SystemEstimate, count: int, random: np.random.Generator) -> dict[str, Floats]:

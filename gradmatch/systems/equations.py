@@ -14,8 +14,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.dynamics.spread import spread_lags
 from gradmatch.latent.grid import Grid
-from gradmatch.splines.basis import Spline
-from gradmatch.systems.curves import CurveSpace
+from gradmatch.systems.curves import CurveSpace, Piecewise
 from gradmatch.systems.data import Data
 from gradmatch.systems.evaluation import Curves, Formula, times
 from gradmatch.systems.expressions import SPREADS, Node
@@ -27,6 +26,7 @@ from gradmatch.systems.scales import Scales
 # A delay with no upper bound may be this share of the longest series: a longer one leaves little to fit it to.
 # Nor may it pass this many sampling intervals, since the solver's work grows as the square of a delay.
 LONGEST_DELAY, MOST_INTERVALS = 1 / 3, 60
+_PIN = 1e-9  # of an unknown's scale: the room that a pinned one keeps, since its two bounds must differ
 MOST_WORKSPACE = 5e8  # numbers, which is 4 GB
 
 
@@ -60,13 +60,19 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """A spread delay is averaged over `n_lags` lags."""
+    """A spread delay is averaged over `n_lags` lags.
+
+    `pinned` holds one unknown, by its place, at a value. Unless `restricted`, the noises' estimates make no allowance
+    for the unknowns.
+    """
 
     model: Model
     data: Data
     scales: Scales
     spaces: dict[str, CurveSpace]
     n_lags: int = 1
+    pinned: tuple[int, float] | None = None
+    restricted: bool = True
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -90,6 +96,11 @@ class Equations:
         return units
 
     @cached_property
+    def delay_places(self) -> list[int]:
+        """Where the estimated delays lie among the unknowns."""
+        return [self.slices[name].start for name in self.model.delays if name in self.slices]
+
+    @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         for name, parameter in self.model.parameters.items():
@@ -107,7 +118,9 @@ class Equations:
     @cached_property
     def constraints(self) -> tuple[Floats, Floats]:
         """The bounds and shapes, as ``rows @ unknowns >= limits``."""
-        (lower, upper), identity = self.bounds, np.eye(self.size)
+        (lower, upper), identity = np.array(self.bounds), np.eye(self.size)
+        if self.pinned:
+            lower[self.pinned[0]], upper[self.pinned[0]] = self.pinned[1], self.pinned[1] + _PIN
         below, above = np.isfinite(lower), np.isfinite(upper)
         shapes = [space.constraints @ identity[self.slices[name]] for name, space in self.spaces.items()]
         rows = np.vstack([identity[below], -identity[above], *shapes])
@@ -188,17 +201,9 @@ class Equations:
                 slopes[:, self.slices[str(name)].start] = slope
         return slopes * self.units
 
-    def splines(self, unknowns: Floats) -> dict[str, Spline]:
-        """The last ones are kept, since every equation asks for the same and they cost more to build than to use."""
-        if (key := unknowns.tobytes()) not in self._last_splines:
-            natural = unknowns * self.units
-            self._last_splines.clear()
-            self._last_splines[key] = {n: Spline(s.basis, natural[self.slices[n]]) for n, s in self.spaces.items()}
-        return self._last_splines[key]
-
-    @cached_property
-    def _last_splines(self) -> dict[bytes, dict[str, Spline]]:
-        return {}
+    def splines(self, unknowns: Floats) -> dict[str, Piecewise]:
+        natural = unknowns * self.units
+        return {name: space.functions.combined(natural[self.slices[name]]) for name, space in self.spaces.items()}
 
     def points(self, term: Term, grid: Grid, states: Floats, unknowns: Floats, time: Floats, group: Indices) -> Points:
         """A term's inputs, read from states on a grid."""
@@ -245,7 +250,7 @@ class Equations:
                 change = values[k] if self.model.states[node.name].positive else self.scales.size[node.name]
                 by_input[term.inputs[node]] = times(slope, change)
             elif node.kind == "curve":
-                design = self.spaces[node.name].basis.matrix(np.atleast_1d(values[formula.arguments[k][0]]))
+                design = self.spaces[node.name].functions(np.atleast_1d(values[formula.arguments[k][0]]))
                 parts = times((slope * self.scales.size[node.name])[..., None], design)
                 by_unknown[:, self.slices[node.name]] += parts.sum(axis=0) if formula.spread[k] else parts
             elif node.kind == "parameter" and node.name in self.slices:

@@ -31,6 +31,13 @@ class Quantity(NamedTuple):
     upper: float = np.inf
 
 
+class Rival(NamedTuple):
+    """Another mode, whose log-likelihood is this far `behind`, with each parameter's value and standard error."""
+
+    behind: float
+    parameters: dict[str, tuple[float, float]]
+
+
 class ColumnFit(NamedTuple):
     """For each row of the data: what the column measures, the residual, and the chance of a slip. NaN if not scored."""
 
@@ -57,7 +64,7 @@ class SystemEstimate:
     confounded, weak
         The sets of unknowns that the data cannot tell apart, and those that they only just can.
     misfit
-        Whether the equations plainly fail to follow the data.
+        The warnings that the equations do not follow the data.
     residual_df
         Of the t distribution from which intervals are taken.
     """
@@ -81,7 +88,8 @@ class SystemEstimate:
     present: Present | None = None
     confounded: tuple[tuple[str, ...], ...] = ()
     weak: tuple[tuple[str, ...], ...] = ()
-    misfit: bool = False
+    rivals: tuple[Rival, ...] = ()
+    misfit: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     version: str = __version__
@@ -122,6 +130,7 @@ class SystemEstimate:
         } | {
             "model": self.model.to_dict(),
             "grid": asdict(self.grid),
+            "rivals": [each._asdict() for each in self.rivals],
             "n_lags": self.equations.n_lags,
             "data": self.data.to_record(),
             "present": self.present and self.present._asdict(),
@@ -159,7 +168,8 @@ class SystemEstimate:
                 for name in model.observations
             },
             present=record.get("present") and Present(*(frozen(record["present"][key]) for key in Present._fields)),
-            misfit=bool(record.get("misfit")),
+            rivals=tuple(Rival(**each) for each in record.get("rivals", ())),
+            misfit=tuple(record.get("misfit", ())),
             confounded=tuple(map(tuple, record["confounded"])),
             weak=tuple(map(tuple, record["weak"])),
             **values,

@@ -1,21 +1,25 @@
 """The two methods, from a checked model and its data to an estimate."""
 
-from gradmatch.core.errors import InputError
+from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.seeds import generator
 from gradmatch.systems.choosing import choose_noise
-from gradmatch.systems.data import Data, as_modelled
+from gradmatch.systems.data import Data
 from gradmatch.systems.diagnostics import diagnosed, listed
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.grids import lay_out
 from gradmatch.systems.model import Model
 from gradmatch.systems.recording import joint_estimate, two_step_estimate
 from gradmatch.systems.search import find_mode
-from gradmatch.systems.starts import matches, sketch, two_step
+from gradmatch.systems.sketching import sketch
+from gradmatch.systems.starts import matches, two_step
 
 
 def estimate_system(model: Model, data: Data, method: str, seed: int) -> SystemEstimate:
     """With its warnings."""
-    return with_warnings(bare_estimate(model, as_modelled(model, data), method, seed), model)
+    try:
+        return with_warnings(bare_estimate(model, data, method, seed), model)
+    except FitError as error:  # a doubtful input is the likeliest cause
+        raise type(error)(" ".join([str(error), *data.warnings])) from error
 
 
 def with_warnings(estimate: SystemEstimate, model: Model) -> SystemEstimate:
@@ -25,8 +29,8 @@ def with_warnings(estimate: SystemEstimate, model: Model) -> SystemEstimate:
 def bare_estimate(model: Model, data: Data, method: str, seed: int) -> SystemEstimate:
     first, rng = sketch(model, data, lay_out(model, data)), generator(seed)
     if method == "joint":
-        mode, warnings = find_mode(first, matches(first, rng), rng)
-        return joint_estimate(choose_noise(mode), warnings, seed)
+        found = find_mode(first, rng)
+        return joint_estimate(found._replace(mode=choose_noise(found.mode)), seed)
     if hidden := model.hidden:
         raise InputError(
             f'The two-step method needs a column for each state, and {listed(hidden)} has none. Use "joint".'

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.errors import InputError
+from gradmatch.core.typography import named, plain_formula
 from gradmatch.dynamics.spread import spread_lags
 from gradmatch.systems.operations import FUNCTIONS
 
@@ -84,12 +85,15 @@ def parse(text: object, kinds: Mapping[str, str], where: str) -> Node:
         raise InputError(f'{where} must be a formula in quotes, such as "r * prey", not {text!r}.')
     if len(text) > MAX_LENGTH:
         raise InputError(f"{where} has {len(text):,} characters, and the limit is {MAX_LENGTH:,}. Shorten it.")
+    text = plain_formula(text, kinds)
     names: list[str] = []
     pieces, depth = [], 0
     for token in _TOKEN.finditer(text):
         piece = token.group()
         if token["bad"]:
-            raise InputError(f"{where} holds {piece!r}. A formula has only numbers, names, brackets and + - * / ^.")
+            raise InputError(
+                f"{where} holds {named(piece)}. A formula has only numbers, names, brackets and + - * / ^."
+            )
         if token["name"]:
             names.append(piece.strip("`"))
             piece = f"_{len(names) - 1}"

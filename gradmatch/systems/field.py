@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from gradmatch.dynamics.spread import lags_needed
 from gradmatch.systems.evaluation import Curves, Formula
 from gradmatch.systems.expressions import Node
 from gradmatch.systems.model import Model
 
-# Of a spread delay. The least give its first moments, and the most follow rates fifty times quicker than its s.d.
+# Of a spread delay. The least give its first moments, and the most follow rates 200 times quicker than its s.d.
 _LEAST_LAGS, MOST_LAGS = 9, 301
 # Gives a state or covariate, by name, as it was a given time ago. That time may be an array.
 Reader = Callable[[str, Any], Any]
@@ -36,18 +37,11 @@ class VectorField:
         """Over all the values of any delay that is an array."""
         return max((float(np.max(self.lag(node))) for node in self.model.find("state")), default=0.0)
 
-    def lags_needed(self, gap: float, fastest: float = 0.0) -> int:
-        """How many lags put those in the middle of each spread delay within `gap` of each other.
-
-        Lags that are a whole period apart act together, as a fixed delay does, and can keep up a cycle that the spread
-        would damp. No cycle is quicker than the `fastest` slope of the rates, so they lie within half of that period.
-        """
-        gap, count = min(gap, np.pi / max(fastest, 1e-300)), _LEAST_LAGS
+    def lags_needed(self, interval: float, fastest: float = 0.0) -> int:
+        """For the widest spread delay, to follow the `fastest` slope of the rates and any swing that the samples show."""
         spread = [node for node in self.model.find("state", "covariate") if node.cv]
-        for node in spread:
-            while count < MOST_LAGS and np.diff(node.delay(self.params.__getitem__, count))[count // 2] > gap:
-                count = min(count + 2 * (count // 8), MOST_LAGS)
-        return count if spread else 1
+        sds = [node.delay(self.params.__getitem__) * self.params.get(str(node.cv), node.cv) for node in spread]
+        return min(lags_needed(max(sds) * max(fastest, 2 * np.pi / interval), _LEAST_LAGS), MOST_LAGS) if sds else 1
 
     def _values(self, formula: Formula, read: Reader, time: Any) -> list[Any]:
         def leaf(node: Node) -> Any:

@@ -21,6 +21,7 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.seeds import generator
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
+from gradmatch.core.typography import plain_formula
 from gradmatch.data.text.names import matching_columns
 from gradmatch.systems import tables
 from gradmatch.systems.curves import CurveSpace
@@ -35,7 +36,7 @@ from gradmatch.systems.modes import Mode, climb
 from gradmatch.systems.recording import joint_estimate
 from gradmatch.systems.scales import Scales
 from gradmatch.systems.search import find_mode
-from gradmatch.systems.starts import matches, sketch
+from gradmatch.systems.sketching import sketch
 
 # Each parameter's name follows the curve's, as in attack_max.
 FORMS = {
@@ -110,10 +111,10 @@ def score_form(
     formula, settings = _formula(free, curve, form, parameters)
     model, data, rng = _in_place(free.model, curve, formula, settings), free.data, generator(seed)
     first = sketch(model, data, lay_out(model, data)._replace(grid=free.grid), free.sizes)
-    mode, warnings = find_mode(first, matches(first, rng), rng)
-    null = with_warnings(joint_estimate(mode, warnings, seed), model)
+    found = find_mode(first, rng)
+    null = with_warnings(joint_estimate(found, seed), model)
     wider = _in_place(free.model, curve, formula, settings, added=True)
-    return FormScore(curve, formula, *_weighted_test(*_departure(mode, free, curve, wider)), null, free)
+    return FormScore(curve, formula, *_weighted_test(*_departure(found.mode, free, curve, wider)), null, free)
 
 
 def _formula(
@@ -124,6 +125,7 @@ def _formula(
         raise InputError(
             'Give the name of a form or a formula in x, such as "a * x / (h + x)", and parameters as a dict.'
         )
+    form = plain_formula(form, {"x", *free.model.parameters})
     word = " ".join(form.lower().replace("type", "").replace("_", " ").split())
     word = _SYNONYMS.get(word, word)
     if word not in FORMS and "x" not in bare_names(form):
@@ -187,11 +189,12 @@ def _weighted_test(score: Floats, information: Floats, space: CurveSpace) -> tup
     bends = np.linalg.pinv(space.roughness)
     root = np.hstack([bends / np.linalg.norm(bends, 2), null_space(space.roughness) / 4])
     sizes, axes = np.linalg.eigh(root.T @ information @ root)
-    kept = sizes > max(_LEAST_INFORMATION, 1e-8 * sizes[-1])
-    if not kept.any():
+    kept = sizes > max(_LEAST_INFORMATION / 100, 1e-8 * sizes[-1])
+    if sizes[-1] < _LEAST_INFORMATION:
         raise FitError("The data say nothing about any departure from this form, so it cannot be tested.")
     sizes, normal = sizes[kept], (score @ root @ axes)[kept] / np.sqrt(sizes[kept])
-    freedom = min(_FREEDOM, len(sizes) / 2)
+    # Half of the departures on which the data inform. One at the limit counts in part, or the p-value would jump.
+    freedom = min(_FREEDOM, np.sum(sizes / (sizes + _LEAST_INFORMATION)) / 2)
     weights = sizes / (sizes + np.exp(brentq(lambda log: np.sum(sizes / (sizes + np.exp(log))) - freedom, -50, 80)))
     statistic, (mean, second, third) = float(weights @ normal**2), (np.sum(weights**k) for k in (1, 2, 3))
     # That fit has a floor above zero, so below the mean only two moments are matched.

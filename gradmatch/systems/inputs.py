@@ -17,7 +17,7 @@ from gradmatch.data.outliers import name_row
 from gradmatch.data.series import read_series
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.text.names import names_condition, words
-from gradmatch.systems.data import Data
+from gradmatch.systems.data import Data, as_modelled
 from gradmatch.systems.expressions import nearest
 from gradmatch.systems.model import Model, read_model
 from gradmatch.systems.model_file import model_tables
@@ -25,8 +25,11 @@ from gradmatch.systems.model_file import model_tables
 MIN_TIMES = 4  # in some group: with fewer, a slope cannot be told from noise
 
 
-def read_inputs(table: Any, source: Any, **reading: Any) -> tuple[Model, Data]:
-    """The model and its data, each checked against the other. `reading` goes to `read_series`."""
+def read_inputs(table: Any, source: Any, *, every_group: bool = True, **reading: Any) -> tuple[Model, Data]:
+    """The model and its data, each checked against the other. `reading` goes to `read_series`.
+
+    Without `every_group`, some groups may be too short to fit, and the caller must leave them out.
+    """
     tables = model_tables(source)
     if isinstance(table, pd.DataFrame):
         header = [str(name) for name in table.columns]
@@ -59,12 +62,12 @@ def read_inputs(table: Any, source: Any, **reading: Any) -> tuple[Model, Data]:
         data, warnings=(*clock._warnings, *_unobserved(model, named, clock._unread), *_doubtful(model, data))
     )
     try:
-        _check_groups(model, data)
+        _check_groups(model, data, every_group)
         data = replace(data, absent=frozen(_absent(model, data), bool))
         _check_values(model, data)
     except InputError as error:  # whose true cause may be a slip that has a warning
         raise InputError(" ".join([str(error), *data.warnings])) from None
-    return model, data
+    return model, as_modelled(model, data) if every_group else data
 
 
 def _unobserved(model: Model, named: list[str], unread: tuple[str, ...]) -> Iterator[str]:
@@ -96,16 +99,16 @@ def _doubtful(model: Model, data: Data) -> Iterator[str]:
             yield from value_warnings(data.clock, name, values)
 
 
-def _check_groups(model: Model, data: Data) -> None:
+def _check_groups(model: Model, data: Data, every_group: bool) -> None:
     times = np.bincount(data.group[data.seen][~data.clock._take(data.seen)._repeats()], minlength=len(data.labels))
     if times.max() < MIN_TIMES:
         raise InputError(f"A system needs a series of at least {MIN_TIMES} times, and the longest has {times.max()}.")
-    for g in np.flatnonzero(times < 2)[:1]:
+    for g in np.flatnonzero(times < 2)[: int(every_group)]:
         raise InputError(
             f"Group {data.labels[g]!r} was observed at fewer than two times, so it shows no change. Remove it."
         )
     for name, values in data.covariates.items():
-        for g in np.flatnonzero(np.bincount(data.group, ~np.isnan(values)) == 0)[:1]:
+        for g in np.flatnonzero(np.bincount(data.group, ~np.isnan(values)) == 0)[: int(every_group)]:
             place = f" in group {data.labels[g]!r}" if data.labels[g] else ""
             raise InputError(f"The covariate {name!r} has no value{place}. Give it at least one.")
         given = data.clock._with(count=values)._take(~np.isnan(values))

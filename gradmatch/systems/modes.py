@@ -14,6 +14,8 @@ from gradmatch.latent.posterior import Posterior
 from gradmatch.systems.equations import Equations
 from gradmatch.systems.problem import latent_model
 
+_VANISHED = 1e-3  # of an unknown's scale
+
 
 @dataclass(frozen=True, eq=False)
 class Mode:
@@ -43,6 +45,38 @@ class Mode:
     def evidence(self) -> float:
         return self.posterior.log_evidence
 
+    @cached_property
+    def score(self) -> float:
+        """For ranking the modes of one model: the log-likelihood, less the degrees of freedom of the curves.
+
+        The evidence would favour a mode in which a term has vanished, and left its other parameters free.
+        """
+        df = self.posterior.degrees_of_freedom
+        return self.posterior.log_likelihood - sum(
+            df[self.equations.slices[name]].sum() for name in self.equations.spaces
+        )
+
+    @property
+    def collapsed(self) -> bool:
+        """Whether a parameter other than a delay lies on a bound, or a curve has vanished."""
+        unknowns, (lower, upper) = self.posterior.params, self.equations.bounds
+        on_bound = np.delete(np.minimum(unknowns - lower, upper - unknowns), self.equations.delay_places) < _VANISHED
+        heights = [np.abs(unknowns[self.equations.slices[name]]).max() for name in self.equations.spaces]
+        return bool(on_bound.any() or min(heights, default=1) < _VANISHED)
+
+    @property
+    def vague(self) -> bool:
+        """Whether a parameter's standard error is over its size, and over its scale."""
+        named = slice(self.equations.size - sum(space.size for space in self.equations.spaces.values()))
+        return bool(
+            (np.linalg.norm(self.posterior.root, axis=1) > np.maximum(np.abs(self.posterior.params), 1))[named].any()
+        )
+
+    @property
+    def is_near(self) -> bool:
+        """Whether the search has come near enough to a mode for its score to be believed."""
+        return not self.posterior.iterate.slack.any() and self.posterior.iterate.distance < solver.NEAR
+
     @property
     def converged(self) -> bool:
         return self.posterior.converged
@@ -56,10 +90,11 @@ def climb(
     unknowns: Floats,
     like: Posterior | None = None,
     rounds: int = solver.MOST_ROUNDS,
+    cooling: solver.Cooling | None = None,
 ) -> Mode | None:
     """The mode that one start leads to, or None if the search breaks down."""
     try:
-        posterior = solver.fit(latent_model(equations, grid, guess), states, unknowns, like, rounds)
+        posterior = solver.fit(latent_model(equations, grid, guess), states, unknowns, like, rounds, cooling)
     except FitError:
         return None
     return Mode(equations, posterior) if np.isfinite(posterior.log_evidence) else None
@@ -68,6 +103,9 @@ def climb(
 def onward(mode: Mode, equations: Equations | None = None, rounds: int = solver.MOST_ROUNDS) -> Mode | None:
     """The search taken up again, perhaps with other settings of the noise."""
     old = mode.posterior
-    if old.converged and equations is None:
-        return mode
-    return climb(equations or mode.equations, mode.grid, mode.guess, old.states, old.params, old, rounds)
+    if equations is None:
+        try:
+            return mode if old.converged else Mode(mode.equations, solver.resume(old, rounds))
+        except FitError:
+            equations = mode.equations
+    return climb(equations, mode.grid, mode.guess, old.states, old.params, old, rounds)

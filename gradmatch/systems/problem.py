@@ -22,6 +22,8 @@ from gradmatch.systems.scales import typical
 PARAMETER_SD = 100.0
 # Of a first state about its guess: a factor of 20 for a positive state. That of a known one only passes for zero.
 FIRST_SD, KNOWN_FIRST_SD = 3.0, 1e-5
+_RESOLUTION = 0.01  # of its scale: a rate this small is nearly switched off, and may go on to zero at once
+_LIKELIHOOD_TOLERANCE = 0.2  # of a fit that is wanted only for its log-likelihood, which is then right to about 0.1
 FIRST_ROUGHNESS = 10.0  # the variance from which the search starts: a curve that bends through its whole height
 
 
@@ -190,7 +192,10 @@ def _parameters(equations: Equations) -> latent.Parameters:
         rows.append(own / PARAMETER_SD)
     penalties = tuple(_penalty(equations, name) for name in equations.spaces)
     prior = np.vstack([np.zeros((0, equations.size)), *rows])
-    return latent.Parameters(prior, np.zeros(len(prior)), *equations.constraints, penalties)
+    # A parameter that cannot change its sign is moved by factors, and any other by steps of its scale.
+    resolution = np.where((equations.bounds[0] < 0) & (equations.bounds[1] > 0), 1.0, _RESOLUTION)
+    resolution[equations.delay_places] = 1.0
+    return latent.Parameters(prior, np.zeros(len(prior)), *equations.constraints, penalties, resolution=resolution)
 
 
 def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Model:
@@ -207,4 +212,6 @@ def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Mode
         _parameters(equations),
         latent.StatePrior(mean, sd, equations.data.absent[grid.segment[grid.steps]]),
         restricted=bool(model.curves) or any(state.sd != 0 for state in model.states.values()),
+        full=not equations.restricted,
+        tolerance=latent.Model.tolerance if equations.restricted else _LIKELIHOOD_TOLERANCE,
     )

@@ -7,21 +7,26 @@ from gradmatch.latent.grid import Grid
 from gradmatch.systems.confounding import WEAK, confounded_sets
 from gradmatch.systems.curves import SystemCurve
 from gradmatch.systems.equations import Equations
-from gradmatch.systems.estimate import ColumnFit, Quantity, SystemEstimate, label
+from gradmatch.systems.estimate import ColumnFit, Quantity, Rival, SystemEstimate, label
 from gradmatch.systems.grids import SUBSTEPS, read_nodes
 from gradmatch.systems.matching import Match
+from gradmatch.systems.misfit import misfit_warnings
 from gradmatch.systems.modes import Mode
+from gradmatch.systems.peak import WORTH_HAVING, highest_loglik, lopsided
 from gradmatch.systems.present import present_states
 from gradmatch.systems.problem import column_unit, noise_unit, standardised_residuals
+from gradmatch.systems.search import Found
 from gradmatch.systems.settling import too_coarse
-from gradmatch.systems.starts import Sketch
+from gradmatch.systems.sketching import Sketch
 
 _SMOOTHING_DF = 1.0  # the most that the choice of one smoothness can count, being one number
 _AT_BOUND = 1e-6  # of a parameter's standard error or scale: what the solver's rounding leaves
+_NOTICED = 0.1  # a smaller difference between two log-likelihoods needs no note
 _LEAST_DF = 2.0  # with more unknowns than values, intervals are as wide as this makes them
 
 
-def joint_estimate(mode: Mode, warnings: tuple[str, ...], seed: int) -> SystemEstimate:
+def joint_estimate(found: Found, seed: int) -> SystemEstimate:
+    mode = found.mode
     equations, posterior, grid = mode.equations, mode.posterior, mode.grid
     model, data = equations.model, equations.data
     arguments = equations.arguments(grid, posterior.states, posterior.params)
@@ -48,6 +53,16 @@ def joint_estimate(mode: Mode, warnings: tuple[str, ...], seed: int) -> SystemEs
     undetermined = {name for names in confounded for name in names}
     quantities = _parameters(equations, posterior.params, np.linalg.norm(root, axis=1))
     quantities |= {name: each._replace(se=np.nan) for name, each in quantities.items() if name in undetermined}
+    jacobian = sum(len(data.scored(model, name)) * np.log(column_unit(equations, name)) for name in model.observations)
+    highest = max(map(highest_loglik, [mode, *(other for _, other in found.rivals if other.equations.pinned)]))
+    if found.highest > highest + WORTH_HAVING:
+        highest = found.highest
+    loose = {name for names in weak for name in names} | undetermined
+    note = (
+        "The log-likelihood is the highest that the model reaches, so that AICs can be compared. The estimates of the "
+        f"noise allow for the number of parameters, and with them it is {posterior.log_likelihood - jacobian:.2f}."
+    )
+    errors = {name: each.se for name, each in quantities.items() if name in equations.slices and name not in loose}
     return SystemEstimate(
         equations=equations,
         method="joint",
@@ -60,17 +75,19 @@ def joint_estimate(mode: Mode, warnings: tuple[str, ...], seed: int) -> SystemEs
         curves=_curves(equations, posterior.params, arguments, df),
         quantities=quantities | _first_states(equations, grid, posterior.states, state_sd) | _noises(mode),
         columns={name: _column(mode, k, name) for k, name in enumerate(model.observations)},
-        loglik=posterior.log_likelihood
-        - sum(len(data.scored(model, n)) * np.log(column_unit(equations, n)) for n in model.observations),
+        loglik=highest - jacobian,
         n_params=in_mean
         + len(posterior.variances)
         - len(model.curves)
         + sum(bool(o.slips) for o in model.observations.values()),
         residual_df=residual_df,
-        converged=posterior.converged,
+        converged=posterior.converged and found.sure,
+        misfit=tuple(misfit_warnings(mode)),
         seed=seed,
         present=present_states(equations, posterior, widening),
-        warnings=(*warnings, *too_coarse(mode)),
+        warnings=(*found.warnings, *too_coarse(mode), *lopsided(mode, errors, residual_df)),
+        notes=(note,) * bool(highest > posterior.log_likelihood + _NOTICED),
+        rivals=tuple(_rival(behind, other, widening) for behind, other in found.rivals),
         confounded=confounded,
         weak=tuple(names for names in weak if len(names) > 1 and undetermined.isdisjoint(names)),
     )
@@ -107,6 +124,12 @@ def two_step_estimate(first: Sketch, equations: Equations, match: Match, seed: i
         seed=seed,
         confounded=confounded_sets(equations, match.unknowns, match.information, arguments),
     )
+
+
+def _rival(behind: float, mode: Mode, widening: float) -> Rival:
+    errors = widening * np.linalg.norm(mode.posterior.full_root, axis=1)
+    quantities = _parameters(mode.equations, mode.posterior.params, errors * (mode.equations.pinned is None))
+    return Rival(behind, {name: (each.value, each.se) for name, each in quantities.items()})
 
 
 def _substeps(equations: Equations, grid: Grid) -> int:

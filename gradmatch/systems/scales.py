@@ -38,18 +38,15 @@ def typical(values: Floats) -> float:
     return float(sizes.mean()) if sizes.size else 1.0
 
 
-def find_scales(model: Model, data: Data, grid: Grid, rates: Mapping[str, float]) -> Scales:
-    """`rates` has each column's `pace`."""
-    usual = float(np.exp(np.mean(np.log(list(rates.values())))))
-    own = {each.measures: rates[name] for name, each in model.observations.items()}
-    rate = {name: own.get(name, usual) for name in model.states}
-
+def find_scales(model: Model, data: Data, grid: Grid, rate: dict[str, float]) -> Scales:
+    """`rate` has that at which each state changes."""
+    usual = float(np.exp(np.mean(np.log(list(rate.values())))))
     sizes = _LogSizes(model, data, grid)
     for name, observation in model.observations.items():
         sizes.equate(sizes.of(observation.tree), sizes.known(typical(data.observed[name])), _FIRM)
     for name, state in model.states.items():
         sizes.equate(sizes.of(state.tree), sizes.unknown(name) + sizes.known(rate[name]))
-        if (given := state.start or state.first) and name not in own:
+        if (given := state.start or state.first) and name in model.hidden:
             sizes.equate(sizes.unknown(name), sizes.known(given))
     for name, parameter in model.parameters.items():
         if given := parameter.fixed or parameter.start:
@@ -68,7 +65,14 @@ def find_scales(model: Model, data: Data, grid: Grid, rates: Mapping[str, float]
     return Scales(sizes.solve(), rate)
 
 
-def pace(smooth: Smooth, grid: Grid) -> float:
+def state_rates(model: Model, grid: Grid, smooths: Mapping[str, Smooth]) -> dict[str, float]:
+    """That of the column that measures each state, or else the usual one."""
+    rates = {name: _pace(smooth, grid) for name, smooth in smooths.items()}
+    own = {each.measures: rates[name] for name, each in model.observations.items()}
+    return {name: own.get(name, float(np.exp(np.mean(np.log(list(rates.values())))))) for name in model.states}
+
+
+def _pace(smooth: Smooth, grid: Grid) -> float:
     """The root mean square of a column's relative rate of change, and at least once in the length of the series."""
     values = np.log(smooth.values) if smooth.logged else smooth.values / typical(smooth.values)
     slopes = (np.diff(values)[grid.steps] / grid.widths)[smooth.informed[grid.steps + 1]]

@@ -1,8 +1,12 @@
-"""From starting values to the best mode: a race among the starts."""
+"""From starting values to the best mode: a race among the starts.
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+An easy fit is settled by the starts that gradient matching gives. Further ones are tried while the leader is in
+doubt: it has not converged, a parameter has collapsed onto a bound, or its errors hold a pattern. A vague
+parameter, or a hidden state, asks only that other starts agree.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,111 +14,181 @@ from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.errors import FitError
 from gradmatch.core.progress import stage
 from gradmatch.core.summary import figure
+from gradmatch.latent.solver import MOST_ROUNDS
 from gradmatch.systems.equations import Equations
-from gradmatch.systems.matching import Match
+from gradmatch.systems.misfit import is_suspect
 from gradmatch.systems.modes import Mode, climb, onward
 from gradmatch.systems.problem import noise_unit
 from gradmatch.systems.settling import settle
-from gradmatch.systems.starts import Sketch, matches, scattered
+from gradmatch.systems.sketching import Sketch
+from gradmatch.systems.starts import Start, first_starts, further_starts
 
-# A match this much worse than the best, as a share of the number of slopes, has twice the unexplained variance.
-_RIVAL_DEVIANCE = 0.7
-_MOST_RIVALS = 4
-_SPARE_STARTS = 6  # random ones, for when a state is hidden or the matched starts fail
-_SAME_MODE, _AGREEING = 1.0, 3  # a race ends once this many starts are within this log evidence of the best
+# In log-likelihood. Starts within the first have reached the same fit, and a mode within the second of the best has a
+# twentieth of its support.
+_SAME, _CLOSE = 1.0, 3.0
+_LEVEL = 0.3  # what a search that has nearly settled may yet lose
 _FAR = 4.0  # standard errors: nearer than that, a search returns to the mode
+_LAP = 12  # rounds, after each of which a start that cannot catch up is dropped
+_FIRST_LAPS = 4  # that a start is given to come near a mode, before the others have been tried
+# A leader that is in doubt stands once so many starts have reached it. A hidden state gives false modes wide basins,
+# so those must then come from at least so many starts.
+_AGREEING, _LEAST_WITH_HIDDEN = 3, 12
+# Further starts cost the more the longer the series, and have the less to add. They stop at these, or at so many nodes.
+_FURTHER, _FURTHER_NODES = (2, 30), 30_000
 # A scaled hidden state's noise: held at the first in the time that states take to change, and refused above the
 # second in one sampling interval, where the Laplace approximation has lost its meaning.
 _HELD_NOISE, _WILD_NOISE = 0.1, 2.0
-_HEAT_ROUNDS = 12  # that each start is given before the best go on
-_CLOSE = 3.0  # in log evidence: a mode this near the best has a twentieth of its probability
 
 
-def find_mode(first: Sketch, matched: list[Match], rng: np.random.Generator) -> tuple[Mode, tuple[str, ...]]:
-    """The best mode, and a warning if another is nearly as good.
+class Found(NamedTuple):
+    """The best mode, and whether the search is `sure` that none is better.
 
-    If the process noise of a hidden state cannot be estimated, the mode's model has it as given.
+    `rivals` are the other modes that are nearly as good, each with how far its log-likelihood is behind. `highest`
+    is the best log-likelihood of any point on the way.
     """
-    held = _with_hidden_noise_held(first)
-    guess, starts = first.states[first.grid.first], _rivals(first, matched)
-    spare = [first.unknowns.copy(), *(scattered(held, first.unknowns, rng) for _ in range(_SPARE_STARTS - 1))]
-    for part in (held.slices[name] for name in held.model.delays if name in held.slices):
-        for k, start in enumerate(spare):  # only the scan knows where a delay may lie
-            start[part] = starts[k % len(starts)][part]
 
-    def race(states: Floats, entrants: list[Floats]) -> list[Mode]:
-        return _race(partial(climb, held, first.grid, guess, states), entrants)
+    mode: Mode
+    rivals: tuple[tuple[float, Mode], ...] = ()
+    sure: bool = True
+    warnings: tuple[str, ...] = ()
+    highest: float = -np.inf
 
+
+@dataclass
+class _Race:
+    """`modes` holds where each start ended, and `highest` the best log-likelihood of a point on the way."""
+
+    equations: Equations
+    first: Sketch
+    modes: list[Mode] = field(default_factory=list)
+    tried: int = 0
+    highest: float = -np.inf
+
+    @property
+    def leader(self) -> Mode | None:
+        """One that has converged keeps the lead against another that is level with it."""
+        return max(self.modes, key=lambda mode: (mode.is_near, mode.score + _LEVEL * mode.converged), default=None)
+
+    def agreeing(self, leader: Mode) -> int:
+        return sum(abs(mode.score - leader.score) < _SAME for mode in self.modes)
+
+    def run(self, start: Start) -> None:
+        first, self.tried = self.first, self.tried + 1
+        guess = first.states[first.grid.first]
+        equations = replace(self.equations, pinned=start.pinned) if start.pinned else self.equations
+        mode = climb(equations, first.grid, guess, first.states, start.unknowns, None, _LAP, start.cooling)
+        if mode := self._pursued(mode, _FIRST_LAPS * _LAP):
+            self.modes.append(mode)
+            if start.pinned and mode is self.leader:
+                self.modes += filter(None, [self._pursued(onward(mode, self.equations, _LAP), _FIRST_LAPS * _LAP)])
+
+    def _pursued(self, mode: Mode | None, rounds: int) -> Mode | None:
+        """Taken on, a lap at a time, while it may yet pass the leader or come close to it somewhere else."""
+        leader, before = self.leader, None
+        while mode and not mode.converged and mode.posterior.rounds < (MOST_ROUNDS if mode.is_near else rounds):
+            if leader and leader.is_near:
+                lead = leader.score - mode.score
+                # What it may still gain: what its last round foresaw, and later a few times what its last lap did.
+                hope = mode.posterior.iterate.distance if before is None else 3 * (mode.score - before)
+                same = leader.converged and -_LEVEL < lead < _SAME and not _is_elsewhere(leader, mode)
+                if same or lead > _CLOSE + max(hope, 0):
+                    break
+            before = mode.score
+            self.highest = max(self.highest, mode.posterior.log_likelihood if mode.is_near else -np.inf)
+            mode = onward(mode, rounds=mode.posterior.rounds + _LAP)
+        return mode
+
+    def finish(self) -> None:
+        """Give all their rounds to the best two that are ahead but have not settled."""
+        for mode in sorted(self.modes, key=lambda each: -each.score)[:2]:
+            if (leader := self.leader) and (not leader.is_near or mode.score > leader.score + _SAME):
+                self.modes[self.modes.index(mode)] = self._pursued(mode, MOST_ROUNDS) or mode
+
+    def is_settled(self) -> bool:
+        leader, hidden = self.leader, bool(self.first.hidden.any())
+        if leader is None or not leader.is_near:
+            return False
+        if (agreeing := self.agreeing(leader)) >= _AGREEING and self.tried >= _LEAST_WITH_HIDDEN * hidden:
+            return True
+        return agreeing >= (_AGREEING if leader.vague else 1 + hidden) and not _in_doubt(leader)
+
+
+def _in_doubt(mode: Mode) -> bool:
+    return not mode.converged or mode.collapsed or is_suspect(mode)
+
+
+def find_mode(first: Sketch, rng: np.random.Generator) -> Found:
+    """If the process noise of a hidden state cannot be estimated, the mode's model has it as given."""
+    race = _Race(_with_hidden_noise_held(first), first)
     with stage("Fitting states and parameters"):
-        modes = race(first.states, starts + spare if first.hidden.any() else starts)
-        if not first.hidden.any() and not any(mode.converged for mode in modes):
-            modes += race(first.states, spare)
-        if not modes:
+        starts = first_starts(first, rng)
+        for start in starts:
+            race.run(start)
+        further = further_starts(first, starts, rng)
+        for _ in range(int(np.clip(_FURTHER_NODES // len(first.grid), *_FURTHER))):
+            if race.is_settled():
+                break
+            race.run(next(further))
+        race.finish()
+        if (best := race.leader) is None:
             raise FitError(
                 "The search broke down from every start. Check the signs in the equations, bound the parameters that "
                 "must be positive (lower = 0), give starts where you can, or try a simpler model."
             )
-        best = max(modes, key=_standing)
-        if first.hidden.any():
-            # Even a false mode knows more of the hidden states than the sketch did, so matching gets a second look.
-            states, unknowns = best.posterior.states, best.posterior.params
-            second = replace(first, states=states, informed=np.ones(states.shape, bool), unknowns=unknowns)
-            rivals = _rivals(second, matches(second, rng, scan=False))
-            modes += race(states, [each for each in rivals if _far(best, each).any()])
-            best = max(modes, key=_standing)
-        warnings = _other_mode(best, modes)
-        if held is not first.equations:
+        found = _verdict(race, best)
+        best = replace(best, equations=race.equations)
+        if race.equations is not first.equations:
             freed = onward(best, first.equations)
             best = freed if freed and _noise_is_sane(freed, first.hidden) else best
-        return settle(best), warnings
+        settled = settle(best)
+        return found._replace(mode=settled, highest=race.highest if len(settled.grid) == len(first.grid) else -np.inf)
 
 
-def _standing(mode: Mode) -> tuple[bool, float]:
-    """The evidence of a search that never settled is not to be believed."""
-    return mode.converged, mode.evidence
+def _far(mode: Mode, other: Mode) -> Mask:
+    """Which of the other's unknowns are many standard errors away."""
+    return np.abs(other.posterior.params - mode.posterior.params) > _FAR * np.linalg.norm(mode.posterior.root, axis=1)
 
 
-def _race(run: Callable[..., Mode | None], starts: list[Floats]) -> list[Mode]:
-    """Give each start a few rounds. The best goes on to the end, and so does any that is close to it but elsewhere."""
-    heat: list[Mode] = []
-    for k, start in enumerate({each.tobytes(): each for each in starts}.values()):
-        heat += filter(None, [run(start, rounds=_HEAT_ROUNDS)])
-        heat.sort(key=lambda mode: -mode.evidence)
-        if k + 1 >= _MOST_RIVALS and sum(mode.evidence > heat[0].evidence - _SAME_MODE for mode in heat) >= _AGREEING:
-            break
-    finished: list[Mode] = []
-    for mode in heat[:_MOST_RIVALS]:
-        leader = max(finished, key=_standing, default=None)
-        if leader and leader.converged:
-            lead = leader.evidence - mode.evidence
-            if lead > (_CLOSE if _far(leader, mode.posterior.params).any() else -_SAME_MODE):
-                continue
-        finished += filter(None, [onward(mode)])
-    return finished or heat
+def _is_elsewhere(mode: Mode, other: Mode) -> bool:
+    """A delay of zero is always worth knowing about, however sure the curvature is of another."""
+    return mode.equations.pinned != other.equations.pinned or bool(_far(mode, other).any())
 
 
-def _far(mode: Mode, unknowns: Floats) -> Mask:
-    """Which of other unknowns are many standard errors away."""
-    return np.abs(unknowns - mode.posterior.params) > _FAR * np.linalg.norm(mode.posterior.root, axis=1)
+def _verdict(race: _Race, best: Mode) -> Found:
+    # A search that never settled is doubted, but not if it is ahead even so.
+    close = [mode for mode in race.modes if mode.score > best.score + (-_CLOSE if mode.converged else _SAME)]
+    others = sorted((mode for mode in close if mode is not best), key=lambda mode: -mode.score)
+    warnings = [_other_fit(best, mode) for mode in others if _far(best, mode).any()][:1]
+    sure = not others or others[0].score < best.score + _CLOSE
+    if best.converged and race.agreeing(best) == 1 and race.tried > _AGREEING and _in_doubt(best):
+        sure = False
+        warnings.append(
+            f"The {race.tried} starts of the search ended far apart, and only one reached this fit, so there may be a "
+            "better one. Try another seed, give the parameters starts or bounds, or simplify the model."
+        )
+    return Found(
+        best,
+        tuple(
+            (max(best.score - mode.score, 0.0), mode) for mode in others if mode.converged and _is_elsewhere(best, mode)
+        ),
+        sure,
+        tuple(warnings),
+    )
 
 
-def _other_mode(best: Mode, modes: list[Mode]) -> tuple[str, ...]:
-    equations = best.equations
-    for mode in modes:
-        far, values = _far(best, mode.posterior.params), mode.posterior.params * equations.units
-        # A search that never settled is doubted, but not if it is ahead even so.
-        if mode.evidence > best.evidence - _CLOSE * mode.converged and far.any():
-            moved = {name: values[part][far[part]] for name, part in equations.slices.items() if far[part].any()}
-            changes = [
-                f"{name} is {'different' if name in equations.spaces else figure(float(value[0]))}"
-                for name, value in moved.items()
-            ]
-            standing = "nearly as good" if mode.converged else "perhaps better, but did not converge"
-            return (
-                f"Another fit is {standing}, in which {', '.join(changes)}. The intervals do not allow for it. "
-                "Rule one of the two out with a bound, if you can.",
-            )
-    return ()
+def _other_fit(best: Mode, other: Mode) -> str:
+    equations, far = best.equations, _far(best, other)
+    values: Floats = other.posterior.params.round(6) * equations.units
+    moved = {name: values[part][far[part]] for name, part in equations.slices.items() if far[part].any()}
+    changes = [
+        f"{name} is {'different' if name in equations.spaces else figure(float(value[0]))}"
+        for name, value in moved.items()
+    ]
+    standing = "nearly as good" if other.converged else "perhaps better, but did not converge"
+    return (
+        f"Another fit is {standing}, in which {', '.join(changes)}. Only the intervals of the parameters allow for "
+        "it. Rule one of the two out with a bound, if you can."
+    )
 
 
 def _with_hidden_noise_held(first: Sketch) -> Equations:
@@ -134,15 +208,3 @@ def _with_hidden_noise_held(first: Sketch) -> Equations:
 def _noise_is_sane(mode: Mode, hidden: Mask) -> bool:
     variances = [mode.posterior.variances.get(f"process {name}", 0.0) for name in mode.equations.model.states]
     return mode.converged and max(np.compress(hidden, variances)) * mode.equations.data.interval < _WILD_NOISE**2
-
-
-def _rivals(first: Sketch, matched: list[Match]) -> list[Floats]:
-    """The distinct matches that come close to the best; or, beside a hidden state, whose rank means little, any."""
-    slopes = first.informed.mean(axis=0).sum() * len(first.layout.marks.steps)
-    worst = np.inf if first.hidden.any() else matched[0].deviance + _RIVAL_DEVIANCE * slopes
-    rivals: list[Floats] = []
-    for match in matched:
-        distances = [(each - match.unknowns) @ match.information @ (each - match.unknowns) for each in rivals]
-        if match.deviance <= worst and not any(distance < _FAR**2 for distance in distances):
-            rivals.append(match.unknowns)
-    return rivals[:_MOST_RIVALS]

@@ -104,7 +104,7 @@ def lags_needed(mode: Mode) -> int:
     for name, term in equations.rates.items():
         at = equations.points(term, grid, mode.posterior.states, unknowns, grid.time, grid.segment)
         fastest = max(fastest, np.nanmedian(np.abs(equations.rate(name, at, unknowns).by_input).sum(axis=0)))
-    return equations.field(unknowns).lags_needed(equations.data.interval / 2, fastest)
+    return equations.field(unknowns).lags_needed(equations.data.interval, fastest)
 
 
 def too_coarse(mode: Mode) -> tuple[str, ...]:

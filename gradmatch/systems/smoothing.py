@@ -1,7 +1,8 @@
 """Each observed column smoothed on the grid, with no model of its dynamics.
 
-This is Whittaker's smoother: a penalty on second differences, whose weight maximises the marginal likelihood. The
-groups share that weight, so that many short series choose it together.
+This is Whittaker's smoother: a penalty on second differences, whose weight the groups share, so that many short series
+choose it together. The weight maximises the marginal likelihood, unless cross-validation asks for less: the penalty
+expects a wandering trend, and its likelihood can take a long run of quick cycles for error.
 """
 
 from dataclasses import dataclass
@@ -92,14 +93,19 @@ def _whittaker(
     cross = sum(np.bincount(left + j, share * weights * values, size) for j, share in reading.items())
     total = float(weights @ values**2)
     free = max(count - 2 * len(np.unique(grid.segment[left])), 1)
-    best = (np.inf, np.zeros(size), 0.0)
-    for bandwidth in _BANDWIDTHS:
-        weight = bandwidth**4 * per_interval**3
+    fits, deviances, squares, log_determinants = [], [], [], []
+    penalties = _BANDWIDTHS**4 * per_interval**3
+    for weight in penalties:
         system = gram + weight * penalty
         system[0] += _RIDGE + 1e-13 * weight
         factor = cholesky_banded(system, lower=True, check_finite=False)
         fitted = cho_solve_banded((factor, True), cross, check_finite=False)
         variance = max(total - fitted @ cross, 1e-12 * total, 1e-300) / free
-        deviance = free * np.log(variance) + 2 * np.log(factor[0]).sum() - len(inner) * np.log(weight)
-        best = min(best, (deviance, fitted, float(np.sqrt(variance))), key=lambda each: each[0])
-    return best[1], best[2]
+        fits.append((fitted, float(np.sqrt(variance))))
+        log_determinants.append(2 * np.log(factor[0]).sum())
+        deviances.append(free * np.log(variance) + log_determinants[-1] - len(inner) * np.log(weight))
+        squares.append(weights @ (values - sum(share * fitted[left + j] for j, share in reading.items())) ** 2)
+    # The determinant rises with the penalty by the degrees of freedom that the penalty takes away.
+    df = count - free + len(inner) - np.gradient(log_determinants, np.log(penalties))
+    cross_validated = np.array(squares) / np.maximum(count - df, 1e-3) ** 2
+    return fits[min(np.argmin(deviances), np.argmin(cross_validated))]

@@ -1,124 +1,109 @@
-"""Starting values, from the smoothed series alone."""
+"""Where the search begins: at the gradient matches, and then at random, with much process noise."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats, Mask
-from gradmatch.core.errors import FitError, InputError
-from gradmatch.latent.grid import Grid
-from gradmatch.systems.curves import CurveSpace
-from gradmatch.systems.data import Data
-from gradmatch.systems.equations import MOST_WORKSPACE, Equations
-from gradmatch.systems.grids import Layout, usual_substeps
+from gradmatch.core.arrays import Floats
+from gradmatch.core.errors import FitError
+from gradmatch.latent.solver import Cooling
+from gradmatch.systems.equations import Equations
 from gradmatch.systems.matching import Match, Matcher, feasible
-from gradmatch.systems.model import Curve, Model
-from gradmatch.systems.scales import find_scales, pace, typical
-from gradmatch.systems.smoothing import Smooth, smooth_column
+from gradmatch.systems.scales import find_scales
+from gradmatch.systems.sketching import Sketch
 
 RANDOM_STARTS = 6
 _SPREAD = 1.0  # of the log of a random start about its scale: the rules of thumb are good to a factor of three
 _MOST_DELAYS = 61  # tried in the scan of each estimated delay
 _SCAN_STEPS = 4  # of matching at each: enough to rank them
+# A match this much worse than the best, as a share of the number of slopes, has twice the unexplained variance.
+_RIVAL_DEVIANCE = 0.7
+_MOST_RIVALS = 4
+_ASTRAY = 10.0  # times its scale: if the best match puts an unknown beyond that, the scales are a start too
+_SAME_MATCH = 4.0  # standard errors: nearer than that, two matches lead to the same mode
+# How many times quicker than the data's own changes the hidden and the observed states are taken to be, in turn. A
+# quick hidden state follows the observed ones, which is the easiest case to start from. And births and deaths can both
+# be far quicker than the change that they add up to.
+_SPEEDS = ((8, 1), (1, 1), (30, 1), (3, 3), (8, 8), (1 / 4, 1))
+# The variance that noise first gives a hidden and an observed state, in the time that they take to change. So the
+# observed states begin free to follow the data, and the hidden ones follow their equations.
+_FIRST_NOISE = (0.01, 0.3)
+_COOLING = 2.0  # by which a round divides that variance, while the parameters are still far from their optimum
 
 
-@dataclass(frozen=True, eq=False)
-class Sketch:
-    """The states as the smoothed data suggest them, and unknowns at their scales.
-
-    `informed` marks, for each node and state, where that state was observed nearby. The rest is a guess.
-    """
-
-    equations: Equations
-    layout: Layout
-    smooths: dict[str, Smooth]
-    states: Floats
-    informed: Mask
+class Start(NamedTuple):
     unknowns: Floats
-
-    @property
-    def grid(self) -> Grid:
-        return self.layout.grid
-
-    @property
-    def hidden(self) -> Mask:
-        """Which states no column measures alone."""
-        return np.asarray(~self.informed.any(axis=0))
+    cooling: Cooling | None = None
+    pinned: tuple[int, float] | None = None
 
 
-def sketch(model: Model, data: Data, layout: Layout, sizes: Floats | None = None) -> Sketch:
-    """`sizes` are the states at the nodes, in the data's units, if another fit has already estimated them."""
-    grid, substeps = layout.grid, usual_substeps(layout.marks)
-    even = layout.marks.split(np.full(len(layout.marks.steps), substeps))
-    smooths = {name: smooth_column(model, data, even, substeps, name) for name in model.observations}
-    scales = find_scales(model, data, grid, {name: pace(smooth, even) for name, smooth in smooths.items()})
-    smooths = {name: smooth.moved(even, grid) for name, smooth in smooths.items()}
-    spaces = {name: CurveSpace(curve, 0.0, 1.0, None) for name, curve in model.curves.items()}
-    equations = Equations(model, data, scales, spaces)
-    states, informed = _states(equations, grid, smooths)
-    for name, k in equations.index.items() if sizes is not None else ():
-        present = ~data.absent[grid.segment, k]
-        states[present, k], informed[:, k] = equations.scaled(name, np.asarray(sizes)[present, k]), True
-    unknowns = np.ones(equations.size)
-    for name, parameter in model.parameters.items():
-        if part := equations.slices.get(name):
-            guess = equations.scales.size[name] * (-1 if parameter.upper <= 0 else 1)
-            unknowns[part] = (guess if parameter.start is None else parameter.start) / equations.units[part]
-    unknowns = np.clip(unknowns, *equations.bounds)
-    equations = replace(equations, n_lags=equations.field(unknowns).lags_needed(data.interval / 2))
-    if (needed := equations.workspace(grid, unknowns)) > MOST_WORKSPACE:
-        raise InputError(
-            f"This fit would need about {8 * needed / 1e9:,.0f} GB of memory. Check that each delay is in the unit of "
-            "the times; or use a shorter series, fewer states, or fewer parameters per group."
+def first_starts(first: Sketch, rng: np.random.Generator) -> list[Start]:
+    """The distinct matches that come close to the best, and each estimated delay held at its least.
+
+    Beside a hidden state a match means little, and only a delay is worth matching.
+    """
+    equations, hidden = first.equations, first.hidden.any()
+    if hidden and not equations.delay_places:
+        return []
+    matched = matches(first, rng, 0 if hidden else RANDOM_STARTS)
+    slopes = first.informed.mean(axis=0).sum() * len(first.layout.marks.steps)
+    worst, rivals = np.inf if hidden else matched[0].deviance + _RIVAL_DEVIANCE * slopes, list[Floats]()
+    for match in matched:
+        with np.errstate(invalid="ignore"):
+            distances = [(each - match.unknowns) @ match.information @ (each - match.unknowns) for each in rivals]
+        if match.deviance <= worst and not any(distance < _SAME_MATCH**2 for distance in distances):
+            rivals.append(match.unknowns)
+    starts = [Start(each) for each in rivals[:_MOST_RIVALS]]
+    if np.abs(np.delete(rivals[0], equations.delay_places)).max(initial=0) > _ASTRAY:
+        starts.append(
+            Start(np.where(np.isin(np.arange(equations.size), equations.delay_places), rivals[0], first.unknowns))
         )
-    for _ in range(1 + any(node.args[0].find("curve") for node in model.find("curve"))):
-        equations, unknowns = equations.covering(grid, states, unknowns)
-        for name, space in equations.spaces.items():
-            position = (space.sites - space.lower) / (space.upper - space.lower)
-            origin = -space.lower / (space.upper - space.lower)
-            unknowns[equations.slices[name]] = space.nearest(_first_line(space.curve, position, origin))
-    return Sketch(equations, layout, smooths, states, informed, feasible(equations, unknowns))
+    for place in equations.delay_places:
+        pinned = place, float(equations.bounds[0][place])
+        matcher = _matcher(replace(first, equations=replace(equations, pinned=pinned)))
+        starts.append(Start(matcher.match(feasible(matcher.equations, first.unknowns)).unknowns, pinned=pinned))
+    return starts
 
 
-def _first_line(curve: Curve, position: Floats, origin: float) -> Floats:
-    """A straight line of height about 1 that has the curve's shape."""
-    slope = ("increasing" in curve.shape) - ("decreasing" in curve.shape)
-    return 2 * (slope or 1) * (position - origin) if curve.zero_at_zero else 1 + slope * (position - 0.5)
+def further_starts(first: Sketch, matched: list[Start], rng: np.random.Generator) -> Iterator[Start]:
+    """The first of each speed stand at their scales, and the rest are scattered ever more widely about them."""
+    equations, grid, hidden = first.equations, first.grid, first.hidden
+    rates, delays = np.array(list(equations.scales.rate.values())), equations.delay_places
+    cooling = Cooling(np.where(hidden, *_FIRST_NOISE) * grid.widths.mean() * rates, _COOLING)
+    speeds = list(dict.fromkeys((unseen if hidden.any() else seen, seen) for unseen, seen in _SPEEDS))
+    for k, speed in enumerate(itertools.cycle(speeds)):
+        quicker = dict(zip(equations.index, rates * np.where(hidden, *speed), strict=True))
+        sizes, unknowns = find_scales(equations.model, equations.data, grid, quicker).size, first.unknowns.copy()
+        for name, part in equations.slices.items():
+            unknowns[part] *= sizes[name] / equations.scales.size[name]
+        lap = k // len(speeds)
+        unknowns = scattered(equations, np.clip(unknowns, *equations.bounds), rng, _SPREAD * min(lap, 3) / 2, lap > 0)
+        # The scan knows best where a delay may lie, but it has not seen the hidden states.
+        anywhere = rng.uniform(equations.bounds[0][delays], equations.bounds[1][delays])
+        unknowns[delays] = anywhere if k % 2 or not matched else matched[k // 2 % len(matched)].unknowns[delays]
+        yield Start(unknowns, cooling)
+        if matched and not k:
+            yield Start(matched[0].unknowns, cooling)
 
 
-def _states(equations: Equations, grid: Grid, smooths: Mapping[str, Smooth]) -> tuple[Floats, Mask]:
-    """A state follows a column that measures it. Failing that it follows one that it is part of, or lies flat."""
-    model, data = equations.model, equations.data
-    states = np.zeros((len(grid.segment), len(model.states)))
-    informed = np.zeros(states.shape, bool)
-    for k, (name, state) in enumerate(model.states.items()):
-        columns = [column for column, each in model.observations.items() if each.measures == name]
-        sharing = [
-            column
-            for column, each in model.observations.items()
-            if state.positive and smooths[column].logged and name in (node.name for node in each.tree.find("state"))
-        ]
-        given = state.first if state.start is None else state.start
-        states[:, k] = equations.scaled(name, equations.scales.size[name] if given is None else given)
-        for column in sorted(columns, key=lambda each: smooths[each].informed.sum()) or sharing[:1]:
-            smooth = smooths[column]
-            relative = smooth.values / typical(data.observed[column])
-            values = np.log(np.maximum(relative, 1e-12)) if state.positive else relative
-            seen = np.isin(grid.segment, data.group[data.scored(model, column)])
-            states[seen, k] = values[seen]
-            informed[:, k] |= smooth.informed & bool(columns)
-    return states, informed
+def _matcher(first: Sketch) -> Matcher:
+    """A hidden state is asked only to stay as sketched."""
+    return Matcher(first.equations, first.layout, first.states, first.informed | first.hidden)
 
 
-def scattered(equations: Equations, unknowns: Floats, rng: np.random.Generator) -> Floats:
-    """A random start: each parameter that was given no start, and each curve, times a random factor."""
+def scattered(
+    equations: Equations, unknowns: Floats, rng: np.random.Generator, spread: float = _SPREAD, every: bool = False
+) -> Floats:
+    """A random start: each curve, and each parameter that was given no start or else `every` one, times a factor."""
     moved, (lower, upper) = unknowns.copy(), equations.bounds
     for name, part in equations.slices.items():
-        parameter, factor, chance = equations.model.parameters.get(name), np.exp(_SPREAD * rng.normal()), rng.random()
+        parameter, factor, chance = equations.model.parameters.get(name), np.exp(spread * rng.normal()), rng.random()
         if parameter is None:
             moved[part] *= factor
-        elif parameter.start is None and name not in equations.model.delays:
+        elif spread and (every or parameter.start is None) and name not in equations.model.delays:
             moved[part] *= -factor if parameter.lower < 0 < parameter.upper and chance < 0.25 else factor
             # Past a bound, it goes part of the way there: on the bound itself a term may vanish.
             held = np.clip(moved[part], lower[part], upper[part])
@@ -126,16 +111,15 @@ def scattered(equations: Equations, unknowns: Floats, rng: np.random.Generator) 
     return moved
 
 
-def matches(first: Sketch, rng: np.random.Generator, *, scan: bool = True) -> list[Match]:
-    """Gradient matching from several starts, the best first. A hidden state is asked only to stay as sketched."""
-    equations = first.equations
-    matcher = Matcher(equations, first.layout, first.states, first.informed | first.hidden)
-    starts = [first.unknowns, *(scattered(equations, first.unknowns, rng) for _ in range(RANDOM_STARTS))]
+def matches(first: Sketch, rng: np.random.Generator, random: int = RANDOM_STARTS) -> list[Match]:
+    """Gradient matching from several starts, the best first."""
+    equations, matcher = first.equations, _matcher(first)
+    starts = [first.unknowns, *(scattered(equations, first.unknowns, rng) for _ in range(random))]
     if matcher.is_linear(first.unknowns, 1.1 * first.unknowns + 0.1):
         starts = starts[:1]
     found = sorted((matcher.match(start) for start in starts), key=_deviance)
     for name in equations.model.delays:
-        if scan and name in equations.slices and equations.model.parameters[name].start is None:
+        if name in equations.slices and equations.model.parameters[name].start is None:
             found = _scan(matcher, name, [found[0].unknowns, first.unknowns])
     found = [match for match in found if np.isfinite(match.deviance)]
     if not found:

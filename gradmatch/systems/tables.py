@@ -30,6 +30,11 @@ def intervals(estimate: SystemEstimate, level: float) -> pd.DataFrame:
             limits = value * np.exp(offsets * se) if logged else value + (offsets * se if se else np.zeros(2))
         if logged and se > 0 and not label.startswith("first."):
             limits = value * _spread_factors(offsets, se, -2.0 if label.startswith("size.") else 1.0)
+        # The interval reaches over any other mode that the likelihood does not rule out at this level.
+        for behind, parameters in estimate.rivals:
+            if label in parameters and (room := offsets[1] ** 2 - 2 * behind) > 0:
+                other = parameters[label][0] + np.array([-1, 1]) * room**0.5 * parameters[label][1]
+                limits = np.array([np.minimum(limits[0], other[0]), np.maximum(limits[1], other[1])])
         rows[label] = [value, *np.clip(limits, lower, upper)]
     return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"], dtype=float)
 

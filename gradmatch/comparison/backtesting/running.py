@@ -180,7 +180,7 @@ def _read(counts: Any, system: Any, **reading: Any) -> Columns:
             raise InputError("time, group and where are for a system's table. Read one series with gm.read_counts.")
         series = as_counts(counts)
         return Columns({series.name: series}, {})
-    data = read_inputs(counts, system, **reading)[1]
+    data = read_inputs(counts, system, every_group=False, **reading)[1]
     observed, covariates = (
         {name: data.clock._with(count=values, name=name, _warnings=data.warnings) for name, values in each.items()}
         for each in (data.observed, data.covariates)

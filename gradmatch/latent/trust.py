@@ -1,0 +1,52 @@
+"""A trust region, which keeps a poor start from running off or collapsing onto a bound.
+
+A step that is too large is held back by Levenberg and Marquardt's penalty on the changes in the states and on the
+relative changes in the parameters. That stops what the data barely determine, and lets the rest move in full.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats
+from gradmatch.latent.iterate import RADII, Region
+from gradmatch.latent.newton import Point, Proposal, line_search, propose
+from gradmatch.latent.observations import Sites
+
+# Below the first share of the foreseen gain the region is halved, and above the second it is doubled.
+_POOR, _GOOD = 0.25, 0.5
+_TRIES = 4  # in a round, each with a quarter of the radius of the last
+# Weaker than the vaguest prior, and stronger than a step that has no noise.
+_PENALTIES = (1e-3, 1e13)
+# Of a node's penalty beside a parameter's, so that the few hundred nodes of a series weigh as much as one parameter.
+# With more, a search switches off the equations of a hidden state instead of moving it.
+_STATE_WEIGHT = 3e-3
+
+
+def _size(proposal: Proposal, resolution: Floats) -> float:
+    """The largest change in a state, or in a parameter over the lesser of that parameter's two sizes."""
+    params, move = proposal.params, proposal.move
+    relative = np.abs(move) / (np.minimum(np.abs(params), np.abs(params + move)) + resolution)
+    return float(max(relative.max(initial=0), np.abs(proposal.system.eliminated[0] @ np.append(move, 1)).max()))
+
+
+def trusted_step(
+    proposal: Proposal, states: Floats, sites: Sequence[Sites], longest: float, region: Region
+) -> tuple[Point, Region]:
+    """The step, and the region for the next. Without `Parameters.resolution` it is a plain line search."""
+    if (resolution := proposal.system.model.parameters.resolution) is None:
+        return line_search(proposal, states, sites, longest), region
+    taken, radius, penalty = proposal, region.radius, 0.0
+    for attempt in range(1, _TRIES + 1):
+        while (size := _size(taken, resolution)) > radius and penalty < _PENALTIES[1]:
+            penalty = max(penalty * np.clip((size / radius) ** 2, 3, 30), region.penalty / 10, _PENALTIES[0])
+            system = replace(proposal.system, restraint=_STATE_WEIGHT * penalty)
+            held = penalty / (np.abs(proposal.params) + resolution) ** 2
+            taken = propose(system, proposal.prior, proposal.params, proposal.slope, held)
+        point = line_search(taken, states, sites, longest, 1 if attempt < _TRIES else _TRIES)
+        if point.length or size < RADII[0]:
+            break
+        radius = size / 4
+    radius = size / 2 if point.gain < _POOR else 2 * radius if point.gain > _GOOD else radius
+    return point, Region(float(np.clip(radius, *RADII)), float(penalty))
