@@ -92,10 +92,11 @@ class StepDerivatives:
         trajectory is smoother than the true one, so a fit without this term flattens the field. Its
         differential is ``sum(covariances * d(by_entry))``, where `covariances` (steps, states, entries) are
         those of each precision-weighted residual with its entries. For each equation that is the derivative
-        of its first derivatives along one direction of its inputs, which one difference gives.
+        of its first derivatives along one direction of its inputs, which one difference gives. The array is
+        overwritten, since it is among the largest.
         """
         steps, stencil, model = self.steps, self.steps.stencil, self.steps.model
-        directions, by_end = covariances.copy(), self._by_end
+        directions, by_end = covariances, self._by_end
         directions[:, :, stencil.end] -= 1 / by_end if model.n_states == 1 else np.linalg.inv(by_end).mT
         by_param, by_entry = np.zeros(len(steps.params)), np.zeros(steps.entries.shape)
         for k, (equation, here) in enumerate(zip(steps.equations, self.equations, strict=True)):

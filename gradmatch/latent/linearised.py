@@ -130,8 +130,8 @@ class Linearised:
         if self.correlated:
             later = self.covariances[own, self.raw_index.shape[1] :][:, :entries]
             covariances -= np.roll(later * (self.weighting.correlation * self.gain)[:, None], -states, axis=0)
-        weighted = covariances * self.weighting.scale[own, None]
-        direct, by_state = self.steps.laplace_slope(weighted.reshape(steps, states, entries))
+        covariances *= self.weighting.scale[own, None]
+        direct, by_state = self.steps.laplace_slope(covariances.reshape(steps, states, entries))
         return direct - by_state @ self.eliminated[0][:, :-1]
 
     def leverage(self, root: Floats) -> Floats:

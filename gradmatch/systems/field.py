@@ -38,7 +38,7 @@ class VectorField:
         return max((float(np.max(self.lag(node))) for node in self.model.find("state")), default=0.0)
 
     def lags_needed(self, interval: float, fastest: float = 0.0) -> int:
-        """For the widest spread delay, to follow the `fastest` slope of the rates and any swing that the samples show."""
+        """For the widest spread delay, to follow the `fastest` slope of the rates and any swing in the samples."""
         spread = [node for node in self.model.find("state", "covariate") if node.cv]
         sds = [node.delay(self.params.__getitem__) * self.params.get(str(node.cv), node.cv) for node in spread]
         return min(lags_needed(max(sds) * max(fastest, 2 * np.pi / interval), _LEAST_LAGS), MOST_LAGS) if sds else 1
