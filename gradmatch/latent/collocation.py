@@ -105,7 +105,8 @@ class StepDerivatives:
             there = equation.derivatives(steps.inputs + length * along, steps.params)
             curvature = Derivatives(*((far - near) / length for far, near in zip(there, here, strict=True)))
             entries, params = _chain(steps, k, curvature)
-            by_param, by_entry = by_param + params.sum(axis=0), by_entry + entries
+            by_param += params.sum(axis=0)
+            by_entry += entries
             if steps.lags_by_param is not None:
                 # A lag also moves the stencil under the field's slope.
                 shifted = here.by_input * stencil.read(directions[:, k], by_lag=True)
@@ -125,7 +126,7 @@ def _chain(steps: Steps, k: int, found: Derivatives) -> tuple[Floats, Floats]:
     if steps.lags_by_param is not None:
         by_lag = (found.by_input * stencil.read(steps.entries, by_lag=True)) @ _MEAN
         by_param = by_param + by_lag.T @ steps.lags_by_param
-    return -lengths / len(QUADRATURE) * stencil.gather(found.by_input), -lengths * by_param
+    return stencil.gather(found.by_input * (-lengths / len(QUADRATURE))), -lengths * by_param
 
 
 def differentiate(steps: Steps) -> StepDerivatives:
