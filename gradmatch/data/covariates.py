@@ -56,9 +56,12 @@ def covariate_warnings(
 
 
 def value_warnings(
-    clock: Counts, name: str, values: Floats, *, held: bool = False, only_codes: bool = False
+    clock: Counts, name: str, values: Floats, *, held: bool = False, only_codes: bool = False, is_state: bool = False
 ) -> list[str]:
-    """One warning of any codes in a column that may be negative, and one of any other wild values."""
+    """One warning of any codes in a column that may be negative, and one of any other wild values.
+
+    A state can start from anywhere and move quickly, so its values are wild only beyond the range of the rest.
+    """
     given, warnings = _given(clock, values), []
     coded = _codes(given.count)
 
@@ -76,6 +79,8 @@ def value_warnings(
     knots = knots._take(knots._firsts() | (np.diff(knots.count, prepend=np.nan) != 0))
     if len(knots) and not only_codes and (found := _wild(knots) | _shifted(knots)).any():
         rest = knots.count[~found]
+        if is_state and not (found := found & ((knots.count < rest.min()) | (knots.count > rest.max()))).any():
+            return warnings
         warnings.append(
             f"{name!r} looks wild: {named(knots._take(found))}. Otherwise it runs from {rest.min():.4g} to "
             f"{rest.max():.4g}. Nothing was dropped, and one such value can decide an estimate. Check it against your "

@@ -102,9 +102,9 @@ class StepDerivatives:
         for k, (equation, here) in enumerate(zip(steps.equations, self.equations, strict=True)):
             along = stencil.read(directions[:, k])
             length = _DIFFERENCE / max(1.0, float(np.abs(along).max()))
-            there = equation.derivatives(steps.inputs + length * along, steps.params)
-            curvature = Derivatives(*((far - near) / length for far, near in zip(there, here, strict=True)))
-            entries, params = _chain(steps, k, curvature)
+            found = equation.derivatives(steps.inputs + length * along, steps.params)
+            found = Derivatives(*((far - near) / length for far, near in zip(found, here, strict=True)))
+            entries, params = _chain(steps, k, found)
             by_param += params.sum(axis=0)
             by_entry += entries
             if steps.lags_by_param is not None:

@@ -99,8 +99,11 @@ class Linearised:
         return factor.T
 
     def regress(self, columns: Floats) -> tuple[Floats, Floats]:
-        """Regress whitened columns on the states. Returns the coefficients, and what is left of the columns."""
-        left, solved = np.array(columns, order="C"), np.zeros((len(self.factor), columns.shape[1]))
+        """Regress whitened columns on the states. Returns the coefficients, and what is left of the columns.
+
+        The columns are overwritten.
+        """
+        left, solved = np.ascontiguousarray(columns), np.zeros((len(self.factor), columns.shape[1]))
         banded.regress(*self.rows, self.factor, left, solved, np.empty(left.shape[1]))
         return solved, left
 

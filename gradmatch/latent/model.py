@@ -16,6 +16,7 @@ from gradmatch.latent.observations import Observations
 # A variance has the prior density ``variance ** (shape - 1)``: a gamma, which is nearly flat in the log but keeps the
 # estimate off zero (Chung and others 2013). This shape adds to the misfit a seventh of what one observation does.
 VARIANCE_SHAPE = 0.075
+_USUAL_VALUES = 400  # two series of 200, for which the solver's thresholds were set
 
 
 class DivergenceError(FitError):
@@ -91,7 +92,8 @@ class Model:
     estimates, with the states held at their mode. That suits only a model with no process noise. With
     ``full=True``, the noises' variances maximise the likelihood in which the states alone are integrated out.
 
-    The search stops when the square of a round's move, in standard errors, is below `tolerance`.
+    The search stops when the square of a round's move, in standard errors, is below `tolerance`, times the root
+    of `length`.
     """
 
     grid: Grid
@@ -107,6 +109,14 @@ class Model:
     @property
     def n_states(self) -> int:
         return len(self.field.equations)
+
+    @cached_property
+    def length(self) -> float:
+        """How many times longer the data are than a usual set, or 1.
+
+        Squared distances in standard errors grow in proportion, though the problem is no further from linear.
+        """
+        return max(sum(len(series.values) for series in self.observations) / _USUAL_VALUES, 1.0)
 
     @cached_property
     def step_rows(self) -> slice:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from gradmatch.core.arrays import Floats
+from gradmatch.core.arrays import Floats, Mask
 from gradmatch.latent.linearised import Linearised, all_residuals
 from gradmatch.latent.model import DivergenceError, Parameters
 from gradmatch.latent.observations import Sites
@@ -52,8 +52,10 @@ def prior_rows(parameters: Parameters, params: Floats, variances: Floats) -> Pri
 
 def nearest_allowed(parameters: Parameters, root: Floats, target: Floats) -> Floats:
     """The ``root @ z`` that meets the constraints and whose z is nearest to `target`."""
+    if not np.isfinite(target.sum() + root.sum()):
+        raise DivergenceError("The estimates broke down.")
     rows = parameters.constraints @ root
-    lengths = np.linalg.norm(rows, axis=1)
+    lengths = np.linalg.norm(rows, axis=1) + 1e-300
     bounds = parameters.bounds / lengths - parameters.leeway * np.linalg.norm(target)
     return root @ nearest_point(Projection(target, rows / lengths[:, None], bounds, root))[0]
 
@@ -115,13 +117,20 @@ class Point(NamedTuple):
 
 
 def line_search(
-    proposal: Proposal, states: Floats, sites: Sequence[Sites], longest: float, halvings: int = _HALVINGS
+    proposal: Proposal,
+    states: Floats,
+    sites: Sequence[Sites],
+    longest: float,
+    halvings: int = _HALVINGS,
+    by_factors: Mask | None = None,
 ) -> Point:
     """Halve the step until it lowers the cost.
 
     With little process noise the states lie in a narrow curved valley, which any straight step leaves. A step
     that gains too little is therefore first bent back, by regressing the error of the linearisation on the states (a
     second-order correction).
+
+    The parameters marked in `by_factors` move along straight lines in their logs.
     """
     system, model, prior = proposal.system, proposal.system.model, proposal.prior
     shift, ending = (part @ np.append(proposal.move, 1) for part in system.eliminated)
@@ -136,6 +145,8 @@ def line_search(
         trial, params = states - length * shift.reshape(states.shape), proposal.params + length * proposal.move
         expected, least, best = beginning + length * (ending - beginning), np.inf, None
         foreseen = max(before - cost(expected, params), _ROUNDING * abs(before))
+        if by_factors is not None:
+            params = np.where(by_factors, proposal.params * np.exp(length * proposal.move / proposal.params), params)
         for _ in range(1 + _CORRECTIONS):
             residuals = all_residuals(model, sites, trial, params, steps.moved(trial, params).residuals())
             white = system.whiten(residuals)

@@ -9,7 +9,7 @@ from scipy.linalg import solve_banded
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.collocation import steps_at
-from gradmatch.latent.densities import normal_log_density
+from gradmatch.latent.densities import Fitted, normal_log_density
 from gradmatch.latent.iterate import Iterate, weigh
 from gradmatch.latent.linearised import Linearised, linearise
 from gradmatch.latent.model import Model
@@ -31,8 +31,6 @@ class Posterior:
         The same with further columns, for the uncertainty of the variances (Kass and Steffey 1989).
     information, gradient
         Of minus the log likelihood of the parameters, with the states integrated out and no prior.
-    columns, residuals
-        The whitened rows behind those two, with the states eliminated; `Model.row_nodes` says where they lie.
     penalty_rows
         Of each penalty, over its standard deviation.
     variances, log_variance_se
@@ -64,8 +62,6 @@ class Posterior:
     full_root: Floats
     information: Floats
     gradient: Floats
-    columns: Floats
-    residuals: Floats
     penalty_rows: dict[str, Floats]
     variances: dict[str, float]
     log_variance_se: dict[str, float]
@@ -96,9 +92,21 @@ class Posterior:
         return np.sum((self.information @ self.root) * self.root, axis=1)
 
     @cached_property
-    @np.errstate(all="ignore")
     def system(self) -> Linearised:
         """The least-squares problem at the mode. It is large, so it is built again only if it is wanted."""
+        return self._linearised()
+
+    @cached_property
+    def rows(self) -> tuple[Floats, Floats]:
+        """The whitened columns and residuals behind `information` and `gradient`, with the states eliminated.
+
+        `Model.row_nodes` says where they lie.
+        """
+        left = self._linearised().eliminated[1]
+        return left[:, :-1], left[:, -1]
+
+    @np.errstate(all="ignore")
+    def _linearised(self) -> Linearised:
         iterate = self.iterate
         steps = steps_at(self.model, iterate.states, iterate.params).averaged(iterate.state_sd)
         return linearise(steps, iterate.states, iterate.sites, weigh(self.model, iterate, steps))
@@ -147,8 +155,8 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
     """`proposal` and `score` were worked out at `iterate`."""
     system, prior, root = proposal.system, proposal.prior, proposal.root
     model, leverage = system.model, system.leverage(root)
-    names, left, shares = model.variance_names, system.eliminated[1], system.weighting.shares
-    log_evidence, log_likelihood = _likelihoods(iterate, proposal, leverage)
+    names, shares = model.variance_names, system.weighting.shares
+    log_evidence, log_likelihood, log_posterior = _likelihoods(iterate, proposal, leverage)
     variances = iterate.variances.copy()
     variances[model.variance_slices[0]] /= system.weighting.mean_shapes
     covariance = np.asarray(np.linalg.inv(score.information), float)
@@ -163,8 +171,6 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
         full_root=np.hstack([root, score.sensitivity @ axes * np.sqrt(np.abs(sizes))]),
         information=proposal.information,
         gradient=proposal.gradient,
-        columns=left[:, :-1],
-        residuals=left[:, -1],
         penalty_rows={
             p.name: prior.rows[rows] for p, rows in zip(model.parameters.penalties, prior.penalties, strict=True)
         },
@@ -176,7 +182,7 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
         sites=iterate.sites,
         log_evidence=log_evidence,
         log_likelihood=log_likelihood,
-        log_posterior=log_evidence - float(np.log(np.diag(root)).sum()) if model.restricted else log_likelihood,
+        log_posterior=log_posterior if model.restricted else log_likelihood,
         laplace_corrected=corrected,
         rounds=iterate.rounds,
         converged=iterate.converged,
@@ -184,8 +190,8 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
     )
 
 
-def _likelihoods(iterate: Iterate, proposal: Proposal, leverage: Floats) -> tuple[float, float]:
-    """`Posterior.log_evidence` and `Posterior.log_likelihood`."""
+def _likelihoods(iterate: Iterate, proposal: Proposal, leverage: Floats) -> tuple[float, float, float]:
+    """`Posterior.log_evidence`, `Posterior.log_likelihood` and `Posterior.log_posterior`."""
     system, prior, model = proposal.system, proposal.prior, proposal.system.model
     white = system.eliminated[1][:, -1]
     rows = np.log(system.weighting.scale) - white**2 / 2
@@ -206,4 +212,17 @@ def _likelihoods(iterate: Iterate, proposal: Proposal, leverage: Floats) -> tupl
     if model.parameters.log_reweighting is not None:
         evidence += model.parameters.log_reweighting(iterate.params)
     first = rows[model.first_rows].sum() + np.linalg.slogdet(system.first_covariances())[1].sum() / 2
-    return float(evidence), float(given_params - first)
+    likelihood = given_params - first if model.restricted else _without_noise(iterate, white, model)
+    return float(evidence), float(likelihood), float(given_params - misfit @ misfit / 2)
+
+
+def _without_noise(iterate: Iterate, white: Floats, model: Model) -> float:
+    """The density of the data about the trajectory itself.
+
+    Integrating over the trace of noise that each step is allowed would cost a unit or two in a long run of cycles.
+    """
+    total = -white[model.step_rows] @ white[model.step_rows] / 2
+    for sites, own in zip(iterate.sites, model.series_rows, strict=True):
+        mean, variance = sites.working.values + white[own] * np.sqrt(sites.variance), 1e-9 * sites.honest_variance
+        total += replace(sites, fitted=Fitted(mean, variance, mean, variance)).log_predictive(sites.slip_rate).sum()
+    return float(total)

@@ -34,7 +34,7 @@ MOST_ROUNDS = 150
 # A squared distance in standard errors within which the parameters count as near their optimum.
 NEAR = 30.0
 # The weights follow the estimates, and can set up a swing. After the first rounds, each reversal shortens later
-# steps, down to a limit.
+# steps, down to a limit. Long data have fewer such rounds, since their first steps are already near the mode.
 _FREE_ROUNDS, _DAMPING, _LEAST_DAMPING = 8, 0.7, 0.15
 # Before the first round, the states are taken to be known to 1%.
 _FIRST_SD = 0.01
@@ -79,6 +79,8 @@ def fit(
     with np.errstate(all="ignore"):
         start = first_iterate(model, states, params, like, cooling)
         try:
+            if like is not None and like.states.shape != states.shape:
+                start = _states_fitted(model, start)
             return _search(model, start, model.restricted, rounds)
         except DivergenceError as error:
             if not model.restricted or isinstance(error, AliasingError):
@@ -90,6 +92,14 @@ def resume(posterior: Posterior, rounds: int = MOST_ROUNDS) -> Posterior:
     """Go on with a search that ran out of rounds, until it has had this many in all."""
     with np.errstate(all="ignore"):
         return _search(posterior.model, posterior.iterate, posterior.laplace_corrected, rounds)
+
+
+def _states_fitted(model: Model, iterate: Iterate) -> Iterate:
+    """States carried over from another grid are off their mode, where the Laplace term's slope would mislead."""
+    steps = steps_at(model, iterate.states, iterate.params)
+    system = linearise(steps, iterate.states, iterate.sites, weigh(model, iterate, steps))
+    shift = system.regress(system.whiten(system.raw_residuals)[:, None])[0].reshape(iterate.states.shape)
+    return replace(iterate, states=iterate.states - shift / max(np.abs(shift).max(), 1))
 
 
 def _search(model: Model, iterate: Iterate, corrected: bool, rounds: int) -> Posterior:
@@ -176,9 +186,12 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
     step = score.step()
     # Curves that are loosened while still far from their optimum wander off after the noise.
     penalties, remaining = model.variance_slices[-1], proposal.move @ proposal.curvature @ proposal.move
-    step[penalties] = np.minimum(step[penalties], LONGEST_STEP / (1 + remaining / NEAR))
+    step[penalties] = np.minimum(step[penalties], LONGEST_STEP / (1 + remaining / (NEAR * model.length)))
 
     variances = np.clip(iterate.variances * np.exp(iterate.damping * step[: len(iterate.variances)]), *VARIANCES)
+    if not model.restricted:  # with no prior, an error that exact data leave no trace of would fall for ever
+        variances = np.maximum(variances, NO_NOISE)
+        step = np.log(variances / iterate.variances) / iterate.damping
     correlation = iterate.correlation
     if model.noise.autocorrelated:
         _refuse_aliasing(model, point)
@@ -187,16 +200,22 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
     sites = _renewed_sites(model, iterate, point, leverage, variances)
 
     move = np.append(proposal.move, step)
-    weighted = np.append(proposal.curvature @ proposal.move, score.information @ step)
+    weighted = np.append(
+        proposal.curvature @ proposal.move, score.information @ step if model.restricted else score.score
+    )
     held = region.penalty > 0 or point.length < longest
     shift = proposal.system.eliminated[0][:, -1] if region.penalty else (point.states - iterate.states).ravel()
     distance = float(weighted @ move) + _other_moves(iterate, shift / state_sd.ravel(), sites)
     reverses = iterate.move is not None and bool(weighted @ iterate.move < -weighted @ move / 2)
     # At a kink the move never shrinks, but one that reverses has the mode within the part of it that is taken.
-    close = distance * (iterate.damping**2 if reverses else 1) < model.tolerance
+    close = distance * (iterate.damping**2 if reverses else 1) < model.tolerance * model.length**0.5
     # A swing that is dying away quickly needs no damping.
-    swings = reverses and iterate.rounds > _FREE_ROUNDS and not (iterate.history and distance < iterate.distance / 2)
-    slack = iterate.slack / (_COOLING if remaining < 1 else iterate.cooling)
+    swings = (
+        reverses
+        and iterate.rounds > _FREE_ROUNDS / model.length
+        and not (iterate.history and distance < iterate.distance / 2)
+    )
+    slack = iterate.slack / (_COOLING if remaining < model.length else iterate.cooling)
     new = replace(
         iterate,
         states=point.states,
@@ -215,7 +234,7 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
         rounds=iterate.rounds + 1,
         converged=bool(close and iterate.rounds > 0 and not iterate.slack.any()),
     )
-    is_linear = iterate.rounds > 0 and distance < _LINEAR and not (held or iterate.slack.any())
+    is_linear = iterate.rounds > 0 and distance < _LINEAR * model.length and not (held or iterate.slack.any())
     return accelerated(iterate, new, proposal, score) if is_linear and model.restricted and not new.converged else new
 
 

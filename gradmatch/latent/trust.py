@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats
+from gradmatch.core.arrays import Floats, Mask
 from gradmatch.latent.iterate import RADII, Region
 from gradmatch.latent.newton import Point, Proposal, line_search, propose
 from gradmatch.latent.observations import Sites
@@ -31,6 +31,16 @@ def _size(proposal: Proposal, resolution: Floats) -> float:
     return float(max(relative.max(initial=0), np.abs(proposal.system.eliminated[0] @ np.append(move, 1)).max()))
 
 
+def _may_move_by_factors(proposal: Proposal, resolution: Floats) -> Mask:
+    """The parameters that are well away from zero, unless that would break a constraint."""
+    params, parameters = proposal.params, proposal.system.model.parameters
+    chosen = (np.abs(params) > resolution) & (np.abs(params + proposal.move) > resolution)
+    moved = np.where(chosen, params * np.exp(proposal.move / params), params + proposal.move)
+    # A constraint on several parameters, such as a shape, would be broken if only some of them left the line.
+    at_risk = (parameters.constraints @ moved < parameters.bounds) | (np.count_nonzero(parameters.constraints, 1) > 1)
+    return np.asarray(chosen & ~parameters.constraints[at_risk].any(axis=0))
+
+
 def trusted_step(
     proposal: Proposal, states: Floats, sites: Sequence[Sites], longest: float, region: Region
 ) -> tuple[Point, Region]:
@@ -45,6 +55,13 @@ def trusted_step(
             held = penalty / (np.abs(proposal.params) + resolution) ** 2
             taken = propose(system, proposal.prior, proposal.params, proposal.slope, held)
         point = line_search(taken, states, sites, longest, 1 if attempt < _TRIES else _TRIES)
+        # Where the data fix only a product of parameters, the valley is straight in their logs.
+        if point.gain < _GOOD and (by_factors := _may_move_by_factors(taken, resolution)).any():
+            point = max(
+                point,
+                line_search(taken, states, sites, longest, 1, by_factors),
+                key=lambda each: each.gain * each.length,
+            )
         if point.length or size < RADII[0]:
             break
         radius = size / 4

@@ -198,9 +198,10 @@ def _series(estimate: SystemEstimate, name: str, group: int, runs: dict[int, Flo
         else (low - 0.15 * (high - low), np.clip(top, high, 2 * high - low) + 0.1 * (high - low))
     )
     title = name + " (not observed alone)" * (observed is None) + f": {data.labels[group]}" * (len(data.labels) > 1)
-    return Chart(
-        title, label, name, layers, caption=caption, wide=True, log_y=logged, y_limits=limits if high > low else None
-    )
+    # Samples that are even in their logs would crowd into the first fiftieth of the axis.
+    log_x = bool(axis[0] > 0 and np.median(sampled[rows]) < axis[-1] / 50)
+    limited = limits if high > low else None
+    return Chart(title, label, name, layers, caption=caption, wide=True, log_x=log_x, log_y=logged, y_limits=limited)
 
 
 def _residuals(estimate: SystemEstimate) -> Chart:

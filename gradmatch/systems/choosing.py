@@ -27,8 +27,11 @@ class _Change(NamedTuple):
     settings: dict[str, Any]
 
 
-def choose_noise(mode: Mode) -> Mode:
-    """With every process noise given, nothing is chosen: the fit stays the plain one that was asked for."""
+def choose_noise(mode: Mode, *, refine: bool = True) -> Mode:
+    """With every process noise given, nothing is chosen: the fit stays the plain one that was asked for.
+
+    `refine` is as in `settle`.
+    """
     if not mode.converged or all(state.sd is not None for state in mode.equations.model.states.values()):
         return mode
     best, weighed, cost = mode, [(mode, mode.evidence)], 0.0
@@ -46,7 +49,7 @@ def choose_noise(mode: Mode) -> Mode:
     if len(weighed) > 1:
         mixture = zip(softmax([score for _, score in weighed]), [each.posterior for each, _ in weighed], strict=True)
         best = replace(best, averaged_root=mixture_root(mixture, best.posterior.params))
-    return settle(best) if cost else best
+    return settle(best, refine=refine) if cost else best
 
 
 def _changes(mode: Mode) -> Iterator[_Change]:

@@ -129,6 +129,11 @@ def as_modelled(model: Model, data: Data) -> Data:
         "holds, add at = TIME beside first under [states]."
         for g in np.flatnonzero(starts > clock.time[rows])[:1]
     ]
+    if not warnings and np.ptp(starts) > 0 and (starts == sampled).any():
+        warnings.append(
+            f"The first value of {', '.join(known)} holds at different times: in a group's first row, if that has no "
+            "count, and otherwise at its first observation. If all began together, add at = TIME under [states]."
+        )
     return replace(data, starts=frozen(starts), warnings=(*data.warnings, *warnings))
 
 

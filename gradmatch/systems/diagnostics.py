@@ -15,6 +15,7 @@ from gradmatch.systems.groups import group_warnings
 from gradmatch.systems.model import Model
 from gradmatch.systems.problem import detection_limit
 
+_WILD_RESIDUAL = 3.0  # standard deviations
 _VALUES_PER_PARAMETER = 3  # with fewer, AIC and intervals from the curvature are known to be unreliable
 
 
@@ -84,6 +85,8 @@ def _wild(estimate: SystemEstimate, refit: Callable[[Data], SystemEstimate]) -> 
     wild: list[WildCount] = []
     for name, values in data.observed.items():
         found = () if estimate.model.observations[name].slips else find_wild_counts(data.clock._with(count=values))
+        if estimate.model.observations[name].error == "normal":  # under which a small value can be off by any factor
+            found = tuple(each for each in found if abs(estimate.columns[name].residual[each.row]) > _WILD_RESIDUAL)
         cleaned[name] = np.where(np.isin(np.arange(len(values)), [each.row for each in found]), np.nan, values)
         wild += found
         places += [f"of {name} {name_row(data.clock, each.row)}" for each in found]

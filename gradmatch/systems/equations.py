@@ -26,7 +26,6 @@ from gradmatch.systems.scales import Scales
 # A delay with no upper bound may be this share of the longest series: a longer one leaves little to fit it to.
 # Nor may it pass this many sampling intervals, since the solver's work grows as the square of a delay.
 LONGEST_DELAY, MOST_INTERVALS = 1 / 3, 60
-_PIN = 1e-9  # of an unknown's scale: the room that a pinned one keeps, since its two bounds must differ
 MOST_WORKSPACE = 5e8  # numbers, which is 4 GB
 
 
@@ -100,6 +99,11 @@ class Equations:
         """Where the estimated delays lie among the unknowns."""
         return [self.slices[name].start for name in self.model.delays if name in self.slices]
 
+    @property
+    def at_least_delay(self) -> bool:
+        """Whether a delay is pinned at its lower bound."""
+        return self.pinned is not None and self.pinned[1] == self.bounds[0][self.pinned[0]]
+
     @cached_property
     def bounds(self) -> tuple[Floats, Floats]:
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
@@ -118,9 +122,7 @@ class Equations:
     @cached_property
     def constraints(self) -> tuple[Floats, Floats]:
         """The bounds and shapes, as ``rows @ unknowns >= limits``."""
-        (lower, upper), identity = np.array(self.bounds), np.eye(self.size)
-        if self.pinned:
-            lower[self.pinned[0]], upper[self.pinned[0]] = self.pinned[1], self.pinned[1] + _PIN
+        (lower, upper), identity = self.bounds, np.eye(self.size)
         below, above = np.isfinite(lower), np.isfinite(upper)
         shapes = [space.constraints @ identity[self.slices[name]] for name, space in self.spaces.items()]
         rows = np.vstack([identity[below], -identity[above], *shapes])

@@ -1,5 +1,6 @@
 """The plain record of a fitted system."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -63,6 +64,8 @@ class SystemEstimate:
         The joint uncertainty of the latest states. A two-step fit has none.
     confounded, weak
         The sets of unknowns that the data cannot tell apart, and those that they only just can.
+    profiles
+        For a parameter whose likelihood is lopsided: a row of signed roots of the likelihood ratio, and its values.
     misfit
         The warnings that the equations do not follow the data.
     residual_df
@@ -88,6 +91,7 @@ class SystemEstimate:
     present: Present | None = None
     confounded: tuple[tuple[str, ...], ...] = ()
     weak: tuple[tuple[str, ...], ...] = ()
+    profiles: dict[str, Floats] = dataclasses.field(default_factory=dict)
     rivals: tuple[Rival, ...] = ()
     misfit: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -131,6 +135,7 @@ class SystemEstimate:
             "model": self.model.to_dict(),
             "grid": asdict(self.grid),
             "rivals": [each._asdict() for each in self.rivals],
+            "profiles": self.profiles,
             "n_lags": self.equations.n_lags,
             "data": self.data.to_record(),
             "present": self.present and self.present._asdict(),
@@ -168,6 +173,7 @@ class SystemEstimate:
                 for name in model.observations
             },
             present=record.get("present") and Present(*(frozen(record["present"][key]) for key in Present._fields)),
+            profiles={name: frozen(each) for name, each in record.get("profiles", {}).items()},
             rivals=tuple(Rival(**each) for each in record.get("rivals", ())),
             misfit=tuple(record.get("misfit", ())),
             confounded=tuple(map(tuple, record["confounded"])),

@@ -10,6 +10,7 @@ from gradmatch.systems.grids import lay_out
 from gradmatch.systems.model import Model
 from gradmatch.systems.recording import joint_estimate, two_step_estimate
 from gradmatch.systems.search import find_mode
+from gradmatch.systems.settling import on_finer_grid
 from gradmatch.systems.sketching import sketch
 from gradmatch.systems.starts import matches, two_step
 
@@ -27,10 +28,11 @@ def with_warnings(estimate: SystemEstimate, model: Model) -> SystemEstimate:
 
 
 def bare_estimate(model: Model, data: Data, method: str, seed: int) -> SystemEstimate:
-    first, rng = sketch(model, data, lay_out(model, data)), generator(seed)
+    first, rng = sketch(model, data, lay_out(model, data, for_search=method == "joint")), generator(seed)
     if method == "joint":
         found = find_mode(first, rng)
-        return joint_estimate(found._replace(mode=choose_noise(found.mode)), seed)
+        mode = choose_noise(found.mode, refine=(coarse := first.layout.coarse) == 1)
+        return joint_estimate(found._replace(mode=mode if coarse == 1 else on_finer_grid(mode, coarse)), seed)
     if hidden := model.hidden:
         raise InputError(
             f'The two-step method needs a column for each state, and {listed(hidden)} has none. Use "joint".'

@@ -27,10 +27,14 @@ _INSIDE = 1e-6  # of a step: how far within it the values at its ends are taken,
 
 
 def forcing_terms(tree: Node) -> Iterator[Node]:
-    """The largest parts of a formula that follow the time or a covariate, and no state, curve or spread delay."""
+    """The largest parts of a formula that follow the time or a covariate, and no state, curve or spread delay.
+
+    A divisor is given as its inverse, since it acts most where it is least.
+    """
     if any(node.kind in ("state", "curve") or node.cv for node in tree.walk()):
-        for arg in tree.args:
-            yield from forcing_terms(arg)
+        for k, arg in enumerate(tree.args):
+            for term in forcing_terms(arg):
+                yield Node("/", (Node("number", value=1.0), term)) if tree.kind == "/" and k and term is arg else term
     elif tree.find("time", "covariate"):
         yield tree
 

@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.errors import InputError
-from gradmatch.data.grids import check_grid
+from gradmatch.data.grids import MOST_STEPS_PER_COUNT, check_grid
 from gradmatch.latent.grid import CUBIC, ROUNDING, Grid
 from gradmatch.systems.data import Data
 from gradmatch.systems.field import VectorField
@@ -19,24 +19,34 @@ from gradmatch.systems.model import Model
 # samples has its period wrong by 0.2%. A short series is cheap, so it gets up to `MOST_SUBSTEPS`.
 SUBSTEPS, MOST_SUBSTEPS, CHEAP_STEPS = 4, 16, 300
 MOST_STEPS = 400_000
+# Beyond this many, the search takes longer steps. Process noise absorbs their error, which a last few rounds remove.
+_SEARCH_STEPS = 4000
+# Beyond this many intervals, the steps are twice as long throughout. That moves the process noise by about 1%.
+_VERY_LONG = 8000
 # The usual sampling interval serves wherever the median of five neighbouring gaps is between these multiples of it.
 # Beyond them the pace of sampling has changed, as when times are even in their logs, and the interval follows.
 _NEIGHBOURS, _DENSER, _SPARSER = 5, 0.5, 8.0
 
 
 class Layout(NamedTuple):
-    """The `grid` of the states, `marks` one sampling interval apart, and the `changes` in the equations' inputs."""
+    """The `grid` of the states, `marks` one sampling interval apart, and the `changes` in the equations' inputs.
+
+    A grid that is `coarse` serves only for the search, and each of its steps is to be cut into so many.
+    """
 
     grid: Grid
     marks: Grid
     changes: tuple[Indices, Floats]
+    coarse: int = 1
 
 
-def lay_out(model: Model, data: Data) -> Layout:
-    marks = _sampling_marks(data)
-    grid = _sampled_grid(data, marks)
+def lay_out(model: Model, data: Data, *, for_search: bool = False) -> Layout:
+    marks, noisy = _sampling_marks(data), all(state.sd != 0 for state in model.states.values())
+    coarse = 2 if for_search and noisy and len(marks.steps) * SUBSTEPS > _SEARCH_STEPS else 1
+    substeps = usual_substeps(marks) // coarse // (2 if coarse > 1 and len(marks.steps) > _VERY_LONG else 1)
+    grid = _sampled_grid(data, marks, substeps)
     found = changes(model, data, grid)
-    return Layout(grid.including(*found), marks, found)
+    return Layout(grid.including(*found), marks, found, coarse)
 
 
 def _sampling_marks(data: Data) -> Grid:
@@ -47,7 +57,9 @@ def _sampling_marks(data: Data) -> Grid:
         local = median_filter(gaps, _NEIGHBOURS, mode="mirror")
         places.append(np.r_[0, np.cumsum(gaps / np.clip(data.interval, local / _SPARSER, local / _DENSER))])
     step = np.ptp(data.spans, axis=1).sum() / sum(place[-1] for place in places)
-    check_grid(data.clock, step, "A system", most=MOST_STEPS / SUBSTEPS)
+    # Long gaps, such as winters, are allowed for. But one that leads to a lone time is more likely a slip.
+    emptiest = MOST_STEPS_PER_COUNT if data.clock._stray_time() else np.inf
+    check_grid(data.clock, step, "A system", most=MOST_STEPS / SUBSTEPS, most_per_count=emptiest)
     marks = []
     for time, place in zip(data.times, places, strict=True):
         wanted, pace = np.arange(np.ceil(place[-1] - ROUNDING) + 1), (time[-1] - time[-2]) / (place[-1] - place[-2])
@@ -59,10 +71,10 @@ def usual_substeps(marks: Grid) -> int:
     return int(np.clip(CHEAP_STEPS / len(marks.steps) + 1e-6, SUBSTEPS, MOST_SUBSTEPS))
 
 
-def _sampled_grid(data: Data, marks: Grid) -> Grid:
-    """With a node at each observation, and about `usual_substeps` to each of the `marks`."""
+def _sampled_grid(data: Data, marks: Grid, substeps: int) -> Grid:
+    """With a node at each observation, and about `substeps` to each of the `marks`."""
     sampled = Grid(data.interval, np.concatenate(data.times), np.array([len(each) for each in data.times]))
-    pieces = np.diff(marks.position(sampled.segment, sampled.time))[sampled.steps] * usual_substeps(marks)
+    pieces = np.diff(marks.position(sampled.segment, sampled.time))[sampled.steps] * substeps
     least = np.ceil(CUBIC / (sampled.sizes - 1))[sampled.segment[sampled.steps]]
     return sampled.split(np.maximum(np.round(pieces), least).astype(np.intp))
 

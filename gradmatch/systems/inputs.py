@@ -96,7 +96,7 @@ def _doubtful(model: Model, data: Data) -> Iterator[str]:
     yield from covariate_warnings(data.clock, data.covariates, data.seen, held=model.held)
     for name, values in data.observed.items():
         if (values < 0).any():  # the search for wild counts, which needs their logs, passes over these
-            yield from value_warnings(data.clock, name, values)
+            yield from value_warnings(data.clock, name, values, is_state=True)
 
 
 def _check_groups(model: Model, data: Data, every_group: bool) -> None:

@@ -134,14 +134,21 @@ class Matcher:
         return sum((penalties[name] * rows.T @ rows for name, rows in self.equations.penalties.items()), prior)
 
     @np.errstate(all="ignore")
-    def match(self, start: Floats, *, steps: int = MAX_STEPS, choose_smoothness: bool = False) -> Match:
-        """Damped Gauss-Newton steps. With `choose_smoothness`, Fellner-Schall updates of the penalties go with them."""
+    def match(
+        self, start: Floats, *, steps: int = MAX_STEPS, choose_smoothness: bool = False, still: int | None = None
+    ) -> Match:
+        """Damped Gauss-Newton steps, in all the unknowns but the one at the place `still`.
+
+        With `choose_smoothness`, Fellner-Schall updates of the penalties go with them.
+        """
         equations, unknowns, damping, converged = self.equations, start, 1e-2, not len(start)
         penalties = dict.fromkeys(equations.spaces, FIRST_PENALTY)
         prior = self._prior(penalties)
         deviance, information = self._deviance(unknowns, prior), np.zeros(prior.shape)
         for _ in range(steps if np.isfinite(deviance) and len(start) else 0):
             residuals = self._residuals(unknowns, True)
+            for _, design in residuals if still is not None else ():
+                design[:, still] = 0.0
             variances = self._variances(residuals)
             information = np.sum([each.T @ each / v for (_, each), v in zip(residuals, variances, strict=True)], axis=0)
             score = sum(misfit @ design / v for (misfit, design), v in zip(residuals, variances, strict=True))

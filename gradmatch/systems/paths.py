@@ -1,19 +1,22 @@
 """Sample paths of a fitted system's future."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats, frozen
+from gradmatch.core.arrays import Floats, Mask, frozen
 from gradmatch.core.errors import InputError
 from gradmatch.forecasting import future as forecasting
 from gradmatch.forecasting.forecaster import Origin
+from gradmatch.systems.data import Data
 from gradmatch.systems.draws import draw_errors, draw_noises, drawn_field
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.integration import Paths, nodes_through
 from gradmatch.systems.simulation import Population, group_numbers
 
 _PATHS = 2000  # these fix a 95% limit to 6% of a standard deviation
+_SOONER = 0.75  # of a sampling interval: a row this soon after another is not the next visit
 _TOLERANCE = 1e-3  # of a step: far below any forecast's own error
 
 
@@ -25,13 +28,36 @@ def origin(estimate: SystemEstimate) -> Origin:
     if estimate.present is None:
         raise InputError('This fit does not hold the uncertainty of its last states. Fit again with method="joint".')
     clock, unseen = estimate.data.clock, np.full(len(estimate.data.clock), np.nan)
+    kept = _before_forecast(estimate.data)
     series = {
-        name: clock._with(count=frozen(estimate.data.observed.get(name, unseen)), name=name)
+        name: clock._with(count=frozen(estimate.data.observed.get(name, unseen)), name=name)._take(kept)
         for name in _series(estimate)
     }
     return Origin(
-        series, covariates=estimate.model.covariates, warnings=estimate.warnings, paths=_PATHS, held=estimate.model.held
+        series,
+        covariates=estimate.model.covariates,
+        warnings=(*estimate.warnings, *_carried_over(estimate.data)),
+        paths=_PATHS,
+        held=estimate.model.held,
     )
+
+
+def _before_forecast(data: Data) -> Mask:
+    """The rows that a forecast follows. Those after the last count are missed samples, unless they come more often."""
+    time, trailing = data.clock.time, data.clock.time > data.spans[data.group, 1]
+    frequent = np.bincount(data.group, trailing & (np.diff(time, prepend=time[0]) < _SOONER * data.interval)) > 0
+    return ~(trailing & frequent[data.group])
+
+
+def _carried_over(data: Data) -> Iterator[str]:
+    """Of a held covariate that has a value in most rows, and none in the last."""
+    last = np.flatnonzero(np.diff(data.group, append=-1))
+    for name in data.held:
+        if (missing := np.isnan(data.covariates[name])).mean() < 0.5 and missing[last].any():
+            yield (
+                f"The last row has no value of {name}, so the one before it holds until the first future value. If "
+                "that is wrong, give a future value for the time of the last row."
+            )
 
 
 def sample_paths(

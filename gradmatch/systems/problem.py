@@ -20,8 +20,8 @@ from gradmatch.systems.scales import typical
 # The prior s.d. of a parameter, and of a curve's straight part, in its scales. Scales are seldom out by over ten, so
 # this moves no estimate that the data determine, and it keeps the others finite.
 PARAMETER_SD = 100.0
-# Of a first state about its guess: a factor of 20 for a positive state. That of a known one only passes for zero.
-FIRST_SD, KNOWN_FIRST_SD = 3.0, 1e-5
+# Of a first state about its guess: a factor of 20 for a positive state. That of what is known only passes for zero.
+FIRST_SD, KNOWN_SD = 3.0, 1e-5
 _RESOLUTION = 0.01  # of its scale: a rate this small is nearly switched off, and may go on to zero at once
 _LIKELIHOOD_TOLERANCE = 0.2  # of a fit that is wanted only for its log-likelihood, which is then right to about 0.1
 FIRST_ROUGHNESS = 10.0  # the variance from which the search starts: a curve that bends through its whole height
@@ -195,7 +195,11 @@ def _parameters(equations: Equations) -> latent.Parameters:
     # A parameter that cannot change its sign is moved by factors, and any other by steps of its scale.
     resolution = np.where((equations.bounds[0] < 0) & (equations.bounds[1] > 0), 1.0, _RESOLUTION)
     resolution[equations.delay_places] = 1.0
-    return latent.Parameters(prior, np.zeros(len(prior)), *equations.constraints, penalties, resolution=resolution)
+    target = np.zeros(len(prior))
+    if equations.pinned:  # the parameters' rows come first, in order
+        place, value = equations.pinned
+        prior[place, place], target[place] = 1 / KNOWN_SD, value / KNOWN_SD
+    return latent.Parameters(prior, target, *equations.constraints, penalties, resolution=resolution)
 
 
 def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Model:
@@ -203,7 +207,7 @@ def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Mode
     model, mean, sd = equations.model, guess.copy(), np.full(guess.shape, FIRST_SD)
     for k, (name, state) in enumerate(model.states.items()):
         if state.first is not None:
-            mean[:, k], sd[:, k] = equations.scaled(name, state.first), KNOWN_FIRST_SD
+            mean[:, k], sd[:, k] = equations.scaled(name, state.first), KNOWN_SD
     return latent.Model(
         grid,
         _field(equations, grid),

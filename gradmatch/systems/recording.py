@@ -12,12 +12,13 @@ from gradmatch.systems.grids import SUBSTEPS, read_nodes
 from gradmatch.systems.matching import Match
 from gradmatch.systems.misfit import misfit_warnings
 from gradmatch.systems.modes import Mode
-from gradmatch.systems.peak import WORTH_HAVING, highest_loglik, lopsided
+from gradmatch.systems.peak import WORTH_HAVING, highest_loglik, lopsided, vaguest_profile
 from gradmatch.systems.present import present_states
 from gradmatch.systems.problem import column_unit, noise_unit, standardised_residuals
 from gradmatch.systems.search import Found
 from gradmatch.systems.settling import too_coarse
 from gradmatch.systems.sketching import Sketch
+from gradmatch.systems.starts import LAG_STEP
 
 _SMOOTHING_DF = 1.0  # the most that the choice of one smoothness can count, being one number
 _AT_BOUND = 1e-6  # of a parameter's standard error or scale: what the solver's rounding leaves
@@ -54,8 +55,12 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
     quantities = _parameters(equations, posterior.params, np.linalg.norm(root, axis=1))
     quantities |= {name: each._replace(se=np.nan) for name, each in quantities.items() if name in undetermined}
     jacobian = sum(len(data.scored(model, name)) * np.log(column_unit(equations, name)) for name in model.observations)
-    highest = max(map(highest_loglik, [mode, *(other for _, other in found.rivals if other.equations.pinned)]))
-    if found.highest > highest + WORTH_HAVING:
+    comparable = len(grid) == found.nodes  # what the search saw on another grid may owe its height to that grid
+    nested = {
+        other: highest_loglik(other) for _, other in found.rivals if other.equations.at_least_delay and comparable
+    }
+    highest = max([highest_loglik(mode), *nested.values()])
+    if comparable and posterior.model.restricted and found.highest > highest + WORTH_HAVING:
         highest = found.highest
     loose = {name for names in weak for name in names} | undetermined
     note = (
@@ -63,6 +68,7 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         f"noise allow for the number of parameters, and with them it is {posterior.log_likelihood - jacobian:.2f}."
     )
     errors = {name: each.se for name, each in quantities.items() if name in equations.slices and name not in loose}
+    profiles = vaguest_profile(mode, errors, residual_df)
     return SystemEstimate(
         equations=equations,
         method="joint",
@@ -85,9 +91,12 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         misfit=tuple(misfit_warnings(mode)),
         seed=seed,
         present=present_states(equations, posterior, widening),
-        warnings=(*found.warnings, *too_coarse(mode), *lopsided(mode, errors, residual_df)),
+        warnings=(*found.warnings, *too_coarse(mode), *lopsided(profiles, mode, residual_df)),
         notes=(note,) * bool(highest > posterior.log_likelihood + _NOTICED),
-        rivals=tuple(_rival(behind, other, widening) for behind, other in found.rivals),
+        profiles=profiles,
+        rivals=tuple(
+            _rival(min(behind, highest - nested.get(other, -np.inf)), other, widening) for behind, other in found.rivals
+        ),
         confounded=confounded,
         weak=tuple(names for names in weak if len(names) > 1 and undetermined.isdisjoint(names)),
     )
@@ -128,7 +137,11 @@ def two_step_estimate(first: Sketch, equations: Equations, match: Match, seed: i
 
 def _rival(behind: float, mode: Mode, widening: float) -> Rival:
     errors = widening * np.linalg.norm(mode.posterior.full_root, axis=1)
-    quantities = _parameters(mode.equations, mode.posterior.params, errors * (mode.equations.pinned is None))
+    unknowns = mode.posterior.params.copy()
+    if pinned := mode.equations.pinned:
+        # It stands for the values halfway to its neighbours, which at 95% is two standard errors.
+        unknowns[pinned[0]], errors[pinned[0]] = pinned[1], LAG_STEP / 4
+    quantities = _parameters(mode.equations, unknowns, errors)
     return Rival(behind, {name: (each.value, each.se) for name, each in quantities.items()})
 
 

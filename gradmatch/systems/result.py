@@ -118,7 +118,7 @@ class SystemFit(Result, Forecaster):
         return tables.bands(self._estimate, name, x, level)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
-        """Intervals from the curvature of the likelihood, within the bounds; NaN for what the data leave open."""
+        """Intervals from the shape of the likelihood, within the bounds; NaN for what the data leave open."""
         return tables.intervals(self._estimate, level)
 
     def state_table(self, level: float = 0.95) -> pd.DataFrame:

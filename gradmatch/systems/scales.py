@@ -8,6 +8,7 @@ unit, so the scaled problem that the solver sees stays the same.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,10 @@ def _pace(smooth: Smooth, grid: Grid) -> float:
     )
 
 
+def _factors(node: Node) -> list[Node]:
+    return [each for arg in node.args for each in _factors(arg)] if node.kind == "*" else [node]
+
+
 class _LogSizes:
     """Log sizes as vectors: a coefficient for each unknown log size, and last a constant."""
 
@@ -107,6 +112,14 @@ class _LogSizes:
         """The log size of a formula. What its parts imply is added to the equations."""
         if (size := self._forcing_size(node)) is not None:
             return self.known(size)
+        # A divisor that follows the time acts most where it is least.
+        if node.kind == "/" and (size := self._forcing_size(Node("/", (Node("number", value=1.0), node.args[1])))):
+            return self.of(node.args[0]) + self.known(size)
+        # Two switches that are seldom on together make a product far smaller than either.
+        factors = _factors(node)
+        if len(known := [each for each in factors if self._forcing_size(each) is not None]) > 1:
+            product = self.of(reduce(lambda left, right: Node("*", (left, right)), known))
+            return sum((self.of(each) for each in factors if each not in known), product)
         args = [self.of(arg) for arg in node.args]
         match node.kind:
             case "number":

@@ -21,7 +21,7 @@ from gradmatch.systems.modes import Mode, climb, onward
 from gradmatch.systems.problem import noise_unit
 from gradmatch.systems.settling import settle
 from gradmatch.systems.sketching import Sketch
-from gradmatch.systems.starts import Start, first_starts, further_starts
+from gradmatch.systems.starts import Start, first_starts, further_starts, nearby_lags
 
 # In log-likelihood. Starts within the first have reached the same fit, and a mode within the second of the best has a
 # twentieth of its support.
@@ -44,7 +44,7 @@ class Found(NamedTuple):
     """The best mode, and whether the search is `sure` that none is better.
 
     `rivals` are the other modes that are nearly as good, each with how far its log-likelihood is behind. `highest`
-    is the best log-likelihood of any point on the way.
+    is the best log-likelihood of any point on the way, on a grid of so many `nodes`.
     """
 
     mode: Mode
@@ -52,6 +52,7 @@ class Found(NamedTuple):
     sure: bool = True
     warnings: tuple[str, ...] = ()
     highest: float = -np.inf
+    nodes: int = 0
 
 
 @dataclass
@@ -84,7 +85,7 @@ class _Race:
 
     def _pursued(self, mode: Mode | None, rounds: int) -> Mode | None:
         """Taken on, a lap at a time, while it may yet pass the leader or come close to it somewhere else."""
-        leader, before = self.leader, None
+        leader, before, mode = self.leader, None, self._noted(mode)
         while mode and not mode.converged and mode.posterior.rounds < (MOST_ROUNDS if mode.is_near else rounds):
             if leader and leader.is_near:
                 lead = leader.score - mode.score
@@ -94,8 +95,12 @@ class _Race:
                 if same or lead > _CLOSE + max(hope, 0):
                     break
             before = mode.score
-            self.highest = max(self.highest, mode.posterior.log_likelihood if mode.is_near else -np.inf)
-            mode = onward(mode, rounds=mode.posterior.rounds + _LAP)
+            mode = self._noted(onward(mode, rounds=mode.posterior.rounds + _LAP))
+        return mode
+
+    def _noted(self, mode: Mode | None) -> Mode | None:
+        if mode and mode.is_near:
+            self.highest = max(self.highest, mode.posterior.log_likelihood)
         return mode
 
     def finish(self) -> None:
@@ -130,18 +135,26 @@ def find_mode(first: Sketch, rng: np.random.Generator) -> Found:
                 break
             race.run(next(further))
         race.finish()
+        centre = None
+        while (leader := race.leader) and (centre is None or leader.score > centre.score + _SAME):
+            centre = leader
+            for start in nearby_lags(first, leader.posterior.params):
+                race.run(start)
         if (best := race.leader) is None:
             raise FitError(
                 "The search broke down from every start. Check the signs in the equations, bound the parameters that "
                 "must be positive (lower = 0), give starts where you can, or try a simpler model."
             )
         found = _verdict(race, best)
-        best = replace(best, equations=race.equations)
+        if best.equations.pinned:  # it was let go and led nowhere better, so only its curvature is to be found again
+            loose = onward(best, race.equations, rounds=0) or best
+            best = replace(loose, posterior=replace(loose.posterior, converged=best.converged))
         if race.equations is not first.equations:
             freed = onward(best, first.equations)
             best = freed if freed and _noise_is_sane(freed, first.hidden) else best
-        settled = settle(best)
-        return found._replace(mode=settled, highest=race.highest if len(settled.grid) == len(first.grid) else -np.inf)
+        return found._replace(
+            mode=settle(best, refine=first.layout.coarse == 1), highest=race.highest, nodes=len(first.grid)
+        )
 
 
 def _far(mode: Mode, other: Mode) -> Mask:
@@ -178,7 +191,7 @@ def _verdict(race: _Race, best: Mode) -> Found:
 
 def _other_fit(best: Mode, other: Mode) -> str:
     equations, far = best.equations, _far(best, other)
-    values: Floats = other.posterior.params.round(6) * equations.units
+    values: Floats = other.posterior.params.round(4) * equations.units
     moved = {name: values[part][far[part]] for name, part in equations.slices.items() if far[part].any()}
     changes = [
         f"{name} is {'different' if name in equations.spaces else figure(float(value[0]))}"

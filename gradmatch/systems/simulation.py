@@ -16,7 +16,7 @@ from gradmatch.data.calendars import time_index, times_at
 from gradmatch.systems.covariates import Course
 from gradmatch.systems.data import Data
 from gradmatch.systems.estimate import SystemEstimate
-from gradmatch.systems.field import Reader, VectorField
+from gradmatch.systems.field import MOST_LAGS, Reader, VectorField
 from gradmatch.systems.integration import Paths, Process, nodes_through
 from gradmatch.systems.problem import detection_limit
 
@@ -47,7 +47,7 @@ class Population:
     def fitted(cls, estimate: SystemEstimate, group: int) -> Self:
         data, scales = estimate.data, estimate.equations.scales
         return cls(
-            estimate.field(group),
+            replace(estimate.field(group), n_lags=MOST_LAGS),
             estimate.sizes[estimate.grid.first[group]],
             np.array([scales.size[name] for name in estimate.model.states]) * ~data.absent[group],
             {label: each.value for label, each in estimate.quantities.items() if "." in label},
@@ -116,8 +116,12 @@ def _detection_limits(estimate: SystemEstimate) -> dict[str, float]:
     }
 
 
-def node_step(estimate: SystemEstimate) -> float:
-    return min(float(estimate.grid.widths.mean()), estimate.data.interval / NODES)
+def node_step(estimate: SystemEstimate, noisy: bool = False) -> float:
+    """The nodes are where noise is added and past states are kept. With neither, the fit's longest step serves."""
+    if not noisy and not any(node.lag for node in estimate.model.find("state")):
+        return float(estimate.grid.widths.max())
+    usual = float(estimate.grid.widths.mean())
+    return float(np.clip(estimate.data.interval / NODES, usual / 2, usual))
 
 
 def group_numbers(data: Data, group: Any) -> list[int]:
@@ -158,7 +162,7 @@ def simulate(
             population = replace(population, first=sizes, typical=typical)
         if times[0] < start:
             raise InputError(f"The run starts at {data.clock._when(start)}. Ask for later times, or give first states.")
-        (sizes,) = population.run(start, times, node_step(estimate), generator(seed, g, 0) if noisy else None)
+        (sizes,) = population.run(start, times, node_step(estimate, noisy), generator(seed, g, 0) if noisy else None)
         labels = {"time": time_index(data.clock, times)} | (
             {} if data.clock.group is None else {"group": data.labels[g]}
         )

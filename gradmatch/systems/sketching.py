@@ -46,7 +46,8 @@ def sketch(model: Model, data: Data, layout: Layout, sizes: Floats | None = None
     """`sizes` are the states at the nodes, in the data's units, if another fit has already estimated them."""
     grid, substeps = layout.grid, usual_substeps(layout.marks)
     even = layout.marks.split(np.full(len(layout.marks.steps), substeps))
-    smooths = {name: smooth_column(model, data, even, substeps, name) for name in model.observations}
+    jolted = not np.isin(layout.changes[1], np.concatenate(data.times)).all()
+    smooths = {name: smooth_column(model, data, even, substeps, name, jolted) for name in model.observations}
     scales = find_scales(model, data, grid, state_rates(model, even, smooths))
     smooths = {name: smooth.moved(even, grid) for name, smooth in smooths.items()}
     spaces = {name: CurveSpace(curve, 0.0, 1.0, None) for name, curve in model.curves.items()}

@@ -20,6 +20,7 @@ from gradmatch.systems.model import Model
 
 # The smoother's bandwidths that are tried, in sampling intervals. The least keeps it from passing through every point.
 _BANDWIDTHS = np.geomspace(0.4, 12, 13)
+_JOLTED = 0.25  # of the least of those: a jump between two samples then keeps 99% of its size
 _NEAR = 1.5  # sampling intervals from an observation, within which the smooth's slope is trusted
 _RIDGE = 1e-9  # holds a group that has no values of the column at the column's mean
 
@@ -45,8 +46,11 @@ class Smooth:
         return Smooth(np.exp(values) if self.logged else values, self.sd, self.logged, informed >= 0.5)
 
 
-def smooth_column(model: Model, data: Data, grid: Grid, per_interval: int, name: str) -> Smooth:
-    """`grid` has `per_interval` equal steps in each sampling interval."""
+def smooth_column(model: Model, data: Data, grid: Grid, per_interval: int, name: str, jolted: bool) -> Smooth:
+    """`grid` has `per_interval` equal steps in each sampling interval.
+
+    A series that is `jolted` by inputs between its samples is hardly smoothed, since the jolts would pass for error.
+    """
     observation, rows = model.observations[name], data.scored(model, name)
     values = data.observed[name][rows]
     logged = observation.error != "normal" or bool(observation.measures and model.states[observation.measures].positive)
@@ -60,7 +64,7 @@ def smooth_column(model: Model, data: Data, grid: Grid, per_interval: int, name:
             weights = np.minimum(size, 1.0) ** (1 + (observation.error == "normal"))
         values = np.log(np.maximum(values, least / 2))
     position = place(grid, data.clock.time[rows], data.group[rows])
-    fitted, sd = _whittaker(grid, position, values - values.mean(), weights / weights.mean(), per_interval)
+    fitted, sd = _whittaker(grid, position, values - values.mean(), weights / weights.mean(), per_interval, jolted)
     fitted = np.clip(fitted + values.mean(), values.min() - 2 * sd, values.max() + 2 * sd)
 
     nodes = np.arange(len(fitted))
@@ -75,7 +79,7 @@ def smooth_column(model: Model, data: Data, grid: Grid, per_interval: int, name:
 
 
 def _whittaker(
-    grid: Grid, position: Floats, values: Floats, weights: Floats, per_interval: float
+    grid: Grid, position: Floats, values: Floats, weights: Floats, per_interval: float, jolted: bool
 ) -> tuple[Floats, float]:
     size, count = len(grid.segment), len(values)
     left = np.minimum(position.astype(int), size - 2)
@@ -94,7 +98,7 @@ def _whittaker(
     total = float(weights @ values**2)
     free = max(count - 2 * len(np.unique(grid.segment[left])), 1)
     fits, deviances, squares, log_determinants = [], [], [], []
-    penalties = _BANDWIDTHS**4 * per_interval**3
+    penalties = (_BANDWIDTHS * (_JOLTED if jolted else 1)) ** 4 * per_interval**3
     for weight in penalties:
         system = gram + weight * penalty
         system[0] += _RIDGE + 1e-13 * weight
@@ -108,4 +112,4 @@ def _whittaker(
     # The determinant rises with the penalty by the degrees of freedom that the penalty takes away.
     df = count - free + len(inner) - np.gradient(log_determinants, np.log(penalties))
     cross_validated = np.array(squares) / np.maximum(count - df, 1e-3) ** 2
-    return fits[min(np.argmin(deviances), np.argmin(cross_validated))]
+    return fits[0 if jolted else min(np.argmin(deviances), np.argmin(cross_validated))]

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError
 from gradmatch.latent.solver import Cooling
 from gradmatch.systems.equations import Equations
+from gradmatch.systems.expressions import Node
 from gradmatch.systems.matching import Match, Matcher, feasible
 from gradmatch.systems.scales import find_scales
 from gradmatch.systems.sketching import Sketch
@@ -18,11 +18,13 @@ from gradmatch.systems.sketching import Sketch
 RANDOM_STARTS = 6
 _SPREAD = 1.0  # of the log of a random start about its scale: the rules of thumb are good to a factor of three
 _MOST_DELAYS = 61  # tried in the scan of each estimated delay
+_FINER_SCAN = 3  # times as many, for the lag of a covariate or the time of an event
 _SCAN_STEPS = 4  # of matching at each: enough to rank them
 # A match this much worse than the best, as a share of the number of slopes, has twice the unexplained variance.
 _RIVAL_DEVIANCE = 0.7
 _MOST_RIVALS = 4
 _ASTRAY = 10.0  # times its scale: if the best match puts an unknown beyond that, the scales are a start too
+LAG_STEP = 0.1  # of a sampling interval, between the values at which the lag of a pulse is held
 _SAME_MATCH = 4.0  # standard errors: nearer than that, two matches lead to the same mode
 # How many times quicker than the data's own changes the hidden and the observed states are taken to be, in turn. A
 # quick hidden state follows the observed ones, which is the easiest case to start from. And births and deaths can both
@@ -43,10 +45,10 @@ class Start(NamedTuple):
 def first_starts(first: Sketch, rng: np.random.Generator) -> list[Start]:
     """The distinct matches that come close to the best, and each estimated delay held at its least.
 
-    Beside a hidden state a match means little, and only a delay is worth matching.
+    Beside a hidden state a match means little, and only a delay or a time is worth matching.
     """
     equations, hidden = first.equations, first.hidden.any()
-    if hidden and not equations.delay_places:
+    if hidden and not any(_scans(first)):
         return []
     matched = matches(first, rng, 0 if hidden else RANDOM_STARTS)
     slopes = first.informed.mean(axis=0).sum() * len(first.layout.marks.steps)
@@ -63,8 +65,8 @@ def first_starts(first: Sketch, rng: np.random.Generator) -> list[Start]:
         )
     for place in equations.delay_places:
         pinned = place, float(equations.bounds[0][place])
-        matcher = _matcher(replace(first, equations=replace(equations, pinned=pinned)))
-        starts.append(Start(matcher.match(feasible(matcher.equations, first.unknowns)).unknowns, pinned=pinned))
+        unknowns = np.where(np.arange(equations.size) == place, pinned[1], first.unknowns)
+        starts.append(Start(_matcher(first).match(unknowns, still=place).unknowns, pinned=pinned))
     return starts
 
 
@@ -81,12 +83,32 @@ def further_starts(first: Sketch, matched: list[Start], rng: np.random.Generator
             unknowns[part] *= sizes[name] / equations.scales.size[name]
         lap = k // len(speeds)
         unknowns = scattered(equations, np.clip(unknowns, *equations.bounds), rng, _SPREAD * min(lap, 3) / 2, lap > 0)
+        for place, _ in _scans(first) if matched else ():
+            unknowns[place] = matched[k // 2 % len(matched)].unknowns[place]
         # The scan knows best where a delay may lie, but it has not seen the hidden states.
         anywhere = rng.uniform(equations.bounds[0][delays], equations.bounds[1][delays])
-        unknowns[delays] = anywhere if k % 2 or not matched else matched[k // 2 % len(matched)].unknowns[delays]
+        unknowns[delays] = anywhere if k % 2 else unknowns[delays]
         yield Start(unknowns, cooling)
         if matched and not k:
             yield Start(matched[0].unknowns, cooling)
+
+
+def nearby_lags(first: Sketch, unknowns: Floats) -> Iterator[Start]:
+    """Starts that hold the lag of a covariate at values around that in `unknowns`, if it changes between samples.
+
+    A pulse fits equally well anywhere between two samples, so the likelihood is a staircase, whose slope and curvature
+    say little.
+    """
+    equations = first.equations
+    for name in dict.fromkeys(node.lag for node in equations.model.find("covariate") if node.lag in equations.slices):
+        place, covariates = equations.slices[str(name)].start, equations.data.courses.values()
+        if any(
+            course.held or not np.isin(course.time, equations.data.clock.time[equations.data.seen]).all()
+            for course in covariates
+        ):
+            values = unknowns[place] + LAG_STEP * np.arange(-1 / LAG_STEP, 1 / LAG_STEP + 1)
+            for value in values[(values > equations.bounds[0][place]) & (values < equations.bounds[1][place])]:
+                yield Start(np.where(np.arange(equations.size) == place, value, unknowns), pinned=(place, value))
 
 
 def _matcher(first: Sketch) -> Matcher:
@@ -118,9 +140,8 @@ def matches(first: Sketch, rng: np.random.Generator, random: int = RANDOM_STARTS
     if matcher.is_linear(first.unknowns, 1.1 * first.unknowns + 0.1):
         starts = starts[:1]
     found = sorted((matcher.match(start) for start in starts), key=_deviance)
-    for name in equations.model.delays:
-        if name in equations.slices and equations.model.parameters[name].start is None:
-            found = _scan(matcher, name, [found[0].unknowns, first.unknowns])
+    for place, values in _scans(first):
+        found = _scan(matcher, place, values, [found[0].unknowns, first.unknowns])
     found = [match for match in found if np.isfinite(match.deviance)]
     if not found:
         raise FitError(
@@ -134,21 +155,45 @@ def _deviance(match: Match) -> float:
     return match.deviance
 
 
-def _scan(matcher: Matcher, name: str, starts: list[Floats]) -> list[Match]:
-    """The local optima along a delay. In a cycling series there is one for every period."""
+def _scans(first: Sketch) -> Iterator[tuple[int, Floats]]:
+    """The place of each delay, and each time of an event as in ``t - onset``, that has no start; and values to try."""
+    equations, data = first.equations, first.equations.data
+    sums = [node for node in equations.model.find("+") if Node("time") in node.args]
+    events = [
+        arg.args[0].name
+        for node in sums
+        for arg in node.args
+        if arg.kind == "negative" and arg.args[0].kind == "parameter"
+    ]
+    lags = [node.lag for node in equations.model.find("covariate")]
+    for name in dict.fromkeys([*equations.model.delays, *events]):
+        parameter = equations.model.parameters[name]
+        if name in equations.slices and parameter.start is None and not parameter.per_group:
+            place, unit = equations.slices[name].start, equations.units[equations.slices[name].start]
+            lower, upper = (bound[place] for bound in equations.bounds)
+            if name not in equations.model.delays:
+                lower, upper = np.clip(np.array([data.spans.min(), data.spans.max()]) / unit, lower, upper)
+            # An input can change more quickly than the samples show, and a state cannot.
+            finer = _FINER_SCAN if name in lags or name in events else 1
+            steps = np.clip((upper - lower) * unit / data.interval + 1, 5, _MOST_DELAYS)
+            yield place, np.linspace(lower, upper, int(finer * steps))
+
+
+def _scan(matcher: Matcher, place: int, values: Floats, starts: list[Floats]) -> list[Match]:
+    """The local optima along a delay or a time. In a cycling series there is one for every period."""
     equations = matcher.equations
-    place = equations.slices[name].start
-    lower, upper = (bound[place] for bound in equations.bounds)
     profile = []
-    for delay in np.linspace(lower, upper, int(np.clip(upper - lower + 1, 5, _MOST_DELAYS))):
+    for delay in values:
         tried = [np.where(np.arange(equations.size) == place, delay, start) for start in starts]
         profile.append(min((matcher.match(start, steps=_SCAN_STEPS) for start in tried), key=_deviance))
     deviances = np.array([np.inf, *map(_deviance, profile), np.inf])
     dips = np.flatnonzero((deviances[1:-1] <= deviances[:-2]) & (deviances[1:-1] <= deviances[2:]))
     # Starts on either side slide into the same dip, which must not crowd out the others.
-    best: list[Match] = []
+    best, apart = list[Match](), equations.data.interval / equations.units[place]
     for match in sorted((profile[k] for k in dips), key=_deviance):
-        if len(best) < RANDOM_STARTS and all(abs(match.unknowns[place] - each.unknowns[place]) > 1 for each in best):
+        if len(best) < RANDOM_STARTS and all(
+            abs(match.unknowns[place] - each.unknowns[place]) > apart for each in best
+        ):
             best.append(match)
     return sorted((matcher.match(match.unknowns) for match in best), key=_deviance)
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
 from scipy.special import stdtrit
 
 from gradmatch.core.arrays import Floats
@@ -30,6 +31,8 @@ def intervals(estimate: SystemEstimate, level: float) -> pd.DataFrame:
             limits = value * np.exp(offsets * se) if logged else value + (offsets * se if se else np.zeros(2))
         if logged and se > 0 and not label.startswith("first."):
             limits = value * _spread_factors(offsets, se, -2.0 if label.startswith("size.") else 1.0)
+        if label in estimate.profiles:
+            limits = make_interp_spline(*estimate.profiles[label], k=1)(offsets)
         # The interval reaches over any other mode that the likelihood does not rule out at this level.
         for behind, parameters in estimate.rivals:
             if label in parameters and (room := offsets[1] ** 2 - 2 * behind) > 0:
@@ -138,6 +141,9 @@ def summary(estimate: SystemEstimate) -> Summary:
         facts.append(
             ("AIC", f"{2 * (estimate.n_params - estimate.loglik):.2f}, with {estimate.n_params:.3g} parameters")
         )
-        notes.append(f"Rates are per {data.clock.rate_unit}. Intervals are 95%, from the curvature of the likelihood.")
+        profiled = "".join(f", or for {name} from its profile" for name in estimate.profiles)
+        notes.append(
+            f"Rates are per {data.clock.rate_unit}. Intervals are 95%, from the curvature of the likelihood{profiled}."
+        )
     shown = (table if joint else table[["parameter", "estimate"]]) if len(table) else None
     return Summary.build(f"System of {listed(names)}", facts, table=shown, warnings=estimate.warnings, notes=notes)

@@ -115,6 +115,18 @@ def test_the_latest_states_and_noise_match_the_kalman_smoother():
         assert root[2:4] @ root[before].T == pytest.approx(expected.smoothed_state_autocov[:2, :, -2], abs=1e-6)
 
 
+def test_the_prediction_errors_are_the_kalman_filters():
+    y = linear_data(1)
+    y[:, 1] = np.nan
+    y[0, 1] = 0.3
+    found = linear_fit([y], Diffusion(DIFFUSION), [known(v) for v in ERROR])
+    expected = kalman(y, DIFFUSION, ERROR)
+    errors = expected.forecasts_error[0] / np.sqrt(expected.forecasts_error_cov[0, 0])
+    assert found.system.prediction_errors()[found.model.series_rows[0]] == pytest.approx(
+        errors[~np.isnan(y[:, 0])], abs=1e-6
+    )
+
+
 @pytest.mark.parametrize("correlation", [0.0, 0.7])
 def test_the_variances_maximise_the_kalman_likelihood(correlation):
     y = linear_data(3, correlation)
@@ -132,9 +144,11 @@ def test_the_variances_maximise_the_kalman_likelihood(correlation):
     assert found.correlation == pytest.approx(correlation, abs=0.15)
 
 
-def delayed_model(correlated=False):
+def delayed_model(correlated=False, uneven=False):
     """Two states, one read at a lag that is the last parameter."""
     grid, random = Grid.covering([(0, 10), (3, 8)], 0.5), np.random.default_rng(0)
+    if uneven:
+        grid = grid.split(random.choice([1, 1, 1, 2, 5], len(grid.steps)))
     equations = [
         Formula(lambda z, p: p[0] * np.sin(z[2]) - z[0] * z[1] / 2 - z[0] ** 3 / 4),
         Formula(lambda z, p: np.exp(p[1] * z[0]) - 1 - z[1]),
@@ -200,9 +214,10 @@ def linearised_at(model, iterate, x):
     return linearise(steps, states, iterate.sites, weigh(model, iterate, steps))
 
 
+@pytest.mark.parametrize("uneven", [False, True])
 @pytest.mark.parametrize("lag", [1.3, 0.2])
-def test_the_rows_derivatives_match_finite_differences(lag):
-    model, states, params = delayed_model()
+def test_the_rows_derivatives_match_finite_differences(lag, uneven):
+    model, states, params = delayed_model(uneven=uneven)
     iterate, x = first_iterate(model, states, params, None), np.append(states, [*params[:2], lag])
     system = linearised_at(model, iterate, x)
     by_state = np.zeros((len(system.raw_index), states.size))
@@ -211,9 +226,10 @@ def test_the_rows_derivatives_match_finite_differences(lag):
     assert np.hstack([by_state, system.raw_columns]) == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.parametrize("uneven", [False, True])
 @pytest.mark.parametrize(("correlated", "lag"), [(False, 1.3), (True, 1.3), (False, 0.2)])
-def test_the_laplace_slope_matches_finite_differences(correlated, lag):
-    model, states, params = delayed_model(correlated)
+def test_the_laplace_slope_matches_finite_differences(correlated, lag, uneven):
+    model, states, params = delayed_model(correlated, uneven)
     iterate, x = first_iterate(model, states, params, None), np.append(states, [*params[:2], lag])
 
     def laplace_term(x):
@@ -223,6 +239,16 @@ def test_the_laplace_slope_matches_finite_differences(correlated, lag):
     system, slopes = linearised_at(model, iterate, x), jacobian(laplace_term, x)[0]
     expected = slopes[-3:] - slopes[:-3] @ system.eliminated[0][:, :-1]
     assert system.laplace_slope() == pytest.approx(expected, rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("lag", [1.3, 0.2, 1e-9, 20])
+def test_a_lagged_line_is_read_exactly_on_an_uneven_grid(lag):
+    model, _, params = delayed_model(uneven=True)
+    grid = model.grid
+    inputs = steps_at(model, np.column_stack([grid.time, grid.time]), np.r_[params[:2], lag]).inputs
+    then, start = grid.quadrature_times - lag, grid.starts[grid.segment[grid.steps], None]
+    clear = np.abs(then - start) > 1  # of the corner at which the state starts to move
+    assert inputs[2][clear] == pytest.approx(np.maximum(then, start)[clear])
 
 
 def test_an_ungoverned_step_is_a_random_walk():

@@ -67,11 +67,11 @@ def _moved(before: Joint, after: Joint) -> Floats:
 def _since_change(joint: Joint) -> float | None:
     """For how long the curves have differed from the earlier ones, if they have."""
     found, lattice, fit = joint.posterior, joint.problem.lattice, joint.fit
-    age, columns = ages(fit)[lattice.rows], found.columns @ found.root
+    age, columns = ages(fit)[lattice.rows], found.rows[0] @ found.root
     # Only what the counts determine better than the prior does can be seen to change.
     informed, axes = np.linalg.eigh(columns.T @ columns)
     columns = columns @ axes[:, informed > 0.5] / np.sqrt(informed[informed > 0.5])
-    residuals = (found.residuals - columns @ (columns.T @ found.residuals)) / joint.widening
+    residuals = (found.rows[1] - columns @ (columns.T @ found.rows[1])) / joint.widening
     nodes = lattice.grid.position(lattice.segment[lattice.rows], lattice.time[lattice.rows])
     row_ages, chances = np.interp(found.model.row_nodes, nodes, age), {}
     for span in np.quantile(age, _SHARES).tolist():

@@ -302,10 +302,10 @@ def group_test(fit: RateEstimate, replicates: int, seed: int | None) -> RateTest
     own = slice(parts[-1].stop)
 
     def statistic(posterior: Posterior) -> float:
-        left = posterior.columns[:, own]
+        left, residuals = posterior.rows[0][:, own], posterior.rows[1]
         pooled, scores = (
             left.T @ left,
-            {g: posterior.residuals[group == g] @ left[group == g] for g in np.unique(group)},
+            {g: residuals[group == g] @ left[group == g] for g in np.unique(group)},
         )
         penalty = np.zeros(pooled.shape)
         for k, part in enumerate(parts):

@@ -62,8 +62,8 @@ class Joint:
         """By how much the scores, summed over blocks of time, vary more than the model says (a sandwich estimate)."""
         found, lattice = self.posterior, self.problem.lattice
         length = max(lattice.lags[1], _BLOCK * lag_step(self.fit.counts) / lattice.step)
-        blocks, whitened = (found.model.row_nodes / length).astype(int), found.columns @ found.root
-        scores = np.array([np.bincount(blocks, column * found.residuals) for column in whitened.T])
+        blocks, whitened = (found.model.row_nodes / length).astype(int), found.rows[0] @ found.root
+        scores = np.array([np.bincount(blocks, column * found.rows[1]) for column in whitened.T])
         seen, expected = np.sum(scores**2, axis=0), max(np.sum(whitened**2), 1e-300)
         # An excess within its own standard error is put down to chance.
         return float(np.sqrt(max(1, (seen.sum() - np.std(seen) * np.sqrt(len(seen))) / expected)))
