@@ -163,7 +163,7 @@ GUIDING = {
         0.1,
     ),
 }
-# These were written afterwards.
+# These were written afterwards. The enzyme then prompted one change, which only made the search quicker.
 FRESH = {
     "plankton, algae alone seen": HardSystem(
         {"N": "m*Z+l*P-u*N*P/(1+N)", "P": "u*N*P/(1+N)-g*P*Z-l*P", "Z": "g*P*Z-m*Z"},
@@ -234,13 +234,15 @@ def report(name, runs):
 
 
 def rotifers():
-    for name in ("predator-prey", "chemostat"):
-        model = gm.system_model(name, ["algae", "rotifers"])
-        fits = [gm.fit_system(FOLDER / "data/blasius_rotifers.csv", model, seed=seed) for seed in range(1, 6)]
-        print(f"Blasius's rotifers, {name}, five seeds:", [(round(fit.loglik, 2), fit.converged) for fit in fits])
+    model = gm.system_model("predator-prey", ["algae", "rotifers"])
+    fits = [gm.fit_system(FOLDER / "data/blasius_rotifers.csv", model, seed=seed) for seed in range(1, 6)]
+    print(
+        "Blasius's rotifers, five seeds:",
+        [f"{fit.loglik:.2f}" + " (not converged)" * (not fit.converged) for fit in fits],
+    )
 
 
-def main(runs=5):
+def main(runs=4):
     for name in ("fitzhugh_nagumo", "hes1", "transduction"):
         report(name, textbook(name))
     for name, system in (FRESH | GUIDING).items():
