@@ -150,6 +150,11 @@ def _is_wide(values: Floats) -> bool:
     return bool(values.size and values.min() > 0 and values.max() > _LOG_RANGE * values.min())
 
 
+def _is_log_spaced(time: Floats) -> bool:
+    """Whether half the samples would crowd into the first fiftieth of a plain axis."""
+    return bool(time.min() > 0 and np.median(time) < time.max() / 50)
+
+
 def _series(estimate: SystemEstimate, name: str, group: int, runs: dict[int, Floats | None]) -> Chart:
     data, model, nodes, equations = estimate.data, estimate.model, estimate.grid.segment == group, estimate.equations
     time, rows, population = estimate.grid.time[nodes], data.group == group, Population.fitted(estimate, group)
@@ -198,9 +203,7 @@ def _series(estimate: SystemEstimate, name: str, group: int, runs: dict[int, Flo
         else (low - 0.15 * (high - low), np.clip(top, high, 2 * high - low) + 0.1 * (high - low))
     )
     title = name + " (not observed alone)" * (observed is None) + f": {data.labels[group]}" * (len(data.labels) > 1)
-    # Samples that are even in their logs would crowd into the first fiftieth of the axis.
-    log_x = bool(axis[0] > 0 and np.median(sampled[rows]) < axis[-1] / 50)
-    limited = limits if high > low else None
+    log_x, limited = _is_log_spaced(sampled[rows]), limits if high > low else None
     return Chart(title, label, name, layers, caption=caption, wide=True, log_x=log_x, log_y=logged, y_limits=limited)
 
 
@@ -211,7 +214,8 @@ def _residuals(estimate: SystemEstimate) -> Chart:
         for (name, column), colour in zip(estimate.columns.items(), itertools.cycle(SERIES_COLOURS))
     ]
     caption = "Each value's distance from what the others predict. About 19 in 20 should lie within the outer lines."
-    return Chart("Residuals", label, "Standard deviations", [Layer("level", y=[-2, 0, 2]), *layers], caption=caption)
+    layers.insert(0, Layer("level", y=[-2, 0, 2]))
+    return Chart("Residuals", label, "Standard deviations", layers, caption=caption, log_x=_is_log_spaced(time))
 
 
 def _phase_plane(estimate: SystemEstimate, across: str, up: str) -> Chart:
