@@ -8,8 +8,9 @@ import numpy as np
 from scipy.special import softmax
 
 from gradmatch.latent.selection import mixture_root
+from gradmatch.systems.model import Model
 from gradmatch.systems.modes import Mode, onward
-from gradmatch.systems.problem import standardised_residuals
+from gradmatch.systems.problem import noise_unit, standardised_residuals
 from gradmatch.systems.settling import settle
 
 # The log evidence by which a change must beat the default: odds of 12 to 1, which also pays for a rate of slips.
@@ -39,10 +40,11 @@ def choose_noise(mode: Mode, *, refine: bool = True) -> Mode:
         model = best.equations.model
         entries = getattr(model, table)
         model = replace(model, **{table: entries | {name: replace(entries[name], **settings)}})
-        trial = onward(best, replace(best.equations, model=model), _TRIAL_ROUNDS)
-        trial = onward(trial) if trial and trial.evidence > best.evidence else None
+        trial = _tried(best, model)
+        if trial is None and (held := _with_hidden_noise_as_it_is(best, model)) != model:
+            trial = _tried(best, held)
         # The evidence alone also rises when a change leaves the parameters less determined.
-        if trial and trial.converged and trial.score > best.score:
+        if trial and trial.converged and trial.evidence > best.evidence and trial.score > best.score:
             weighed.append((trial, trial.evidence - cost - _MARGIN))
             if trial.evidence - _MARGIN > best.evidence:
                 best, cost = trial, cost + _MARGIN
@@ -50,6 +52,20 @@ def choose_noise(mode: Mode, *, refine: bool = True) -> Mode:
         mixture = zip(softmax([score for _, score in weighed]), [each.posterior for each, _ in weighed], strict=True)
         best = replace(best, averaged_root=mixture_root(mixture, best.posterior.params))
     return settle(best, refine=refine) if cost else best
+
+
+def _tried(best: Mode, model: Model) -> Mode | None:
+    """A few rounds, and the rest if those show a gain. None if the search breaks down."""
+    trial = onward(best, replace(best.equations, model=model), _TRIAL_ROUNDS)
+    return onward(trial) if trial and trial.evidence > best.evidence else trial
+
+
+def _with_hidden_noise_as_it_is(best: Mode, model: Model) -> Model:
+    """A change elsewhere can let a hidden state's noise swell without limit."""
+    states, variances = dict(model.states), best.posterior.variances
+    for name in (name for name in model.hidden if states[name].sd is None):
+        states[name] = replace(states[name], sd=variances[f"process {name}"] ** 0.5 * noise_unit(best.equations, name))
+    return replace(model, states=states)
 
 
 def _changes(mode: Mode) -> Iterator[_Change]:

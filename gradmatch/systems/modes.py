@@ -14,6 +14,8 @@ from gradmatch.latent.posterior import Posterior
 from gradmatch.systems.equations import Equations
 from gradmatch.systems.problem import latent_model
 
+# Of a scaled hidden state in one sampling interval. With more, the Laplace approximation has lost its meaning.
+_WILD_NOISE = 2.0
 _VANISHED = 1e-3  # of an unknown's scale
 
 
@@ -97,7 +99,13 @@ def climb(
         posterior = solver.fit(latent_model(equations, grid, guess), states, unknowns, like, rounds, cooling)
     except FitError:
         return None
-    return Mode(equations, posterior) if np.isfinite(posterior.log_evidence) else None
+    return _if_sane(Mode(equations, posterior))
+
+
+def _if_sane(mode: Mode) -> Mode | None:
+    variances = [mode.posterior.variances.get(f"process {name}", 0.0) for name in mode.equations.model.hidden]
+    wild = max(variances, default=0.0) * mode.equations.data.interval > _WILD_NOISE**2
+    return mode if np.isfinite(mode.evidence) and not wild else None
 
 
 def onward(mode: Mode, equations: Equations | None = None, rounds: int = solver.MOST_ROUNDS) -> Mode | None:
@@ -105,7 +113,7 @@ def onward(mode: Mode, equations: Equations | None = None, rounds: int = solver.
     old = mode.posterior
     if equations is None:
         try:
-            return mode if old.converged else Mode(mode.equations, solver.resume(old, rounds))
+            return mode if old.converged else _if_sane(Mode(mode.equations, solver.resume(old, rounds)))
         except FitError:
             equations = mode.equations
     return climb(equations, mode.grid, mode.guess, old.states, old.params, old, rounds)

@@ -35,9 +35,7 @@ _FIRST_LAPS = 4  # that a start is given to come near a mode, before the others 
 _AGREEING, _LEAST_WITH_HIDDEN = 3, 12
 # Further starts cost the more the longer the series, and have the less to add. They stop at these, or at so many nodes.
 _FURTHER, _FURTHER_NODES = (2, 30), 30_000
-# A scaled hidden state's noise: held at the first in the time that states take to change, and refused above the
-# second in one sampling interval, where the Laplace approximation has lost its meaning.
-_HELD_NOISE, _WILD_NOISE = 0.1, 2.0
+_HELD_NOISE = 0.1  # of a scaled hidden state during the race, in the time that states take to change
 
 
 class Found(NamedTuple):
@@ -151,7 +149,7 @@ def find_mode(first: Sketch, rng: np.random.Generator) -> Found:
             best = replace(loose, posterior=replace(loose.posterior, converged=best.converged))
         if race.equations is not first.equations:
             freed = onward(best, first.equations)
-            best = freed if freed and _noise_is_sane(freed, first.hidden) else best
+            best = freed if freed and freed.converged else best
         return found._replace(
             mode=settle(best, refine=first.layout.coarse == 1), highest=race.highest, nodes=len(first.grid)
         )
@@ -216,8 +214,3 @@ def _with_hidden_noise_held(first: Sketch) -> Equations:
         if states == equations.model.states
         else replace(equations, model=replace(equations.model, states=states))
     )
-
-
-def _noise_is_sane(mode: Mode, hidden: Mask) -> bool:
-    variances = [mode.posterior.variances.get(f"process {name}", 0.0) for name in mode.equations.model.states]
-    return mode.converged and max(np.compress(hidden, variances)) * mode.equations.data.interval < _WILD_NOISE**2
