@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import matplotlib as mpl
@@ -104,7 +105,7 @@ def _height(chart: Chart) -> float:
 
 def _draw(axes: Axes, chart: Chart) -> int:
     """Returns the legend's rows. Labels come from users' column names, so none is read as mathematics."""
-    marks = [(_draw_layer(axes, layer), layer.label) for layer in chart.layers]
+    marks = [(_draw_layer(axes, _within_reach(layer, chart)), layer.label) for layer in chart.layers]
     labelled = [(mark, label) for mark, label in marks if label]
     axes.set_xlabel(_cut(chart.x_label, 54 * (1 + chart.wide)), parse_math=False)
     axes.set_ylabel(_cut(chart.y_label, 38), parse_math=False)
@@ -150,6 +151,15 @@ def _draw(axes: Axes, chart: Chart) -> int:
         _cut(chart.title, 42 * (1 + chart.wide)), loc="left", y=1, weight="bold", size=11, pad=above, parse_math=False
     )
     return legend_rows
+
+
+def _within_reach(layer: Layer, chart: Chart) -> Layer:
+    """A band that runs off the chart ends just beyond its edge. Matplotlib would leave out one that has no end."""
+    low, high = chart.y_limits or (None, None)
+    if low is None or high is None:
+        return layer
+    ends = (low / 2, 2 * high) if chart.log_y else (2 * low - high, 2 * high - low)
+    return replace(layer, lower=np.clip(layer.lower, *ends), upper=np.clip(layer.upper, *ends))
 
 
 def _draw_layer(axes: Axes, layer: Layer) -> Any:
