@@ -13,6 +13,7 @@ from gradmatch.systems.data import Data
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.groups import group_warnings
 from gradmatch.systems.model import Model
+from gradmatch.systems.peak import lopsided
 from gradmatch.systems.problem import detection_limit
 
 _WILD_RESIDUAL = 3.0  # standard deviations
@@ -31,6 +32,7 @@ def diagnosed(estimate: SystemEstimate, asked: Model, refit: Callable[[Data], Sy
     warnings += [*_bounds(estimate), *_wild(estimate, refit), *_slips(estimate), *_extinct(estimate)]
     if estimate.method == "joint":
         warnings += [*estimate.misfit, *_few_values(estimate), *group_warnings(estimate)]
+        warnings += lopsided(estimate.profiles, estimate.model, estimate.residual_df)
     read = [note for note in estimate.data.clock.notes if note not in warnings]
     return replace(
         estimate,

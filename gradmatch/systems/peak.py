@@ -9,7 +9,9 @@ from scipy.special import stdtrit
 from gradmatch.core.arrays import Floats
 from gradmatch.core.summary import figure
 from gradmatch.systems.equations import Equations
+from gradmatch.systems.model import Model
 from gradmatch.systems.modes import Mode, climb, onward
+from gradmatch.systems.problem import has_random_effects
 
 # A gain in log-likelihood below this changes no comparison, and the likelihood of the estimates themselves is kept.
 WORTH_HAVING = 0.2
@@ -86,13 +88,13 @@ def _probes(mode: Mode, place: int, offset: float, quantile: float) -> Iterator[
     return ((np.sign(offset) * root, centre + offset) for root, offset in sorted(found[1:]))
 
 
-def lopsided(profiles: dict[str, Floats], mode: Mode, df: float) -> Iterator[str]:
+def lopsided(profiles: dict[str, Floats], model: Model, df: float) -> Iterator[str]:
     """A warning if a limit was not reached; or if it is lopsided and no process noise widens the other limits."""
     for name, (roots, values) in profiles.items():
         if min(-roots[0], roots[-1]) < (1 - _CLOSE_ENOUGH) * stdtrit(df, 0.975):
             side, end = ("below", values[0]) if -roots[0] < roots[-1] else ("above", values[-1])
             yield f"Values of {name} {side} {figure(end)} still fit well, so its interval may be too short."
-        elif not mode.posterior.model.restricted:
+        elif not has_random_effects(model):
             yield (
                 f"The likelihood of {name} is lopsided. Its interval allows for that, but the limits of states, "
                 "equilibria and forecasts do not, and may be too short on one side."

@@ -15,6 +15,7 @@ from gradmatch.latent.noise import StepContext
 from gradmatch.latent.observations import Observations, Sites
 from gradmatch.systems.equations import Equations, Linearised, Points
 from gradmatch.systems.expressions import Node
+from gradmatch.systems.model import Model
 from gradmatch.systems.scales import typical
 
 # The prior s.d. of a parameter, and of a curve's straight part, in its scales. Scales are seldom out by over ten, so
@@ -106,6 +107,10 @@ class _Noise:
             else:
                 known[:, k] = shape * (state.sd / noise_unit(self.equations, name)) ** 2
         return known, shapes
+
+
+def has_random_effects(model: Model) -> bool:
+    return bool(model.curves) or any(state.sd != 0 for state in model.states.values())
 
 
 def detection_limit(values: Floats) -> float:
@@ -215,7 +220,7 @@ def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Mode
         tuple(_observations(equations, name) for name in model.observations),
         _parameters(equations),
         latent.StatePrior(mean, sd, equations.data.absent[grid.segment[grid.steps]]),
-        restricted=bool(model.curves) or any(state.sd != 0 for state in model.states.values()),
+        restricted=has_random_effects(model),
         full=not equations.restricted,
         tolerance=latent.Model.tolerance if equations.restricted else _LIKELIHOOD_TOLERANCE,
     )

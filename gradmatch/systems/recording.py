@@ -12,7 +12,7 @@ from gradmatch.systems.grids import SUBSTEPS, read_nodes
 from gradmatch.systems.matching import Match
 from gradmatch.systems.misfit import misfit_warnings
 from gradmatch.systems.modes import Mode
-from gradmatch.systems.peak import WORTH_HAVING, highest_loglik, lopsided, vaguest_profile
+from gradmatch.systems.peak import WORTH_HAVING, highest_loglik, vaguest_profile
 from gradmatch.systems.present import present_states
 from gradmatch.systems.problem import column_unit, noise_unit, standardised_residuals
 from gradmatch.systems.search import Found
@@ -91,7 +91,7 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         misfit=tuple(misfit_warnings(mode)),
         seed=seed,
         present=present_states(equations, posterior, widening),
-        warnings=(*found.warnings, *too_coarse(mode), *lopsided(profiles, mode, residual_df)),
+        warnings=(*found.warnings, *too_coarse(mode)),
         notes=(note,) * bool(highest > posterior.log_likelihood + _NOTICED),
         profiles=profiles,
         rivals=tuple(
