@@ -17,20 +17,20 @@ from .data.sampling import (
     PoissonSampling,
     Sampling,
 )
-from .dynamics.compiled import Gompertz, Ricker
 from .dynamics.delay import DelayModel
-from .dynamics.markov import MarkovModel
 from .dynamics.rate_forms import HillRate, LinearRate, RickerRate
-from .dynamics.recruitment import Blowfly
 from .forecasting.projection import Projection
 from .likelihood.arma.fitting import fit_gompertz, fit_log_arma
 from .likelihood.binned.fitting import fit_binned
 from .likelihood.binned.result import BinnedFit
-from .likelihood.marss.fitting import fit_marss
-from .likelihood.marss.forms import marss_model
+from .likelihood.marss.fit import fit_marss
+from .likelihood.marss.interactions.search import InteractionSearch, search_interactions
+from .likelihood.marss.model.forms import marss_model
 from .likelihood.marss.result import MarssBootstrap, MarssFit, MarssPosterior
-from .likelihood.marss.search import InteractionSearch, search_interactions
 from .likelihood.particle.fitting import iterated_filtering, particle_filter
+from .likelihood.particle.models.built_in import Gompertz, Ricker
+from .likelihood.particle.models.markov import MarkovModel
+from .likelihood.particle.models.recruitment import Blowfly
 from .likelihood.particle.profile_result import Profile
 from .likelihood.particle.result import ParticleFit
 from .likelihood.result import LikelihoodFit, external_fit
@@ -55,9 +55,9 @@ from .studies.result import StudyResult
 from .studies.runner import run_study
 from .studies.study import Study
 from .studies.study_file import read_study
-from .systems.catalogue import system_model
-from .systems.curves import SystemCurve
 from .systems.fitting import fit_system
+from .systems.language.catalogue import system_model
+from .systems.problem.curves import SystemCurve
 from .systems.result import FormTest, SystemFit
 
 __all__ = [

@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import Any
 
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike
-from gradmatch.core.saving import read_saved, rebuild
+from gradmatch.core.storage.files import PathLike
+from gradmatch.core.storage.saving import read_saved, rebuild
 
 # The module of each kind of result, imported only when a file needs it.
 _KINDS = {
@@ -14,7 +14,7 @@ _KINDS = {
     "DensityTest": "gradmatch.likelihood.ricker.density_test",
     "RickerFit": "gradmatch.likelihood.ricker.result",
     "Comparison": "gradmatch.comparison.result",
-    "InteractionSearch": "gradmatch.likelihood.marss.search",
+    "InteractionSearch": "gradmatch.likelihood.marss.interactions.search",
     "MarssBootstrap": "gradmatch.likelihood.marss.result",
     "MarssFit": "gradmatch.likelihood.marss.result",
     "MarssPosterior": "gradmatch.likelihood.marss.result",

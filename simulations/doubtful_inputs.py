@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import gradmatch as gm
 from gradmatch.data.extinction import extinction_warnings
-from gradmatch.systems.inputs import read_inputs
+from gradmatch.systems.problem.inputs import read_inputs
 
 RATE = {"lower": 0}
 FORCED = {"equations": {"N": "r * N * (1 - N / K) + b * x * N"}, "parameters": {"r": RATE, "K": RATE, "b": {}}}

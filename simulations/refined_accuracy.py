@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 import gradmatch as gm
 from gradmatch.rates.accuracy import curve_error
 from gradmatch.rates.refinement.curves import DELAY
-from gradmatch.rates.refinement.joint import solved_again
+from gradmatch.rates.refinement.solving import solved_again
 
 import reference
 from scenarios import SCENARIOS, Scenario

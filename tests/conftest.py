@@ -59,7 +59,7 @@ def command(capsys, tmp_path, monkeypatch):
     """
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("gradmatch.core.progress.PATIENCE", 3600)
-    monkeypatch.setattr("gradmatch.core.compiling.say_once", lambda _: None)
+    monkeypatch.setattr("gradmatch.core.kernels.compiling.say_once", lambda _: None)
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stopped:

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import gradmatch as gm
-from gradmatch.core.saving import FORMAT_VERSION
+from gradmatch.core.storage.saving import FORMAT_VERSION
 from gradmatch.loading import _KINDS
 
 FILES = sorted((Path(__file__).parent / "saved").glob("*/*.json"))

@@ -71,7 +71,7 @@ class Command(TyperCommand):
         _write_examples(str(self.name), formatter)
 
 
-class Program(TyperGroup):
+class CommandList(TyperGroup):
     """The list of commands."""
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:

@@ -8,15 +8,15 @@ from typing import Annotated
 
 import typer
 
-from gradmatch.cli import binned, compare, demo, fit, forecast, look, marss, ricker, simulate, study, system
-from gradmatch.cli.help import Command, Program
-from gradmatch.core.ahead import second_process_allowed
+from gradmatch.cli.commands import binned, compare, demo, fit, forecast, look, marss, ricker, simulate, study, system
+from gradmatch.cli.help import Command, CommandList
 from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.kernels.ahead import second_process_allowed
 from gradmatch.core.progress import show_progress
 from gradmatch.core.version import __version__
 
 app = typer.Typer(
-    cls=Program, add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+    cls=CommandList, add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
 for module in (demo, look, fit, system, forecast, compare, marss, ricker, binned, simulate, study):
     app.command(cls=Command)(getattr(module, module.__name__.rpartition(".")[2]))

@@ -9,7 +9,7 @@ import typer
 from gradmatch.cli.help import DATA, OUTPUT
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import FIGURE_FORMATS
+from gradmatch.core.storage.files import FIGURE_FORMATS
 
 data_option = partial(typer.Option, rich_help_panel=DATA)
 output_option = partial(typer.Option, rich_help_panel=OUTPUT)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from gradmatch.core.files import as_path
 from gradmatch.core.progress import stage
+from gradmatch.core.storage.files import as_path
 
 if TYPE_CHECKING:
     from gradmatch.core.result import Charts, Result
@@ -75,7 +75,7 @@ def deliver(
                 result, folder, formats=formats, also=list(also.values()), charts=charts, tables=tables, inputs=inputs
             )
     if as_json:
-        from gradmatch.core.saving import plain
+        from gradmatch.core.storage.saving import plain
 
         printed = (
             result.to_dict()

@@ -10,7 +10,7 @@ from scipy.optimize import least_squares
 from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import InputError
-from gradmatch.dynamics.recruitment import (
+from gradmatch.likelihood.particle.models.recruitment import (
     Blowfly,
     CurveModel,
     RecruitmentModel,

@@ -12,15 +12,15 @@ from gradmatch.comparison.scoring import scored_rows
 from gradmatch.core.arrays import Mask
 from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 from gradmatch.data.calendars import time_index
 from gradmatch.data.checks import count_warnings
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.recruitment import Blowfly, SplineModel
 from gradmatch.likelihood.arma.result import LogLinearFit
 from gradmatch.likelihood.binned.result import BinnedFit
+from gradmatch.likelihood.particle.models.recruitment import Blowfly, SplineModel
 from gradmatch.likelihood.particle.result import ParticleFit, row_index, series_apart
 from gradmatch.likelihood.result import LikelihoodFit
 from gradmatch.likelihood.ricker.result import RickerFit

@@ -5,8 +5,8 @@ import numpy as np
 from gradmatch.core.arrays import Mask
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.markov import last_starting_row
 from gradmatch.likelihood.numerics import are_whole, later_than
+from gradmatch.likelihood.particle.models.markov import last_starting_row
 from gradmatch.likelihood.result import LikelihoodFit
 
 # A filter's error can lift the log probability of a nearly certain count this far above zero.

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from gradmatch.core.charts import Charts
 from gradmatch.core.checks import one_of
-from gradmatch.core.files import PathLike
-from gradmatch.core.saving import write_saved
+from gradmatch.core.storage.files import PathLike
+from gradmatch.core.storage.saving import write_saved
 from gradmatch.core.summary import Summary
 
 if TYPE_CHECKING:

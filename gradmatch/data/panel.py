@@ -11,7 +11,7 @@ import pandas as pd
 from gradmatch.core.arrays import Floats, as_amounts, as_floats, freeze_fields
 from gradmatch.core.checks import flag, one_of
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike
+from gradmatch.core.storage.files import PathLike
 from gradmatch.data.calendars import following_times, time_index
 from gradmatch.data.counts import Counts
 from gradmatch.data.files.options import Format

@@ -9,7 +9,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, as_floats
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike
+from gradmatch.core.storage.files import PathLike
 from gradmatch.data.counts import Counts, to_times
 from gradmatch.data.files.options import Format
 from gradmatch.data.tables.columns import Columns, read_columns

@@ -25,7 +25,7 @@ from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 from gradmatch.data.reading import read_repeated

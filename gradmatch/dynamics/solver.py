@@ -17,7 +17,7 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.compiling import compiler
+from gradmatch.core.kernels.compiling import compiler
 
 FINISHED, EXPLODED, NOT_A_NUMBER, TOO_MANY_STEPS, _NO_ROOM = range(5)
 MAX_STEPS = 20_000_000

@@ -10,11 +10,11 @@ from gradmatch.core.arrays import frozen
 from gradmatch.core.checks import number, whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
-from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator, resolve_seed
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
-from gradmatch.forecasting.future import Future, Paths, futures
+from gradmatch.forecasting.future import Future, SamplePaths, futures
 from gradmatch.forecasting.future import Origin as Origin
 from gradmatch.forecasting.projection import Projection, Track
 
@@ -31,7 +31,7 @@ class Forecaster(ABC):
     def _forecast_origin(self) -> Origin: ...
 
     @abstractmethod
-    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> Paths:
+    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> SamplePaths:
         """Each path draws its own parameters and present state. It is called once for each group."""
 
     def forecast(

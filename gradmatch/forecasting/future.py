@@ -31,7 +31,7 @@ class Origin:
     held: tuple[str, ...] = ()  # the covariates that keep each value until the next
 
 
-class Paths(NamedTuple):
+class SamplePaths(NamedTuple):
     """Possible futures, as arrays of paths by times by series. With one series, the last axis may be left out."""
 
     sizes: Floats  # the true ones, in the unit of the counts

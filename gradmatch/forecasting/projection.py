@@ -13,7 +13,7 @@ from gradmatch.core.charts import BLACK, BLUE, SKY, Chart, Charts, Layer
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 from gradmatch.data.calendars import time_index, times_at

@@ -11,8 +11,8 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.iterate import CORRELATIONS, VARIANCES, Iterate
-from gradmatch.latent.model import Model
 from gradmatch.latent.newton import Proposal, nearest_allowed
+from gradmatch.latent.parts.model import Model
 from gradmatch.latent.variances import LONGEST_STEP, VarianceScore
 
 _MEMORY = 5  # rounds: few directions misbehave, and older rounds describe another place

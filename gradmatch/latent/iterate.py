@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.latent.collocation import Steps
-from gradmatch.latent.model import Model
-from gradmatch.latent.noise import StepContext
-from gradmatch.latent.observations import Sites
+from gradmatch.latent.parts.model import Model
+from gradmatch.latent.parts.noise import StepContext
+from gradmatch.latent.parts.observations import WorkingValues
+from gradmatch.latent.schemes.collocation import Steps
 
 # The variance of a step that has no noise. It is small enough to pass for zero, in states of order 1, and large
 # enough that the normal equations keep five digits.
@@ -66,7 +66,7 @@ class Iterate:
     root: Floats
     variances: Floats
     correlation: float
-    sites: tuple[Sites, ...]
+    sites: tuple[WorkingValues, ...]
     slack: Floats
     cooling: float
     damping: float = 1.0

@@ -13,10 +13,10 @@ from scipy.linalg import lapack
 
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.latent import banded
-from gradmatch.latent.collocation import StepDerivatives, Steps, differentiate
 from gradmatch.latent.iterate import Weighting
-from gradmatch.latent.model import DivergenceError, Model
-from gradmatch.latent.observations import Sites
+from gradmatch.latent.parts.model import DivergenceError, Model
+from gradmatch.latent.parts.observations import WorkingValues
+from gradmatch.latent.schemes.collocation import StepDerivatives, Steps, differentiate
 
 _NEGLIGIBLE = 1e-9  # of a row's largest weight: what rounding leaves on the neighbours of an observed node
 
@@ -31,7 +31,9 @@ def observed_values(model: Model, states: Floats, params: Floats) -> list[Floats
     return [series.function.value(inputs, params)[:, 0] for series, inputs in pairs]
 
 
-def all_residuals(model: Model, sites: Sequence[Sites], states: Floats, params: Floats, of_steps: Floats) -> Floats:
+def all_residuals(
+    model: Model, sites: Sequence[WorkingValues], states: Floats, params: Floats, of_steps: Floats
+) -> Floats:
     """Of every row, before weighting."""
     fitted = observed_values(model, states, params)
     of_series = [value - own.working.values for value, own in zip(fitted, sites, strict=True)]
@@ -171,7 +173,7 @@ class Linearised:
         return self.inverse[self.model.grid.first[:, None, None] * len(own) + own[:, None], middle + own - own[:, None]]
 
 
-def linearise(steps: Steps, states: Floats, sites: Sequence[Sites], weighting: Weighting) -> Linearised:
+def linearise(steps: Steps, states: Floats, sites: Sequence[WorkingValues], weighting: Weighting) -> Linearised:
     model, found = steps.model, differentiate(steps)
     size, own = model.n_states, np.arange(model.n_states)
     blocks = [(model.step_rows, steps.stencil.involved.repeat(size, axis=0), found.by_entry, found.by_param)]

@@ -12,9 +12,9 @@ from scipy.linalg import lapack
 
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.latent.linearised import Linearised, all_residuals
-from gradmatch.latent.model import DivergenceError, Parameters
-from gradmatch.latent.observations import Sites
-from gradmatch.splines.program import Projection, nearest_point
+from gradmatch.latent.parts.model import DivergenceError, Parameters
+from gradmatch.latent.parts.observations import WorkingValues
+from gradmatch.splines.program import LeastDistance, nearest_point
 
 # Relative to the diagonal. It keeps the factorisation going when penalties span many orders of magnitude.
 _JITTER = 1e-11
@@ -57,7 +57,7 @@ def nearest_allowed(parameters: Parameters, root: Floats, target: Floats) -> Flo
     rows = parameters.constraints @ root
     lengths = np.linalg.norm(rows, axis=1) + 1e-300
     bounds = parameters.bounds / lengths - parameters.leeway * np.linalg.norm(target)
-    return root @ nearest_point(Projection(target, rows / lengths[:, None], bounds, root))[0]
+    return root @ nearest_point(LeastDistance(target, rows / lengths[:, None], bounds, root))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class Point(NamedTuple):
 def line_search(
     proposal: Proposal,
     states: Floats,
-    sites: Sequence[Sites],
+    sites: Sequence[WorkingValues],
     longest: float,
     halvings: int = _HALVINGS,
     by_factors: Mask | None = None,

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from gradmatch.core.arrays import Floats
-from gradmatch.latent.collocation import steps_at
-from gradmatch.latent.densities import Fitted, normal_log_density
 from gradmatch.latent.iterate import Iterate, weigh
 from gradmatch.latent.linearised import Linearised, linearise
-from gradmatch.latent.model import Model
 from gradmatch.latent.newton import Proposal
-from gradmatch.latent.observations import Sites
+from gradmatch.latent.parts.densities import Fitted, normal_log_density
+from gradmatch.latent.parts.model import Model
+from gradmatch.latent.parts.observations import WorkingValues
+from gradmatch.latent.schemes.collocation import steps_at
 from gradmatch.latent.variances import VarianceScore
 
 
@@ -68,7 +68,7 @@ class Posterior:
     log_variance_covariance: Floats
     mean_shares: Floats
     correlation: float
-    sites: tuple[Sites, ...]
+    sites: tuple[WorkingValues, ...]
     log_evidence: float
     log_likelihood: float
     log_posterior: float
@@ -203,7 +203,9 @@ def _likelihoods(iterate: Iterate, proposal: Proposal, leverage: Floats) -> tupl
         gaussian = normal_log_density(
             sites.working.values - fitted.cavity_mean, fitted.cavity_variance + sites.variance
         )
-        exact = Sites(sites.series, fitted, sites.dispersions, sites.slip_probability).log_predictive(sites.slip_rate)
+        exact = WorkingValues(sites.series, fitted, sites.dispersions, sites.slip_probability).log_predictive(
+            sites.slip_rate
+        )
         given_params += np.sum(exact - gaussian) - len(exact) * np.log(2 * np.pi) / 2
 
     misfit = prior.rows @ iterate.params - prior.target

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from gradmatch.core.arrays import Floats
-from gradmatch.latent.model import DivergenceError, Model
+from gradmatch.latent.parts.model import DivergenceError, Model
 from gradmatch.latent.posterior import Posterior
 from gradmatch.latent.solver import fit
 

@@ -12,11 +12,8 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.acceleration import accelerated
-from gradmatch.latent.collocation import steps_at
-from gradmatch.latent.densities import Fitted
 from gradmatch.latent.iterate import CORRELATIONS, NO_NOISE, VARIANCES, Iterate, noise_parts, weigh
 from gradmatch.latent.linearised import linearise, observed_values
-from gradmatch.latent.model import AliasingError, DivergenceError, Model
 from gradmatch.latent.newton import (
     Point,
     Proposal,
@@ -24,8 +21,11 @@ from gradmatch.latent.newton import (
     prior_rows,
     propose,
 )
-from gradmatch.latent.observations import Sites
+from gradmatch.latent.parts.densities import Fitted
+from gradmatch.latent.parts.model import AliasingError, DivergenceError, Model
+from gradmatch.latent.parts.observations import WorkingValues
 from gradmatch.latent.posterior import Posterior, posterior_at
+from gradmatch.latent.schemes.collocation import steps_at
 from gradmatch.latent.trust import trusted_step
 from gradmatch.latent.variances import LONGEST_STEP, variance_score
 
@@ -144,7 +144,7 @@ def first_iterate(
         fitted = Fitted(mean, spread, mean, spread)
         if like is not None and states is like.states:
             fitted, slips = like.sites[k].fitted, like.sites[k].slip_probability * series.slips
-        own = Sites(series, fitted, variances[model.variance_slices[k + 1]], slips)
+        own = WorkingValues(series, fitted, variances[model.variance_slices[k + 1]], slips)
         fresh = series.slips and not slips.any()
         sites.append(replace(own, slip_probability=own.slip_posterior(own.slip_rate)) if fresh else own)
     exact = ((known == 0) & ~involved.any(axis=1)).reshape(-1, model.n_states)
@@ -246,7 +246,7 @@ def _refuse_aliasing(model: Model, point: Point, most_drift: float = np.inf) -> 
         raise AliasingError("Noise that lasts cannot be told from the rates themselves.")
 
 
-def _other_moves(iterate: Iterate, shift: Floats, sites: Sequence[Sites]) -> float:
+def _other_moves(iterate: Iterate, shift: Floats, sites: Sequence[WorkingValues]) -> float:
     """The mean squared move of the states in their standard deviations, plus the largest of any slip's chance."""
     slips = [
         np.abs(new.slip_probability - old.slip_probability).max() for new, old in zip(sites, iterate.sites, strict=True)
@@ -256,11 +256,11 @@ def _other_moves(iterate: Iterate, shift: Floats, sites: Sequence[Sites]) -> flo
 
 def _renewed_sites(
     model: Model, iterate: Iterate, point: Point, leverage: Floats, variances: Floats
-) -> tuple[Sites, ...]:
+) -> tuple[WorkingValues, ...]:
     renewed = []
     for old, rows, own in zip(iterate.sites, model.series_rows, model.variance_slices[1:], strict=False):
         fitted = old.refitted(old.working.values + point.residuals[rows], leverage[rows])
-        new = Sites(old.series, fitted, variances[own], old.slip_probability)
+        new = WorkingValues(old.series, fitted, variances[own], old.slip_probability)
         if old.series.slips:
             # Two neighbours that disagree would each be cleared while the other is suspected, and so take turns.
             change = new.slip_posterior(new.slip_rate) - old.slip_probability

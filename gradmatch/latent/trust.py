@@ -12,7 +12,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.latent.iterate import RADII, Region
 from gradmatch.latent.newton import Point, Proposal, line_search, propose
-from gradmatch.latent.observations import Sites
+from gradmatch.latent.parts.observations import WorkingValues
 
 # Below the first share of the foreseen gain the region is halved, and above the second it is doubled.
 _POOR, _GOOD = 0.25, 0.5
@@ -42,7 +42,7 @@ def _may_move_by_factors(proposal: Proposal, resolution: Floats) -> Mask:
 
 
 def trusted_step(
-    proposal: Proposal, states: Floats, sites: Sequence[Sites], longest: float, region: Region
+    proposal: Proposal, states: Floats, sites: Sequence[WorkingValues], longest: float, region: Region
 ) -> tuple[Point, Region]:
     """The step, and the region for the next. Without `Parameters.resolution` it is a plain line search."""
     if (resolution := proposal.system.model.parameters.resolution) is None:

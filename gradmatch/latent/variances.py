@@ -13,8 +13,8 @@ from scipy.linalg.lapack import dtbtrs
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.linearised import Linearised
-from gradmatch.latent.model import VARIANCE_SHAPE
 from gradmatch.latent.newton import Point, Proposal
+from gradmatch.latent.parts.model import VARIANCE_SHAPE
 
 # The weights were held fixed for the round, so no variance moves by more than a factor of 3 in it.
 LONGEST_STEP = float(np.log(3))

@@ -14,7 +14,7 @@ from gradmatch.core.checks import number
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__

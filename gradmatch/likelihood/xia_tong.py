@@ -19,14 +19,14 @@ from scipy.optimize import least_squares
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.checks import number, whole_number
 from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.kernels.elementary import kernel
 from gradmatch.core.seeds import generator
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.reading import one_series
-from gradmatch.dynamics.elementary import kernel
-from gradmatch.dynamics.markov import last_starting_row
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Future, Paths
+from gradmatch.forecasting.future import Future, SamplePaths
+from gradmatch.inference.profiling import Surface, regression_extremes
 from gradmatch.likelihood.numerics import (
     NORMAL_95,
     Resolution,
@@ -35,7 +35,7 @@ from gradmatch.likelihood.numerics import (
     hidden_lag_warnings,
     later_than,
 )
-from gradmatch.likelihood.profiling import Surface, regression_extremes
+from gradmatch.likelihood.particle.models.markov import last_starting_row
 from gradmatch.likelihood.result import Limits, ProfiledFit, with_wild_counts
 
 _NAMES = ("c", "alpha", "N0", "nu", "sigma")
@@ -207,10 +207,10 @@ class XiaTongFit(ProfiledFit, Forecaster):
     def _forecast_origin(self) -> Origin:
         return Origin({self.counts.name: self.counts}, self._map(self.counts).step, warnings=self.warnings)
 
-    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> Paths:
+    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> SamplePaths:
         sizes = self._map(self.counts).continued(random.choice(self._refits, paths), future, random)
         seen = sizes * (sizes >= (self.settings.get("detection_limit") or 0))
-        return Paths(sizes, np.round(sizes) if self.settings.get("rounded") else seen)
+        return SamplePaths(sizes, np.round(sizes) if self.settings.get("rounded") else seen)
 
     def _score(self, counts: Counts, after: float) -> tuple[float, float]:
         series = self._map(counts)

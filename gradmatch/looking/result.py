@@ -13,7 +13,7 @@ from gradmatch.core.charts import Charts
 from gradmatch.core.checks import number
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.data.counts import Counts
 from gradmatch.data.files.options import Format

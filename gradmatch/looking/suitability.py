@@ -9,7 +9,7 @@ from gradmatch.data.counts import Counts
 from gradmatch.data.grids import check_grid
 from gradmatch.likelihood.numerics import grid_places
 from gradmatch.looking.features import Features
-from gradmatch.systems.inputs import MIN_TIMES
+from gradmatch.systems.problem.inputs import MIN_TIMES
 
 LEAST_COUNTS = 12  # above zero: four for each parameter of the smallest model
 LEAST_FOR_CURVE = 24  # a rate fit warns below 20 rows for each curve, and loses two at each end

@@ -13,7 +13,7 @@ from gradmatch.core.summary import Summary
 from gradmatch.data.counts import Counts
 from gradmatch.dynamics.delay import DelayModel, History
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Future, Paths
+from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.rates.inference import simulation
 from gradmatch.rates.inference.assessment import Assessment
 from gradmatch.rates.presentation import tables
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    from gradmatch.rates.inference.forecasting import Outlook
+    from gradmatch.rates.inference.forecasting import RateForecaster
     from gradmatch.rates.inference.hypotheses import RateTest
 
 
@@ -71,15 +71,15 @@ class RateFit(RateEstimate, Result, Forecaster):
         return wild_count_warnings(self)
 
     @cached_property
-    def _outlook(self) -> "Outlook":
-        from gradmatch.rates.inference.forecasting import Outlook  # numba is slow to import
+    def _outlook(self) -> "RateForecaster":
+        from gradmatch.rates.inference.forecasting import RateForecaster  # numba is slow to import
 
-        return Outlook(self)
+        return RateForecaster(self)
 
     def _forecast_origin(self) -> Origin:
         return self._outlook.origin()
 
-    def _sample_paths(self, future: Future, paths: int, random: "np.random.Generator") -> Paths:
+    def _sample_paths(self, future: Future, paths: int, random: "np.random.Generator") -> SamplePaths:
         return self._outlook.sample_paths(future, paths, random)
 
     @property

@@ -11,8 +11,8 @@ from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
 from gradmatch.core.seeds import resolve_seed
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.data.sampling import PoissonSampling, Sampling
 from gradmatch.rates.fitting import simex

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from gradmatch.core.files import PathLike
+from gradmatch.core.storage.files import PathLike
 from gradmatch.report.earlier import describe
 from gradmatch.report.figures import draw_together
 from gradmatch.report.folder import Reportable, write_folder

@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import FIGURE_FORMATS, refuse_overwriting, start_of
-from gradmatch.core.folders import check_writable
-from gradmatch.core.saving import is_saved
+from gradmatch.core.storage.files import FIGURE_FORMATS, refuse_overwriting, start_of
+from gradmatch.core.storage.folders import check_writable
+from gradmatch.core.storage.saving import is_saved
 from gradmatch.report.page import PAGE, listed_files
 
 _PATTERNS = ("*.csv", "*.json", *(f"figures/*.{ending}" for ending in FIGURE_FORMATS))

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Protocol
 
 from gradmatch.core.charts import Charts
 from gradmatch.core.checks import one_of
-from gradmatch.core.files import FIGURE_FORMATS, PathLike, as_path, csv_text, refuse_overwriting
-from gradmatch.core.folders import write_together
-from gradmatch.core.saving import saved_text
+from gradmatch.core.storage.files import FIGURE_FORMATS, PathLike, as_path, csv_text, refuse_overwriting
+from gradmatch.core.storage.folders import write_together
+from gradmatch.core.storage.saving import saved_text
 from gradmatch.core.summary import Summary
 from gradmatch.data.calendars import time_index
 from gradmatch.report.earlier import check_folder, describe, left_over, refuse_replacing

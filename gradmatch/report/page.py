@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from gradmatch.core.charts import Chart
-from gradmatch.core.files import start_of
+from gradmatch.core.storage.files import start_of
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 

@@ -17,7 +17,7 @@ _CHUNK = 4096
 
 
 @dataclass(frozen=True)
-class Term:
+class SmoothTerm:
     """One curve of the model. It is added to the others, or with ``sign=-1`` subtracted.
 
     If `times` is the number of an earlier term, it is multiplied by that one's predictor, scaled to its range.
@@ -51,7 +51,7 @@ class LinearConstraints:
 class AdditiveModel:
     """The terms and constraints of a model, and the change to its program's rotated coordinates."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[SmoothTerm, ...]
     grid_only: bool = False
     extra: LinearConstraints | None = None
 

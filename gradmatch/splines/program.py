@@ -36,7 +36,7 @@ class Moments(NamedTuple):
     n_rows: int
 
 
-class Projection(NamedTuple):
+class LeastDistance(NamedTuple):
     """Minimise ``|z - target|^2`` with ``rows @ z >= bounds``; the coefficients are ``unwhiten @ z``."""
 
     target: Floats
@@ -82,7 +82,7 @@ class Program:
         diagonal += penalties @ self.roughness + RIDGE * diagonal.sum()
         return hessian
 
-    def projection(self, gram: Floats, cross: Floats, penalties: Floats) -> Projection:
+    def projection(self, gram: Floats, cross: Floats, penalties: Floats) -> LeastDistance:
         """Restate the program as the search for a nearest point."""
         factor, failed = lapack.dpotrf(self.hessian(gram, penalties), lower=False, clean=True)
         if failed or not np.isfinite(factor[-1, -1]):
@@ -92,7 +92,7 @@ class Program:
         length = np.sqrt(np.einsum("ij,ij->i", rows, rows))
         rows /= length[:, None]
         target = cross @ unwhiten
-        return Projection(target, rows, self.bounds / length - self.leeway * np.sqrt(target @ target), unwhiten)
+        return LeastDistance(target, rows, self.bounds / length - self.leeway * np.sqrt(target @ target), unwhiten)
 
     def solve(self, moments: Moments, penalties: Floats, start: Solution | None = None) -> Solution:
         """Solve, starting from the active constraints of a similar solution if there is one."""
@@ -105,7 +105,7 @@ class Program:
         return Solution(penalties, coefficients, max(float(rss), 0.0), float(df.sum()), df, multipliers)
 
 
-def _free_directions(problem: Projection, active: Mask) -> Floats:
+def _free_directions(problem: LeastDistance, active: Mask) -> Floats:
     """``F`` such that ``X F F' X'`` is the hat matrix within the active constraints' null space."""
     if not active.any():
         return problem.unwhiten
@@ -114,7 +114,7 @@ def _free_directions(problem: Projection, active: Mask) -> Floats:
     return rotated[:, len(scales) :]
 
 
-def nearest_point(problem: Projection, start: Floats | None = None) -> tuple[Floats, Floats]:
+def nearest_point(problem: LeastDistance, start: Floats | None = None) -> tuple[Floats, Floats]:
     """Return the solution of a projection and its multipliers, non-zero for active constraints."""
     slack = problem.rows @ problem.target - problem.bounds
     if slack.size == 0 or (worst := -slack.min()) <= 0:
@@ -139,7 +139,7 @@ def moved_within(normals: Floats, root: Floats, rows: Floats, limits: Floats) ->
     length = np.linalg.norm(rows, axis=1) + 1e-300
     rows, limits = rows / length[:, None], np.maximum(np.minimum(limits, 0) / length, -1e6)
     for k in np.flatnonzero((normals @ rows.T < limits).any(axis=1)):
-        moved[k] = nearest_point(Projection(normals[k], rows, limits, root))[0]
+        moved[k] = nearest_point(LeastDistance(normals[k], rows, limits, root))[0]
     return moved
 
 

@@ -12,7 +12,7 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import flag, number, one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.threads import single_threaded
-from gradmatch.splines.additive import AdditiveModel, Term
+from gradmatch.splines.additive import AdditiveModel, SmoothTerm
 from gradmatch.splines.basis import MAX_KNOTS, Basis, even_basis
 from gradmatch.splines.fitting import fit_additive
 from gradmatch.splines.reported import ConstraintFunction
@@ -120,7 +120,7 @@ class ShapedSplineRegressor(RegressorMixin, BaseEstimator):
         values[:, 0] += self._offset
         return values
 
-    def _terms(self, x: Floats) -> tuple[Term, ...]:
+    def _terms(self, x: Floats) -> tuple[SmoothTerm, ...]:
         origin = flag(self.through_origin, "through_origin")
         knots = whole_number(self.knots, "knots", at_most=MAX_KNOTS)
         if origin:
@@ -137,7 +137,7 @@ class ShapedSplineRegressor(RegressorMixin, BaseEstimator):
             lower = 0.0 if origin else float(column.min())
             upper = float(column.max()) if column.max() > lower else lower + max(1.0, abs(lower))
             anchored = origin or (k > 0 and not floored[k])
-            terms.append(Term(Basis(even_basis(knots, anchored), lower, upper), shapes[k]))
+            terms.append(SmoothTerm(Basis(even_basis(knots, anchored), lower, upper), shapes[k]))
         return tuple(terms)
 
     def _shapes(self) -> list[Any]:

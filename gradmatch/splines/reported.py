@@ -15,7 +15,7 @@ from gradmatch.core.arrays import Floats, Mask, as_floats
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.splines.additive import AdditiveModel, LinearConstraints
 from gradmatch.splines.basis import Basis
-from gradmatch.splines.program import INFEASIBLE, Moments, Projection, Solution
+from gradmatch.splines.program import INFEASIBLE, LeastDistance, Moments, Solution
 
 ConstraintFunction = Callable[..., Any]
 
@@ -140,7 +140,7 @@ def solve_reported(
 
 
 def _solve(
-    problem: Projection,
+    problem: LeastDistance,
     size: float,
     included: Mask,
     model: AdditiveModel,

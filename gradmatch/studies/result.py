@@ -12,7 +12,7 @@ import pandas as pd
 from gradmatch.core.arrays import Floats, freeze_fields
 from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer, Part, one_of_many
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 from gradmatch.studies.scoring import MEASURES, Cell

@@ -21,11 +21,11 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import ExtrapolationWarning, FitError, InputError
-from gradmatch.core.files import PathLike, as_path
 from gradmatch.core.parallel import as_finished, worker_count
 from gradmatch.core.progress import stage
-from gradmatch.core.saving import plain
 from gradmatch.core.seeds import child_seed, resolve_seed
+from gradmatch.core.storage.files import PathLike, as_path
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
 from gradmatch.rates.result import RateFit

@@ -12,8 +12,8 @@ import numpy as np
 
 from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import InputError
-from gradmatch.core.saving import plain
 from gradmatch.core.seeds import resolve_seed
+from gradmatch.core.storage.saving import plain
 from gradmatch.studies.estimators import ESTIMATOR_KEYS, BuiltIn, Custom, Trial
 from gradmatch.studies.systems import (
     SYSTEM_DESIGN_KEYS,

@@ -6,14 +6,14 @@ from typing import Any
 
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike, as_path
-from gradmatch.core.saving import load_kind, read_saved
+from gradmatch.core.storage.files import PathLike, as_path
+from gradmatch.core.storage.saving import load_kind, read_saved
 from gradmatch.data.files.toml import read_toml
 from gradmatch.dynamics.delay import DelayModel
 from gradmatch.dynamics.rate_forms import HillRate, LinearRate, RickerRate
 from gradmatch.rates.result import RateFit
 from gradmatch.studies.study import Study, check_keys
-from gradmatch.systems.catalogue import MODELS
+from gradmatch.systems.language.catalogue import MODELS
 from gradmatch.systems.result import SystemFit
 
 _FORMS: dict[str, Any] = {"linear": LinearRate, "ricker": RickerRate, "hill": HillRate}

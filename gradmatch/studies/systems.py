@@ -15,13 +15,13 @@ from gradmatch.rates.accuracy import scoring_densities
 from gradmatch.studies.estimators import Trial
 from gradmatch.studies.truth import missed_share
 from gradmatch.systems.estimate import METHODS
-from gradmatch.systems.evaluation import Formula
-from gradmatch.systems.expressions import Node, parse
-from gradmatch.systems.field import VectorField
 from gradmatch.systems.fitting import fit_system
-from gradmatch.systems.model import Model, read_model
+from gradmatch.systems.language.evaluation import Formula
+from gradmatch.systems.language.expressions import Node, parse
+from gradmatch.systems.language.field import VectorField
+from gradmatch.systems.language.model import SystemModel, read_model
 from gradmatch.systems.result import SystemFit
-from gradmatch.systems.simulation import NODES, Population, named_numbers
+from gradmatch.systems.simulation.running import NODES, Population, named_numbers
 
 SYSTEM_DESIGN_KEYS, SYSTEM_ESTIMATOR_KEYS = ("length", "interval", "missed", "sd"), ("method", "model")
 _MOST_LENGTH = 20_000
@@ -75,7 +75,7 @@ class SystemTruth:
         return next(iter(self.populations.values())).field
 
     @property
-    def model(self) -> Model:
+    def model(self) -> SystemModel:
         return self.field.model
 
     @property

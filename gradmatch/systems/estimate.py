@@ -10,14 +10,14 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, freeze_fields, frozen
 from gradmatch.core.version import __version__
-from gradmatch.latent.grid import Grid
-from gradmatch.systems.curves import SystemCurve
-from gradmatch.systems.data import Data
-from gradmatch.systems.equations import Equations
-from gradmatch.systems.field import MOST_LAGS, VectorField
-from gradmatch.systems.model import Model, read_model
-from gradmatch.systems.present import Present
-from gradmatch.systems.scales import Scales
+from gradmatch.latent.parts.grid import Grid
+from gradmatch.systems.language.field import MOST_LAGS, VectorField
+from gradmatch.systems.language.model import SystemModel, read_model
+from gradmatch.systems.problem.curves import SystemCurve
+from gradmatch.systems.problem.data import Data
+from gradmatch.systems.problem.equations import Equations
+from gradmatch.systems.problem.scales import Scales
+from gradmatch.systems.search.latest_states import Present
 
 METHODS = ("joint", "two-step")
 
@@ -105,7 +105,7 @@ class SystemEstimate:
             raise ValueError("its states or covariance do not fit its model")
 
     @property
-    def model(self) -> Model:
+    def model(self) -> SystemModel:
         return self.equations.model
 
     @property

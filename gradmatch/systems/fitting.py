@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from gradmatch.core.checks import one_of
-from gradmatch.core.files import PathLike
 from gradmatch.core.seeds import resolve_seed
+from gradmatch.core.storage.files import PathLike
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.files.options import Format
 from gradmatch.systems.estimate import METHODS
-from gradmatch.systems.estimation import estimate_system
-from gradmatch.systems.inputs import read_inputs
+from gradmatch.systems.problem.inputs import read_inputs
 from gradmatch.systems.result import SystemFit
+from gradmatch.systems.solving.methods import estimate_system
 
 
 @single_threaded

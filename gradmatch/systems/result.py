@@ -9,16 +9,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Future, Paths
-from gradmatch.systems import charts, equilibria, simulation, tables
-from gradmatch.systems.curves import SystemCurve
+from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.systems.estimate import SystemEstimate
-from gradmatch.systems.forms import FormScore, score_form
-from gradmatch.systems.paths import origin, sample_paths
-from gradmatch.systems.steady import depends_on_time
+from gradmatch.systems.inference import equilibria
+from gradmatch.systems.inference.forms import FormScore, score_form
+from gradmatch.systems.inference.intervals import bands, intervals
+from gradmatch.systems.inference.steady import depends_on_time
+from gradmatch.systems.presentation import charts, tables
+from gradmatch.systems.problem.curves import SystemCurve
+from gradmatch.systems.simulation import running as simulation
+from gradmatch.systems.simulation.paths import origin, sample_paths
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,11 +118,11 @@ class SystemFit(Result, Forecaster):
         seed : int, optional
             It has no effect, since the band comes from the curvature of the likelihood and draws nothing.
         """
-        return tables.bands(self._estimate, name, x, level)
+        return bands(self._estimate, name, x, level)
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Intervals from the shape of the likelihood, within the bounds; NaN for what the data leave open."""
-        return tables.intervals(self._estimate, level)
+        return intervals(self._estimate, level)
 
     def state_table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each state and time, with its estimate and interval."""
@@ -193,7 +196,7 @@ class SystemFit(Result, Forecaster):
     def _forecast_origin(self) -> Origin:
         return origin(self._estimate)
 
-    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> Paths:
+    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> SamplePaths:
         return sample_paths(self._estimate, future, paths, random)
 
     def test_form(

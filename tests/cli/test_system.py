@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import gradmatch as gm
-from gradmatch.systems.catalogue import MODELS
-from gradmatch.systems.model import read_model
+from gradmatch.systems.language.catalogue import MODELS
+from gradmatch.systems.language.model import read_model
 
 from community_series import predation
 

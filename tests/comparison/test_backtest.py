@@ -13,7 +13,7 @@ import gradmatch as gm
 from gradmatch.cli.main import main
 from gradmatch.comparison.backtesting import scores
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Paths
+from gradmatch.forecasting.future import SamplePaths
 
 
 class Level(Forecaster):
@@ -29,7 +29,7 @@ class Level(Forecaster):
         own = self.counts if future.group is None else self.counts.split()[future.group]
         logs = np.log(own.count[own.count > 0])
         drawn = self.bias * random.lognormal(logs.mean(), logs.std(), (paths, len(future.time)))
-        return Paths(drawn, drawn)
+        return SamplePaths(drawn, drawn)
 
 
 RIVALS = {"right": Level, "high": lambda past: Level(past, 2.0)}

@@ -6,7 +6,7 @@ import pytest
 
 import gradmatch as gm
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Paths
+from gradmatch.forecasting.future import SamplePaths
 
 NOISE = np.random.default_rng(1).lognormal(7, 0.3, 400).round()
 DECAY = {"equations": {"N": "-a * N * spray"}, "parameters": {"a": {}}, "process": {"N": {"sd": 0}}}
@@ -51,7 +51,9 @@ class Sum(Forecaster):
 
     def _sample_paths(self, future, paths, random):
         at, values = future.courses["spray"]
-        return Paths(*np.tile([values[(future.start < at) & (at <= end)].sum() for end in future.time], (2, paths, 1)))
+        return SamplePaths(
+            *np.tile([values[(future.start < at) & (at <= end)].sum() for end in future.time], (2, paths, 1))
+        )
 
 
 def test_every_groups_covariates_are_passed_on_in_full_and_leading_rows_reach_the_fit():

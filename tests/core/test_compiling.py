@@ -6,11 +6,11 @@ import types
 import pytest
 
 import gradmatch as gm
-from gradmatch.core import ahead
+from gradmatch.core.kernels import ahead
 from gradmatch.dynamics import solver
 
 KERNELS = """
-from gradmatch.core.compiling import compiler
+from gradmatch.core.kernels.compiling import compiler
 
 @compiler(allocates=False)
 def double(x):

@@ -13,7 +13,7 @@ SOURCES = {
     "unrelated": "def title():\n    return 'old'\n",
     "inner": """
 from numba.extending import overload
-from gradmatch.core.compiling import compiler
+from gradmatch.core.kernels.compiling import compiler
 from pond.settings import SCALE
 
 def offset(x):
@@ -29,7 +29,7 @@ def scaled(x):
 """,
     "outer": """
 import pond.settings
-from gradmatch.core.compiling import compiler
+from gradmatch.core.kernels.compiling import compiler
 from pond.unrelated import title
 from pond.inner import scaled
 
@@ -120,7 +120,7 @@ def test_a_damaged_cache_is_rebuilt(pond, pattern, damage):
 def test_every_kernel_of_the_package_has_the_same_fingerprint_in_each_process():
     code = """
 import importlib, pathlib, gradmatch, numba.extending
-from gradmatch.core.fingerprints import fingerprint
+from gradmatch.core.kernels.fingerprints import fingerprint
 root = pathlib.Path(gradmatch.__file__).parent
 for path in sorted(root.rglob("*.py")):
     if "kernel" in (text := path.read_text(encoding="utf-8")) or "compiler" in text:

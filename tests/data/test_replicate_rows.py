@@ -7,7 +7,7 @@ import pytest
 import gradmatch as gm
 from gradmatch.data.outliers import find_wild_counts
 from gradmatch.data.series import read_series
-from gradmatch.systems.inputs import read_inputs
+from gradmatch.systems.problem.inputs import read_inputs
 
 MODEL = {"equations": {"N": "r * N * (1 - N / K)"}, "parameters": {"r": {}, "K": {}}}
 HEATED = {"equations": {"N": "r * temp * N"}, "parameters": {"r": {}}}

@@ -7,8 +7,8 @@ import pytest
 import gradmatch as gm
 from gradmatch.core.typography import plain_formula
 from gradmatch.data.files.toml import read_toml
-from gradmatch.likelihood.marss.entries import linear
-from gradmatch.systems.model_file import model_tables
+from gradmatch.likelihood.marss.model.entries import linear
+from gradmatch.systems.language.model_file import model_tables
 
 from helpers import community
 

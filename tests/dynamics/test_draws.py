@@ -5,7 +5,8 @@ import pytest
 from numba import njit
 from scipy import stats
 
-from gradmatch.dynamics import draws, elementary
+from gradmatch.core.kernels import elementary
+from gradmatch.likelihood.particle.models import variates as draws
 
 
 @njit

@@ -10,7 +10,7 @@ from statsmodels.tsa.arima_process import arma_generate_sample
 
 import gradmatch as gm
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Paths
+from gradmatch.forecasting.future import SamplePaths
 
 COLUMNS = ["forecast", "lower", "upper"]
 
@@ -107,7 +107,7 @@ class Walks(Forecaster):
     def _sample_paths(self, future, paths, random):
         moves = random.choice([-1, 1], (paths, len(future.time), 2)) + future.covariates["heat"][:, None]
         sizes = (10 if future.group == "a" else 50) + np.cumsum(moves + future.stocking, axis=1)
-        return Paths(sizes, 2 * sizes)
+        return SamplePaths(sizes, 2 * sizes)
 
 
 def test_the_chance_of_falling_below_counts_paths_that_recover(tmp_path):

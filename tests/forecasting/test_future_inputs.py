@@ -8,7 +8,7 @@ import pytest
 
 import gradmatch as gm
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Paths, futures
+from gradmatch.forecasting.future import SamplePaths, futures
 
 SITES = gm.Counts(np.tile(np.arange(2010, 2020), 2), np.ones(20), group=np.repeat(["north", "south"], 10))
 COMING = pd.DataFrame({"site": ["south", "north"] * 2, "year": [2021, 2021, 2020, 2020], "heat": [4.0, 2, 3, 1]})
@@ -27,7 +27,7 @@ class Echo(Forecaster):
         return Origin({"N": self.counts}, covariates=("heat",), held=self.held, paths=1)
 
     def _sample_paths(self, future, paths, random):
-        return Paths(*np.tile(future.covariates["heat"] + future.stocking[:, 0], (2, paths, 1)))
+        return SamplePaths(*np.tile(future.covariates["heat"] + future.stocking[:, 0], (2, paths, 1)))
 
 
 def forecast(counts, steps, covariates, **others):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gradmatch as gm
-from gradmatch.latent.model import AliasingError
-from gradmatch.rates.refinement import joint
+from gradmatch.latent.parts.model import AliasingError
+from gradmatch.rates.refinement import solving as joint
 
 MODEL = gm.DelayModel(gm.RickerRate(7, 600), gm.LinearRate(0.2), delay=14, process_noise=0.15, noise_interval=6)
 TRUE = MODEL.simulate(np.arange(0, 222, 2.0), history=500, start=-100, seed=1)

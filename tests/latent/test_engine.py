@@ -10,15 +10,15 @@ from scipy.linalg import block_diag
 from scipy.optimize import least_squares, minimize
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from gradmatch.latent.collocation import differentiate, steps_at
-from gradmatch.latent.densities import Lognormal, NegativeBinomial, Normal, VarianceFunction
-from gradmatch.latent.field import Derivatives, Field, OneState, fixed_lags
-from gradmatch.latent.grid import QUADRATURE, Grid
 from gradmatch.latent.iterate import weigh
 from gradmatch.latent.linearised import linearise
-from gradmatch.latent.model import VARIANCE_SHAPE, Model, Parameters, StatePrior
-from gradmatch.latent.noise import Diffusion
-from gradmatch.latent.observations import Observations
+from gradmatch.latent.parts.densities import Lognormal, NegativeBinomial, Normal, VarianceFunction
+from gradmatch.latent.parts.field import Derivatives, Field, OneState, fixed_lags
+from gradmatch.latent.parts.grid import QUADRATURE, Grid
+from gradmatch.latent.parts.model import VARIANCE_SHAPE, Model, Parameters, StatePrior
+from gradmatch.latent.parts.noise import Diffusion
+from gradmatch.latent.parts.observations import Observations
+from gradmatch.latent.schemes.collocation import differentiate, steps_at
 from gradmatch.latent.solver import first_iterate, fit
 
 

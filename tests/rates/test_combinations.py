@@ -10,7 +10,7 @@ import pytest
 import gradmatch as gm
 from gradmatch.latent import solver
 from gradmatch.rates.inference import shortening
-from gradmatch.rates.refinement import joint
+from gradmatch.rates.refinement import solving as joint
 
 from helpers import culture, errors
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import gradmatch as gm
-from gradmatch.core.folders import write_together
+from gradmatch.core.storage.folders import write_together
 
 OLD = {"fit.json": "old", "figures/a.png": "old", "report.html": "old"}
 NEW = dict.fromkeys([*OLD, "extra.csv"], "new")

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 
 import gradmatch as gm
 from gradmatch.splines import program
-from gradmatch.splines.additive import AdditiveModel, LinearConstraints, Term
+from gradmatch.splines.additive import AdditiveModel, LinearConstraints, SmoothTerm
 from gradmatch.splines.basis import Basis, even_basis
 from gradmatch.splines.moran import morans_i, morans_i_function, nearest_rows
 from gradmatch.splines.reported import solve_reported
@@ -29,7 +29,7 @@ def two_curves(seed, knots=20):
     x = random.random((150, 2))
     y = 9 * x[:, 0] * np.exp(-9 * x[:, 0]) - np.minimum(x[:, 1], 0.5) + random.normal(0, 0.15, 150)
     basis = Basis(even_basis(knots, True), 0, 1)
-    model = AdditiveModel((Term(basis, ("non-negative",)), Term(basis, ("non-negative", "increasing"), -1)))
+    model = AdditiveModel((SmoothTerm(basis, ("non-negative",)), SmoothTerm(basis, ("non-negative", "increasing"), -1)))
     return model, x, y
 
 
@@ -44,7 +44,7 @@ def test_matches_the_truncated_power_estimator_and_its_degrees_of_freedom(seed, 
     free = null_space(rows[active - 1])
     hat = design @ free @ np.linalg.solve(free.T @ hessian @ free, (design @ free).T)
 
-    model = AdditiveModel((Term(Basis(even_basis(6, True), 0, 50), ("non-negative",)),), grid_only=True)
+    model = AdditiveModel((SmoothTerm(Basis(even_basis(6, True), 0, 50), ("non-negative",)),), grid_only=True)
     found = model.program.solve(model.moments(50 * u[:, None], y), np.array([10**log_penalty]))
 
     assert len(active) > 0

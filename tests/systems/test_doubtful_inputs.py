@@ -8,7 +8,7 @@ import pytest
 from matplotlib.text import Text
 
 import gradmatch as gm
-from gradmatch.systems.inputs import read_inputs
+from gradmatch.systems.problem.inputs import read_inputs
 
 RATE = {"lower": 0}
 LOGISTIC = {"equations": {"N": "r * N * (1 - N / K)"}, "parameters": {"r": RATE, "K": RATE}}

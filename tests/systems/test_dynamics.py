@@ -13,9 +13,9 @@ from scipy.stats import norm
 
 import gradmatch as gm
 from gradmatch.dynamics.stability import leading_roots, points_needed
-from gradmatch.systems.field import VectorField
-from gradmatch.systems.model import read_model
-from gradmatch.systems.simulation import Population
+from gradmatch.systems.language.field import VectorField
+from gradmatch.systems.language.model import read_model
+from gradmatch.systems.simulation.running import Population
 
 from community_series import growth as true_growth
 from community_series import predation

@@ -5,10 +5,10 @@ import pytest
 from scipy.stats import chi2
 
 import gradmatch as gm
-from gradmatch.systems.curves import CurveSpace
-from gradmatch.systems.expressions import substitute
-from gradmatch.systems.forms import _weighted_test
-from gradmatch.systems.model import Curve
+from gradmatch.systems.inference.forms import _weighted_test
+from gradmatch.systems.language.expressions import substitute
+from gradmatch.systems.language.model import Curve
+from gradmatch.systems.problem.curves import CurveSpace
 
 from community_series import PREDATION, predation
 

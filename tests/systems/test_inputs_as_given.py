@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import erf
 
 import gradmatch as gm
-from gradmatch.systems.covariates import Course
+from gradmatch.systems.problem.covariates import Course
 
 RATE = {"lower": 0}
 LOGISTIC = "r * N * (1 - N / K)"

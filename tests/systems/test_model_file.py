@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import gradmatch as gm
-from gradmatch.systems.evaluation import Formula
-from gradmatch.systems.expressions import MAX_DEPTH, MAX_LENGTH, parse
-from gradmatch.systems.model import read_model
-from gradmatch.systems.operations import FUNCTIONS
+from gradmatch.systems.language.evaluation import Formula
+from gradmatch.systems.language.expressions import MAX_DEPTH, MAX_LENGTH, parse
+from gradmatch.systems.language.model import read_model
+from gradmatch.systems.language.operations import FUNCTIONS
 
 
 def value(text, **names):

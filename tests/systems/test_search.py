@@ -12,7 +12,8 @@ from scipy.integrate import solve_ivp
 from scipy.stats import lognorm
 
 import gradmatch as gm
-from gradmatch.systems import equilibria, search
+from gradmatch.systems.inference import equilibria
+from gradmatch.systems.search import race as search
 
 RATE = {"lower": 0}
 LOGISTIC = {"equations": {"N": "r * N * (1 - N / K)"}, "parameters": {"r": RATE, "K": RATE}}

@@ -17,7 +17,7 @@ Key = tuple[str | None, str]  # a group and a series
 
 
 @dataclass(frozen=True)
-class Columns:
+class BacktestTable:
     """Series and covariates by name, all on the same rows. `is_last` says that no count follows them."""
 
     series: dict[str, Counts]

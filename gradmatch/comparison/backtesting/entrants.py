@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gradmatch.comparison.backtesting.columns import Columns, Key
+from gradmatch.comparison.backtesting.columns import BacktestTable, Key
 from gradmatch.comparison.contenders import MODELS as _ROWS
 from gradmatch.comparison.contenders import Contenders
 from gradmatch.core.arrays import Floats
@@ -17,7 +17,7 @@ from gradmatch.data.calendars import following_times, time_index
 from gradmatch.data.counts import Counts
 from gradmatch.forecasting.future import forecast_times
 from gradmatch.likelihood.arma.fitting import fit_gompertz, fit_log_arma
-from gradmatch.likelihood.marss.fitting import fit_marss
+from gradmatch.likelihood.marss.fit import fit_marss
 from gradmatch.likelihood.numerics import grid_places
 from gradmatch.likelihood.particle.result import ParticleFit
 from gradmatch.likelihood.ricker.fitting import fit_ricker
@@ -56,7 +56,7 @@ class Entrants:
     extra: Mapping[str, Callable[[Any], Any]]
     covariates: dict[str, Counts]
 
-    def forecast(self, key: str, past: Columns, seed: int) -> Iterator[tuple[Key, Drawn]]:
+    def forecast(self, key: str, past: BacktestTable, seed: int) -> Iterator[tuple[Key, Drawn]]:
         if key in self.extra:
             given = past.clock if self.system is None else past.frame()
             yield from self._projected(self.extra[key](given), past, seed)
@@ -70,19 +70,19 @@ class Entrants:
             yield from _any_of(partial(self._marss, past, group, seed) for group in groups)
         elif key in ("rates", "blowfly"):  # replicates share these models
             for name, counts in past.scheduled.series.items():
-                own = Columns({name: counts}, {}).counted(LEAST_COUNTS)
+                own = BacktestTable({name: counts}, {}).counted(LEAST_COUNTS)
                 rates = fit_rates(own.clock if len(own.clock) else counts, delay=self.delay)
                 yield from self._projected(refine(rates) if key == "rates" else _blowfly(rates, seed), own, seed)
         else:
             present = [track for track, counts in past.tracks.items() if (counts.count > 0).any()]
             yield from _any_of(partial(self._alone, key, past, track, seed) for track in present)
 
-    def _alone(self, key: str, past: Columns, track: Key, seed: int) -> Iterator[tuple[Key, Drawn]]:
+    def _alone(self, key: str, past: BacktestTable, track: Key, seed: int) -> Iterator[tuple[Key, Drawn]]:
         counts = past.tracks[track]
-        for _, drawn in self._projected(_ALONE[key](counts), Columns({track[1]: counts}, {}), seed):
+        for _, drawn in self._projected(_ALONE[key](counts), BacktestTable({track[1]: counts}, {}), seed):
             yield track, drawn
 
-    def _projected(self, fit: Any, past: Columns, seed: int) -> Iterator[tuple[Key, Drawn]]:
+    def _projected(self, fit: Any, past: BacktestTable, seed: int) -> Iterator[tuple[Key, Drawn]]:
         if not hasattr(fit, "project"):
             raise InputError(f"The function returned a {type(fit).__name__}. It must return a fit that has project.")
         converged = bool(getattr(getattr(fit, "refinement", None) or fit, "converged", True))
@@ -97,7 +97,7 @@ class Entrants:
                     ahead = track.time - track.past.time[-1]
                     yield (group, name), Drawn(ahead, track.counts, converged, projection.warnings)
 
-    def _covariate(self, name: str, past: Columns, fitted: Counts) -> Any:
+    def _covariate(self, name: str, past: BacktestTable, fitted: Counts) -> Any:
         """Every value of it, by group and time as the `fitted` counts have them. The first and the last go on."""
         if name not in self.covariates:
             raise InputError(f"A backtest has no values of the covariate {name!r}. Only a system's are read.")
@@ -113,7 +113,7 @@ class Entrants:
             found[group] = pd.Series(np.interp(time, own.index, own), index)
         return next(iter(found.values())) if fitted.group is None else found
 
-    def _marss(self, past: Columns, group: str | None, seed: int) -> Iterator[tuple[Key, Drawn]]:
+    def _marss(self, past: BacktestTable, group: str | None, seed: int) -> Iterator[tuple[Key, Drawn]]:
         """Of the logs of one group."""
         own = {name: each for (label, name), each in past.tracks.items() if label == group and (each.count > 0).any()}
         clock = next(iter(own.values()))

@@ -16,7 +16,7 @@ from gradmatch.core.charts import Charts
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary, figure
 from gradmatch.core.version import __version__
 from gradmatch.data.calendars import time_index

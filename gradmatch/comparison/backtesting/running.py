@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gradmatch.comparison.backtesting.columns import LEAST_PAST, Columns
+from gradmatch.comparison.backtesting.columns import LEAST_PAST, BacktestTable
 from gradmatch.comparison.backtesting.entrants import INTERACTIONS, MODELS, Entrants
 from gradmatch.comparison.backtesting.record import NO_CHANGE, NOTABLE_WEIGHT, STACKED, Scale, Trials
 from gradmatch.comparison.backtesting.result import Backtest
@@ -25,9 +25,9 @@ from gradmatch.data.calendars import following_times, times_at
 from gradmatch.data.counts import Counts
 from gradmatch.data.files.options import Format
 from gradmatch.data.reading import as_counts
-from gradmatch.likelihood.marss.inputs import as_mapping
-from gradmatch.systems.inputs import read_inputs
-from gradmatch.systems.model_file import model_tables
+from gradmatch.likelihood.marss.model.inputs import as_mapping
+from gradmatch.systems.language.model_file import model_tables
+from gradmatch.systems.problem.inputs import read_inputs
 
 _LEAST_TRAINING = 8  # times before the first origin: one more than log-ARMA(2,2) has parameters and starting values
 _MOST_VALUES = 20_000_000  # quantiles held at once, which with their copies take about a gigabyte
@@ -174,21 +174,21 @@ def _checked_delay(delay: Any) -> Any:
     return one_of(delay, "delay", ["auto"]) if isinstance(delay, str) else number(delay, "delay", at_least=0)
 
 
-def _read(counts: Any, system: Any, **reading: Any) -> Columns:
+def _read(counts: Any, system: Any, **reading: Any) -> BacktestTable:
     if system is None:
         if any(reading.values()):
             raise InputError("time, group and where are for a system's table. Read one series with gm.read_counts.")
         series = as_counts(counts)
-        return Columns({series.name: series}, {})
+        return BacktestTable({series.name: series}, {})
     data = read_inputs(counts, system, every_group=False, **reading)[1]
     observed, covariates = (
         {name: data.clock._with(count=values, name=name, _warnings=data.warnings) for name, values in each.items()}
         for each in (data.observed, data.covariates)
     )
-    return Columns(observed, covariates)
+    return BacktestTable(observed, covariates)
 
 
-def _origins(data: Columns, asked: Any, horizon: int) -> Floats:
+def _origins(data: BacktestTable, asked: Any, horizon: int) -> Floats:
     clock = data.clock
     times = np.unique(clock.time[data.seen])
     if len(times) < _LEAST_TRAINING + horizon:
@@ -224,7 +224,7 @@ def _dated_origin(clock: Counts, date: Any) -> float:
     return time + _HOUR * is_early
 
 
-def _scales(data: Columns, first: float, log: bool) -> tuple[Scale, ...]:
+def _scales(data: BacktestTable, first: float, log: bool) -> tuple[Scale, ...]:
     """From the counts up to the first origin, since the stacked forecast depends on them."""
     found = {}
     for name, counts in data.series.items():
@@ -238,7 +238,7 @@ def _scales(data: Columns, first: float, log: bool) -> tuple[Scale, ...]:
     return tuple(found[name] for _, name in data.tracks)
 
 
-def _cases(data: Columns, scales: Sequence[Scale], origin: float, horizon: int) -> tuple[Floats, Floats, Floats]:
+def _cases(data: BacktestTable, scales: Sequence[Scale], origin: float, horizon: int) -> tuple[Floats, Floats, Floats]:
     """At each horizon and for each track: the time, the count then, and the forecast of no change.
 
     A horizon takes the count that is nearest its time, if no other horizon is nearer to that count.
@@ -283,7 +283,7 @@ class _Outcome(NamedTuple):
     warnings: tuple[str, ...] = ()  # the fit's own
 
 
-def _attempt(entrants: Entrants, data: Columns, seed: int, task: _Task) -> tuple[_Task, _Outcome]:
+def _attempt(entrants: Entrants, data: BacktestTable, seed: int, task: _Task) -> tuple[_Task, _Outcome]:
     past, keys = data.until(task.origin), list(data.tracks)
     quantiles, converged = np.full((*task.due.shape, len(SHARES)), np.nan), True
     said: dict[str, None] = {}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike, read_bytes
+from gradmatch.core.storage.files import PathLike, read_bytes
 from gradmatch.data.files.decoding import decode
 from gradmatch.data.files.layout import SAMPLE, Rows
 from gradmatch.data.files.limits import check_size

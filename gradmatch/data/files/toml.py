@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike, read_bytes
+from gradmatch.core.storage.files import PathLike, read_bytes
 from gradmatch.core.typography import named, odd_sign, plain_signs
 from gradmatch.data.files.decoding import encoding_of
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gradmatch.core.errors import InputError
-from gradmatch.core.files import PathLike
+from gradmatch.core.storage.files import PathLike
 from gradmatch.data.files.cells import read_cells
 from gradmatch.data.files.layout import Layout, Rows, find_layout, is_bare_units, is_comment, is_units, is_value
 from gradmatch.data.files.options import Format

@@ -14,11 +14,11 @@ from gradmatch.core.progress import stage
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.reading import one_series
+from gradmatch.inference.profiling import Surface
 from gradmatch.likelihood.arma.models import Arma, Gompertz, Model, Order, Params
 from gradmatch.likelihood.arma.result import LogLinearFit
 from gradmatch.likelihood.arma.series import LogSeries
 from gradmatch.likelihood.numerics import Resolution, hidden_lag_warnings, later_than
-from gradmatch.likelihood.profiling import Surface
 from gradmatch.likelihood.result import with_wild_counts
 
 MAX_ORDER = 12

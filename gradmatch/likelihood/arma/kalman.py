@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Mask
-from gradmatch.dynamics.elementary import kernel
+from gradmatch.core.kernels.elementary import kernel
 
 # Doubling this often sums 1e12 terms, which is enough for a root within 1e-10 of the unit circle.
 _DOUBLINGS = 40
@@ -22,7 +22,7 @@ _FAR_TAIL = 35.0
 
 
 @dataclass(frozen=True)
-class Process:
+class ArmaProcess:
     """Each array has a row for each set of parameters. `ar` and `loading` (R) have a column for each state."""
 
     mean: Floats
@@ -52,7 +52,7 @@ class Process:
 
 
 @dataclass(frozen=True)
-class Filtered:
+class Predictions:
     """For each set of parameters and each value, its prediction from the earlier ones; and the last state."""
 
     mean: Floats
@@ -62,13 +62,13 @@ class Filtered:
     covariance: Floats
 
 
-def run_filter(process: Process, values: Floats, below: Mask, jumps: Floats) -> Filtered:
+def run_filter(process: ArmaProcess, values: Floats, below: Mask, jumps: Floats) -> Predictions:
     """`jumps` are the steps before each value, whole unless there is one state. `below` marks upper limits."""
     padded = np.zeros((len(process.mean), process.ar.shape[1] + 1, process.ar.shape[1] + 1))
     padded[:, :-1, :-1] = process.stationary_covariance()
     parts = (process.mean, process.ar, process.loading, process.error_variance)
     predictions, state = _filter(values, below, jumps, *(np.array(part, float, order="C") for part in parts), padded)
-    return Filtered(predictions[0], predictions[1], predictions[2], state[:, :-1], padded[:, :-1, :-1])
+    return Predictions(predictions[0], predictions[1], predictions[2], state[:, :-1], padded[:, :-1, :-1])
 
 
 @kernel

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.likelihood.arma.kalman import Process
+from gradmatch.likelihood.arma.kalman import ArmaProcess
 
 Params = Mapping[str, Any]  # a number, or an array with one for each point
 Order = tuple[int, int]
@@ -40,12 +40,12 @@ class Arma:
         ar, ma = np.split(np.array(list(params.values())[1:-1]), [self.p])
         return np.array([params["mean"], np.log(params["sigma"]), *_partials(-ar), *_partials(ma)])
 
-    def process(self, params: Params) -> Process:
+    def process(self, params: Params) -> ArmaProcess:
         values = np.column_stack(list(params.values()))
         ar, loading = np.zeros((2, len(values), max(self.p, self.q + 1)))
         ar[:, : self.p], loading[:, 0] = values[:, 1 : 1 + self.p], 1
         loading[:, 1 : 1 + self.q] = values[:, 1 + self.p : -1]
-        return Process(values[:, 0], ar, loading * values[:, -1:], np.zeros(len(values)))
+        return ArmaProcess(values[:, 0], ar, loading * values[:, -1:], np.zeros(len(values)))
 
     def targets(self, points: Floats) -> Floats:
         """For each parameter but the mean, a smooth function that rises or falls with it."""
@@ -105,10 +105,10 @@ class Gompertz:
         shape = np.clip([process.ar[0, 0], process.error_variance[0] / variance], *self.box)
         return np.array([process.mean[0], np.log(variance) / 2, *shape])
 
-    def process(self, params: Params) -> Process:
+    def process(self, params: Params) -> ArmaProcess:
         r, size, sigma, error = (np.atleast_1d(params[name]) for name in ("r", "K", "sigma", "sigma_y"))
         innovation = sigma * np.sqrt(-np.expm1(-2 * r * self.step) / (2 * r))
-        return Process(np.log(size), np.exp(-r * self.step)[:, None], innovation[:, None], error**2)
+        return ArmaProcess(np.log(size), np.exp(-r * self.step)[:, None], innovation[:, None], error**2)
 
     def targets(self, points: Floats) -> Floats:
         """For each parameter but K, a smooth function that rises or falls with it."""

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.forecasting.future import Future, Paths, after_management
-from gradmatch.likelihood.arma.kalman import Process
+from gradmatch.forecasting.future import Future, SamplePaths, after_management
+from gradmatch.likelihood.arma.kalman import ArmaProcess
 from gradmatch.likelihood.arma.models import Gompertz, Model
 from gradmatch.likelihood.arma.series import LogSeries
 
@@ -23,7 +23,7 @@ def sample_paths(
     future: Future,
     paths: int,
     random: np.random.Generator,
-) -> Paths:
+) -> SamplePaths:
     """Each path takes one of the posterior's `points`, and a state drawn from the filter at `last`, the last count."""
     chosen = random.integers(len(points), size=paths)
     blocks = np.array_split(points, min(len(points), 1 + len(points) * len(series.count) // _FILTERED_AT_ONCE))
@@ -37,7 +37,7 @@ def sample_paths(
 
     continuous = isinstance(model, Gompertz)
 
-    def advance(duration: float, managed: Callable[[Floats], Floats] | None = None) -> Process:
+    def advance(duration: float, managed: Callable[[Floats], Floats] | None = None) -> ArmaProcess:
         """By one step. The Gompertz model crosses any interval exactly."""
         nonlocal state, covariance
         process = Gompertz(duration).process(params) if continuous else stepping
@@ -71,7 +71,7 @@ def sample_paths(
             gain = covariance[:, 0] / (covariance[:, 0, 0] + process.error_variance)[:, None]
             state += gain * (np.log(np.maximum(counts[:, row] + series.shift, 1)) - logs)[:, None]
             covariance = covariance - gain[:, :, None] * covariance[:, None, 0]
-    return Paths(sizes, counts)
+    return SamplePaths(sizes, counts)
 
 
 def _size(logs: Floats, series: LogSeries) -> Floats:

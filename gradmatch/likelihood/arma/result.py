@@ -8,7 +8,7 @@ import pandas as pd
 
 from gradmatch.data.counts import Counts
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Future, Paths
+from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.likelihood.arma.models import Arma, Gompertz, Model
 from gradmatch.likelihood.arma.paths import sample_paths
 from gradmatch.likelihood.arma.series import LogSeries
@@ -45,7 +45,7 @@ class LogLinearFit(ProfiledFit, Forecaster):
         step = self._restricted.series.step if "order" in self.settings else None
         return Origin({self.counts.name: self.counts}, step, warnings=self.warnings)
 
-    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> Paths:
+    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> SamplePaths:
         fit, last = self._restricted, self.counts.time[self._rows[-1]]
         return sample_paths(fit.series, fit.model, fit.draws, last, future, paths, random)
 

@@ -15,7 +15,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
-from gradmatch.likelihood.arma.kalman import Filtered, Process, run_filter
+from gradmatch.likelihood.arma.kalman import ArmaProcess, Predictions, run_filter
 from gradmatch.likelihood.numerics import NORMAL_95, Resolution, grid_places, later_than
 
 
@@ -75,7 +75,7 @@ class LogSeries:
         with np.errstate(divide="ignore"):
             return np.log(np.maximum(self.resolution.limits(self.count) + self.shift, 0))
 
-    def filter(self, process: Process) -> Filtered:
+    def filter(self, process: ArmaProcess) -> Predictions:
         with np.errstate(all="ignore"):
             return run_filter(process, self.logs, self.below, self.jumps)
 
@@ -84,12 +84,12 @@ class LogSeries:
         lower, upper = self._limits
         return Resolution.score(lower, upper, mean, np.sqrt(variance)) - np.where(lower == upper, self.logs, 0)
 
-    def conditional(self, process: Process) -> Floats:
+    def conditional(self, process: ArmaProcess) -> Floats:
         """For each set of parameters, the log-likelihood of each scored count given the earlier ones."""
         run = self.filter(process)
         return self.logliks(run.mean, run.variance)[:, -len(self.rows) :]
 
-    def fitted(self, process: Process) -> Floats:
+    def fitted(self, process: ArmaProcess) -> Floats:
         """The median and 95% limits of each scored count, given the earlier ones."""
         run = self.filter(process)
         logs = run.mean[0, :, None] + np.outer(np.sqrt(run.variance[0]), NORMAL_95)

@@ -14,10 +14,10 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.seeds import generator
+from gradmatch.inference.profiling import IMPOSSIBLE, Batched, Surface, student_drop
 from gradmatch.likelihood.arma.models import Arma, Model
 from gradmatch.likelihood.arma.series import LogSeries
 from gradmatch.likelihood.numerics import normal_quantile
-from gradmatch.likelihood.profiling import IMPOSSIBLE, Batched, Surface, student_drop
 
 # Enough for about a thousand independent draws, which fix a 95% limit to a tenth of a standard error.
 _WALKERS, _WARM_UP, _KEPT = 200, 15, 30

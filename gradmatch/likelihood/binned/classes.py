@@ -14,8 +14,8 @@ from scipy.special import betaln
 
 from gradmatch.core.arrays import Floats, Indices, as_floats, frozen
 from gradmatch.core.errors import InputError
+from gradmatch.core.kernels.elementary import kernel
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.elementary import kernel
 
 _NARROW = 24
 

@@ -9,7 +9,7 @@ from gradmatch.data.counts import Counts
 from gradmatch.data.outliers import describe_changes, name_row
 from gradmatch.likelihood.binned.classes import class_names
 from gradmatch.likelihood.binned.covariates import Filled
-from gradmatch.likelihood.binned.likelihood import LEAST_DISPERSION, Likelihood, Maximum
+from gradmatch.likelihood.binned.likelihood import LEAST_DISPERSION, BinnedLikelihood, BinnedMaximum
 from gradmatch.likelihood.binned.profiles import covariance
 
 _UNDETERMINED = 30  # a standard error, in changes that would each move the log mean by one
@@ -18,7 +18,7 @@ _WILD_CHANCE = 1e-4  # per series and tail; low, because the fitted dispersion o
 _LONG_STRETCH, _LONG_SHARE = 3.5, 0.05  # three rows running left out; and the share of the time that may be so
 
 
-def fit_warnings(likelihood: Likelihood, top: Maximum, slope: Floats) -> list[str]:
+def fit_warnings(likelihood: BinnedLikelihood, top: BinnedMaximum, slope: Floats) -> list[str]:
     """`slope` is each sample's score in the log mean, which serves as its residual."""
     params = dict(zip(likelihood.names, likelihood.natural(top.point), strict=True))
     # Strong crowding makes every rate many units large, so a rate is judged against its own size too.
@@ -42,7 +42,7 @@ def fit_warnings(likelihood: Likelihood, top: Maximum, slope: Floats) -> list[st
     return [text for text, applies in warnings.items() if applies]
 
 
-def wild_class_warnings(likelihood: Likelihood, point: Floats, logliks: Floats, classes: Counts) -> list[str]:
+def wild_class_warnings(likelihood: BinnedLikelihood, point: Floats, logliks: Floats, classes: Counts) -> list[str]:
     """Name the least likely sample, if the fit to the others gives so extreme a class next to no chance."""
     worst = int(logliks.argmin())
     row, seen = likelihood.rows[worst], likelihood.classes[worst]

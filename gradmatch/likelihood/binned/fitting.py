@@ -15,7 +15,7 @@ from gradmatch.likelihood.binned.classes import read_bounds
 from gradmatch.likelihood.binned.covariates import fill
 from gradmatch.likelihood.binned.diagnostics import filling_warnings, fit_warnings, wild_class_warnings
 from gradmatch.likelihood.binned.inputs import read_classes, read_covariates
-from gradmatch.likelihood.binned.likelihood import Likelihood
+from gradmatch.likelihood.binned.likelihood import BinnedLikelihood
 from gradmatch.likelihood.binned.result import BinnedFit, likelihood_of
 from gradmatch.likelihood.numerics import duration
 
@@ -128,7 +128,7 @@ def fit_binned(
     )
 
 
-def _check_design(likelihood: Likelihood, names: list[str], covariates: Floats) -> None:
+def _check_design(likelihood: BinnedLikelihood, names: list[str], covariates: Floats) -> None:
     if len(likelihood.rows) <= 2 * len(likelihood.names):
         raise InputError(f"{len(likelihood.rows)} samples are too few for {len(likelihood.names)} parameters.")
     if np.ptp(likelihood.classes) == 0:

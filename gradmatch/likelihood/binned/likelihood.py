@@ -26,7 +26,7 @@ _REACH = 3.0
 
 
 @dataclass(frozen=True)
-class Maximum:
+class BinnedMaximum:
     point: Floats
     loglik: float
     information: Floats
@@ -34,7 +34,7 @@ class Maximum:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class BinnedLikelihood:
     time: Floats
     anomalies: Floats  # a column for each of `betas`
     betas: tuple[str, ...]
@@ -159,14 +159,14 @@ class Likelihood:
             hessian[k, :size] += slope @ change[self.rows] / (2 * step[k])
         return float(total), gradient, (hessian + hessian.T) / 2, mixed
 
-    def maximise(self, point: Floats, free: Mask | None = None) -> Maximum:
+    def maximise(self, point: Floats, free: Mask | None = None) -> BinnedMaximum:
         """Newton's method, with steps that are turned uphill and kept within a reach that grows while they succeed."""
         axes, reach = np.diag(self.units)[:, slice(None) if free is None else free], _REACH
         with np.errstate(all="ignore"):
             loglik, gradient, hessian, _ = self.expansion(point)
             for _ in range(200 if free is None else 60):
                 if not (np.isfinite(loglik) and np.isfinite(hessian).all()):
-                    return Maximum(point, -np.inf, np.eye(len(point)), False)
+                    return BinnedMaximum(point, -np.inf, np.eye(len(point)), False)
                 sizes, directions = np.linalg.eigh(-axes.T @ hessian @ axes)
                 along = gradient @ axes @ directions / np.maximum(np.abs(sizes), 1e-7)
                 promise, saddle = along @ (gradient @ axes @ directions) / 2, sizes[0] < -1e-2
@@ -182,7 +182,7 @@ class Likelihood:
                         break
                     found, reach = self.expansion(point + step), max(float(np.linalg.norm(step / self.units)), _REACH)
                 point, (loglik, gradient, hessian, _) = point + step, found
-        return Maximum(point, loglik, -hessian, bool(promise < 1e-4 and not saddle))
+        return BinnedMaximum(point, loglik, -hessian, bool(promise < 1e-4 and not saddle))
 
     def without(self, term: str) -> Self:
         """The model with one of `terms` or `betas` at zero."""
@@ -193,7 +193,7 @@ class Likelihood:
             anomalies=self.anomalies[:, [name != term for name in self.betas]],
         )
 
-    def best(self) -> Maximum:
+    def best(self) -> BinnedMaximum:
         """The maximum, climbed to from that of each model nested in this one, so that it is never below them."""
         nested = [term for term in ("crowding", "zero_inflation") if term in self.terms]
         if not nested:

@@ -9,13 +9,13 @@ from scipy.optimize import brentq
 from gradmatch.core.arrays import Floats
 from gradmatch.core.autoregression import autoregression
 from gradmatch.likelihood.binned.covariates import mean_weights
-from gradmatch.likelihood.binned.likelihood import Likelihood
+from gradmatch.likelihood.binned.likelihood import BinnedLikelihood
 
 # How far each kind of coordinate can go before its parameter reaches the end of its range.
 RANGES = {"crowding": (0.0, np.inf), "zero_inflation": (0.0, np.pi / 2 - 1e-4), "dispersion": (-25.0, 20.0)}
 
 
-def covariance(likelihood: Likelihood, information: Floats) -> Floats:
+def covariance(likelihood: BinnedLikelihood, information: Floats) -> Floats:
     """The inverse of the information, which is very large along a flat direction."""
     scale = np.outer(likelihood.units, likelihood.units)
     sizes, directions = np.linalg.eigh(information * scale)
@@ -23,7 +23,7 @@ def covariance(likelihood: Likelihood, information: Floats) -> Floats:
 
 
 def filling_covariance(
-    likelihood: Likelihood,
+    likelihood: BinnedLikelihood,
     point: Floats,
     inverse: Floats,
     missing: np.ndarray,
@@ -55,7 +55,7 @@ def filling_covariance(
     return total
 
 
-def profile(likelihood: Likelihood, point: Floats, index: int) -> Callable[[float], float]:
+def profile(likelihood: BinnedLikelihood, point: Floats, index: int) -> Callable[[float], float]:
     """The greatest log-likelihood with one coordinate held. Each fit starts from the nearest one made."""
     free, made = np.arange(len(point)) != index, [point]
 
@@ -70,7 +70,7 @@ def profile(likelihood: Likelihood, point: Floats, index: int) -> Callable[[floa
     return at
 
 
-def _starts(likelihood: Likelihood, near: Floats, index: int, value: float) -> list[Floats]:
+def _starts(likelihood: BinnedLikelihood, near: Floats, index: int, value: float) -> list[Floats]:
     """`near` with one coordinate moved, and the other starts that a climb from there could miss."""
     size, start = likelihood.mean_size, near.copy()
     start[index] = value
@@ -90,7 +90,7 @@ def _starts(likelihood: Likelihood, near: Floats, index: int, value: float) -> l
     return starts
 
 
-def interval(likelihood: Likelihood, point: Floats, index: int, error: float, drop: float) -> tuple[float, float]:
+def interval(likelihood: BinnedLikelihood, point: Floats, index: int, error: float, drop: float) -> tuple[float, float]:
     """The coordinates at which the profile has fallen by `drop`; the end of the range if it never does."""
     at, level, name = profile(likelihood, point, index), likelihood.loglik(point) - drop, likelihood.names[index]
     # Strong crowding makes every rate many units large, so the search steps out by a share of the rate itself.

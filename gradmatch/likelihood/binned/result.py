@@ -16,27 +16,27 @@ from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts
-from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.likelihood.binned import profiles
 from gradmatch.likelihood.binned.classes import class_names
 from gradmatch.likelihood.binned.covariates import mean_weights
 from gradmatch.likelihood.binned.inputs import read_future
-from gradmatch.likelihood.binned.likelihood import Likelihood
+from gradmatch.likelihood.binned.likelihood import BinnedLikelihood
 from gradmatch.likelihood.numerics import normal_quantile
 from gradmatch.likelihood.result import LikelihoodFit
 
 _MOST_CLASSES_SHOWN = 30  # more are in effect counts, and too many for a table or a test of their frequencies
 
 
-def likelihood_of(time: Floats, classes: Floats, covariates: Floats, settings: Mapping[str, Any]) -> Likelihood:
+def likelihood_of(time: Floats, classes: Floats, covariates: Floats, settings: Mapping[str, Any]) -> BinnedLikelihood:
     names, after = settings["covariates"], settings["after"]
     rows = np.flatnonzero(~np.isnan(classes) & (after is None or time > after + 1e-6 * np.median(np.diff(time))))
     if len(time) < 3:
         raise InputError(f"{len(time)} rows are too few to fit.")
-    return Likelihood(
+    return BinnedLikelihood(
         time,
         covariates - mean_weights(time) @ covariates,
         ("beta",) if len(names) == 1 else tuple(f"beta[{name}]" for name in names),
@@ -77,7 +77,7 @@ class BinnedFit(LikelihoodFit):
         return None if self._exact else tuple(self.settings["upper_bounds"])
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
+    def _likelihood(self) -> BinnedLikelihood:
         return likelihood_of(self.counts.time, self._classes, self._covariates, self.settings)
 
     @cached_property
@@ -173,7 +173,7 @@ class BinnedFit(LikelihoodFit):
         """Likelihood-ratio tests that each term is zero. Those of crowding and zero inflation are one-sided."""
         return pd.DataFrame(self._tests, columns=["term", "statistic", "p"]).set_index("term")
 
-    def _abundance(self, likelihood: Likelihood, level: float) -> pd.DataFrame:
+    def _abundance(self, likelihood: BinnedLikelihood, level: float) -> pd.DataFrame:
         log_mean, slopes, size = (
             likelihood.log_mean(self._point),
             likelihood.mean_slopes(self._point),
@@ -184,7 +184,7 @@ class BinnedFit(LikelihoodFit):
             sizes = np.exp([log_mean, log_mean - reach, log_mean + reach])
         return pd.DataFrame({"time": likelihood.time, **dict(zip(("abundance", "lower", "upper"), sizes, strict=True))})
 
-    def _chances(self, likelihood: Likelihood) -> Floats:
+    def _chances(self, likelihood: BinnedLikelihood) -> Floats:
         """Of each class at each time."""
         rows, classes = np.indices((len(likelihood.time), len(likelihood.bounds)))
         every = replace(likelihood, rows=rows.ravel(), classes=classes.ravel())

@@ -9,17 +9,19 @@ import pandas as pd
 from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
-from gradmatch.likelihood.marss import charts, forecasting, tables, tracks
-from gradmatch.likelihood.marss.bootstrap import bootstrap
-from gradmatch.likelihood.marss.draws import BootstrapDraws, Draws, PosteriorDraws
-from gradmatch.likelihood.marss.estimate import FROM_RECORD, Estimate, Sample, mirror
-from gradmatch.likelihood.marss.intervals import METHODS, conf_int
-from gradmatch.likelihood.marss.posterior import posterior
-from gradmatch.likelihood.marss.problem import Problem
-from gradmatch.likelihood.marss.stability import MEASURES, stability_of
-from gradmatch.likelihood.marss.summary import summarise
+from gradmatch.likelihood.marss.fitting import tables
+from gradmatch.likelihood.marss.fitting.estimate import FROM_RECORD, Estimate, Sample, mirror
+from gradmatch.likelihood.marss.model.problem import MarssProblem
+from gradmatch.likelihood.marss.model.stability import MEASURES, stability_of
+from gradmatch.likelihood.marss.presentation import charts
+from gradmatch.likelihood.marss.presentation.draws import BootstrapDraws, Draws, PosteriorDraws
+from gradmatch.likelihood.marss.presentation.summary import summarise
+from gradmatch.likelihood.marss.uncertainty import forecasting, tracks
+from gradmatch.likelihood.marss.uncertainty.bootstrap import bootstrap
+from gradmatch.likelihood.marss.uncertainty.intervals import METHODS, conf_int
+from gradmatch.likelihood.marss.uncertainty.posterior import posterior
 from gradmatch.likelihood.numerics import normal_quantile
 
 
@@ -49,7 +51,7 @@ class MarssFit(Result):
     seed: int = FROM_RECORD
     warnings: tuple[str, ...] = FROM_RECORD
     version: str = FROM_RECORD
-    _problem: Problem = FROM_RECORD
+    _problem: MarssProblem = FROM_RECORD
     _estimates: Floats = FROM_RECORD
     _covariance: Floats = FROM_RECORD
     _heights: Floats = FROM_RECORD

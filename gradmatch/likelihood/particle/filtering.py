@@ -19,9 +19,9 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.parallel import in_threads
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.markov import StateModel
 from gradmatch.likelihood.numerics import later_than
 from gradmatch.likelihood.particle.allocation import allocate, memory_for
+from gradmatch.likelihood.particle.models.markov import StateModel
 from gradmatch.likelihood.particle.swarm import resample
 
 MAX_PARTICLES = 10_000_000

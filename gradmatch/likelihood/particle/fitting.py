@@ -18,12 +18,12 @@ from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.outliers import wild_count_warnings
 from gradmatch.data.reading import as_counts
-from gradmatch.dynamics.markov import StateModel
 from gradmatch.likelihood.particle.allocation import memory_for
 from gradmatch.likelihood.particle.filtering import MAX_PARTICLES, Filter, evaluate, when
 from gradmatch.likelihood.particle.if2 import Parametrisation, Schedule
+from gradmatch.likelihood.particle.models.markov import StateModel
 from gradmatch.likelihood.particle.result import ParticleFit
-from gradmatch.likelihood.particle.search import Maximum, Search
+from gradmatch.likelihood.particle.search import Search, SearchOutcome
 
 # Enough filters for a rough standard error, and an even load on two or three cores.
 _REPLICATES = 6
@@ -220,7 +220,7 @@ def polished(
         return _fitted(search, search.polish(_starting_points(search.scale, starts, seed), seed), seed, None)
 
 
-def _fitted(search: Search, found: Maximum, seed: int, after: float | None) -> ParticleFit:
+def _fitted(search: Search, found: SearchOutcome, seed: int, after: float | None) -> ParticleFit:
     scale, settings = search.scale, {"particles": search.final_particles, "replicates": _REPLICATES, "after": after}
     fit = _filtered(
         scale.at(found.estimate), search.counts, settings, child_seed(seed, 3), search.workers, found.shares

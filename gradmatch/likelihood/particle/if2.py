@@ -17,9 +17,9 @@ from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.markov import TRANSFORMS, MarkovModel, StateModel
 from gradmatch.likelihood.particle.allocation import row_shares
 from gradmatch.likelihood.particle.filtering import MAX_PARTICLES, Filter
+from gradmatch.likelihood.particle.models.markov import TRANSFORMS, MarkovModel, StateModel
 from gradmatch.likelihood.particle.swarm import LOG, LOGIT, perturb
 
 # An unbounded parameter's step is large enough once it moves the log-likelihood by this much.

@@ -13,11 +13,11 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.parallel import in_threads
 from gradmatch.core.seeds import child_seed, generator
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.compiled import BuiltInModel
-from gradmatch.dynamics.markov import StateModel, substeps
-from gradmatch.forecasting.future import Future, Paths
+from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.likelihood.particle.filtering import Filter
 from gradmatch.likelihood.particle.if2 import Parametrisation
+from gradmatch.likelihood.particle.models.built_in import BuiltInModel
+from gradmatch.likelihood.particle.models.markov import StateModel, substeps
 from gradmatch.likelihood.particle.newton import newton
 from gradmatch.likelihood.particle.profile import plateau_edges
 
@@ -62,7 +62,7 @@ def draw_models(model: StateModel, counts: Counts, fixed: list[str], seed: int, 
 
 def sample_paths(
     models: list[StateModel], past: Counts, particles: int, future: Future, paths: int, random: np.random.Generator
-) -> Paths:
+) -> SamplePaths:
     """Share the paths among the models. Each filters the one series `past`, and goes on from its last states."""
     managed = bool(future.harvest.any() or future.stocking.any())
     if managed and not isinstance(models[0], BuiltInModel):
@@ -99,4 +99,4 @@ def sample_paths(
     pooled = np.concatenate(drawn, axis=1)
     sizes, counts = pooled[:, np.resize(random.permutation(pooled.shape[1]), paths)]
     limit = models[0]._detection_limit(past) if (past.count == 0).any() else 0
-    return Paths(sizes, counts * (counts >= limit))
+    return SamplePaths(sizes, counts * (counts >= limit))

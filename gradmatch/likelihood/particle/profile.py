@@ -22,9 +22,9 @@ from gradmatch.core.parallel import in_threads
 from gradmatch.core.progress import stage
 from gradmatch.core.seeds import child_seed
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.markov import StateModel
 from gradmatch.likelihood.particle.filtering import evaluate
 from gradmatch.likelihood.particle.if2 import Parametrisation, Schedule, iterate, settled
+from gradmatch.likelihood.particle.models.markov import StateModel
 from gradmatch.likelihood.particle.newton import newton
 from gradmatch.likelihood.particle.swarm import LOG
 

@@ -10,7 +10,7 @@ import pandas as pd
 from gradmatch.core.arrays import Floats, freeze_fields
 from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary, figure
 from gradmatch.core.version import __version__
 from gradmatch.likelihood.particle.profile import BACK, FORWARD, TOO_NOISY, WIDE_SPAN, adjusted_interval

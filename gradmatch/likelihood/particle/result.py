@@ -17,13 +17,13 @@ from gradmatch.core.parallel import worker_count
 from gradmatch.core.result import Charts
 from gradmatch.core.seeds import child_seed, resolve_seed
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.compiled import BuiltInModel, Gompertz, Ricker
-from gradmatch.dynamics.markov import StateModel
-from gradmatch.dynamics.recruitment import Blowfly, CurveModel, RecruitmentModel, SplineModel
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Future, Paths
+from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.likelihood.particle.filtering import evaluate, when
 from gradmatch.likelihood.particle.if2 import Parametrisation, Schedule
+from gradmatch.likelihood.particle.models.built_in import BuiltInModel, Gompertz, Ricker
+from gradmatch.likelihood.particle.models.markov import StateModel
+from gradmatch.likelihood.particle.models.recruitment import Blowfly, CurveModel, RecruitmentModel, SplineModel
 from gradmatch.likelihood.particle.paths import draw_models, sample_paths
 from gradmatch.likelihood.particle.profile import trace_profile
 from gradmatch.likelihood.particle.profile_result import Profile
@@ -171,7 +171,7 @@ class ParticleFit(LikelihoodFit, Forecaster):
         known = [f"{given} were given, not fitted, so the limits leave out their uncertainty."] if given else []
         return Origin({self.counts.name: self.counts}, warnings=(*self.warnings, *known))
 
-    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> Paths:
+    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> SamplePaths:
         past = self.counts if future.group is None else self.counts.split()[future.group]
         return sample_paths(self._drawn_models, past, self.settings["particles"], future, paths, random)
 

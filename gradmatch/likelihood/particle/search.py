@@ -44,7 +44,7 @@ class Candidate:
 
 
 @dataclass(frozen=True, eq=False)
-class Maximum:
+class SearchOutcome:
     """`warning` is empty if the search converged. `shares` is each row's share of a filter's particles."""
 
     estimate: Floats
@@ -65,7 +65,7 @@ class Search:
     final_particles: int
     workers: int
 
-    def polish(self, points: list[Floats], seed: int) -> Maximum:
+    def polish(self, points: list[Floats], seed: int) -> SearchOutcome:
         """For starts known to be good: one run of Newton steps from their mean, until the gradient vanishes."""
 
         def start(k: int) -> tuple[Floats, Floats]:
@@ -82,11 +82,13 @@ class Search:
             own = child_seed(seed, 6, attempt)
             reached = newton(self.scale, reached, self.counts, steps=steps, seed=own, **options)
             if reached.shortfall < _SHORTFALL:
-                return Maximum(reached.point, shares, traces, "")
+                return SearchOutcome(reached.point, shares, traces, "")
         warning = f"The log-likelihood could still rise by about {reached.shortfall:.1f}"
-        return Maximum(reached.point, shares, traces, f"{warning}, so the maximum may not have been reached. {_MORE}")
+        return SearchOutcome(
+            reached.point, shares, traces, f"{warning}, so the maximum may not have been reached. {_MORE}"
+        )
 
-    def run(self, points: list[Floats], seed: int, restarts: int) -> Maximum:
+    def run(self, points: list[Floats], seed: int, restarts: int) -> SearchOutcome:
         """Take every start to the top, and compare them."""
         best = latest = self._round(points, seed)
         far = self._travelled(points, latest.estimate)
@@ -123,7 +125,7 @@ class Search:
             return Candidate(point, -1e300, 0.0)
         return Candidate(point, filtered.loglik, filtered.error)
 
-    def _round(self, points: list[Floats], seed: int) -> Maximum:
+    def _round(self, points: list[Floats], seed: int) -> SearchOutcome:
         scale, counts, schedule, steps = self.scale, self.counts, self.schedule, self.newton_steps
         scoring = child_seed(seed, 2)
         with stage(f"Fitting the {scale.model.name}", len(points) * (schedule.iterations + steps)) as advance:
@@ -147,8 +149,8 @@ class Search:
                 # Two ends on one hill miss its top in different directions, so their midpoint is usually higher.
                 middle = self._score((first.point + second.point) / 2, scoring, shares) if len(points) > 1 else first
                 best = middle if middle.loglik > first.loglik - np.hypot(middle.error, first.error) else first
-                return Maximum(best.point, shares, traces, "", best.loglik)
+                return SearchOutcome(best.point, shares, traces, "", best.loglik)
         rivals = "The best two starts differ" if len(points) > 1 else "The middle and the end of the run differ"
         cause = ", which the filters' noise alone could explain" if gap < _AGREEMENT + noise else ""
         warning = f"{rivals} by {gap:.1f} in log-likelihood{cause}, so the maximum may not have been reached. {_MORE}"
-        return Maximum(first.point, shares, traces, warning, first.loglik)
+        return SearchOutcome(first.point, shares, traces, warning, first.loglik)

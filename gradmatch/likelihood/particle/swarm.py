@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.dynamics.draws import State, normal
-from gradmatch.dynamics.elementary import exp, kernel
+from gradmatch.core.kernels.elementary import exp, kernel
+from gradmatch.likelihood.particle.models.variates import State, normal
 
 LOG, LOGIT = 1, 2
 

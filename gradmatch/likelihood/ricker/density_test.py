@@ -15,13 +15,13 @@ from gradmatch.core.errors import FitError
 from gradmatch.core.parallel import in_threads, worker_count
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator, resolve_seed
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
 from gradmatch.likelihood.ricker.growth import CONSTANT
-from gradmatch.likelihood.ricker.likelihood import Likelihood, Maximum
+from gradmatch.likelihood.ricker.likelihood import RickerLikelihood, RickerMaximum
 from gradmatch.likelihood.ricker.maxima import maxima
 
 
@@ -132,7 +132,7 @@ class DensityTest(Result):
         return cls(*found, wild, (chi_squared, bootstrap))
 
 
-def signed_root(full: Likelihood) -> tuple[float, Maximum]:
+def signed_root(full: RickerLikelihood) -> tuple[float, RickerMaximum]:
     """The statistic, and the fit without density dependence."""
     null = replace(full, growth=CONSTANT).maximise()
     top = maxima(full, np.insert(null.point, 1, 0.0))[0]
@@ -142,7 +142,7 @@ def signed_root(full: Likelihood) -> tuple[float, Maximum]:
 
 
 @single_threaded
-def run_test(full: Likelihood, replicates: int, seed: int | None, workers: int | None) -> DensityTest:
+def run_test(full: RickerLikelihood, replicates: int, seed: int | None, workers: int | None) -> DensityTest:
     replicates, seed = whole_number(replicates, "replicates", at_most=1_000_000), resolve_seed(seed)
     observed, null = signed_root(full)
 

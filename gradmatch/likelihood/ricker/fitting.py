@@ -18,7 +18,7 @@ from gradmatch.data.reading import one_series
 from gradmatch.likelihood.numerics import duration, later_than
 from gradmatch.likelihood.result import with_wild_counts
 from gradmatch.likelihood.ricker.growth import Growth
-from gradmatch.likelihood.ricker.likelihood import Likelihood, Maximum
+from gradmatch.likelihood.ricker.likelihood import RickerLikelihood, RickerMaximum
 from gradmatch.likelihood.ricker.maxima import maxima
 from gradmatch.likelihood.ricker.result import RickerFit, count_logliks
 from gradmatch.likelihood.ricker.setting import GAPS, ZEROS, interpolated, series_of, without_zeros
@@ -100,7 +100,7 @@ def ricker_fit(data: Counts, shape: Growth, harmonics: int | str, settings: dict
     if (missed := np.maximum(np.diff(series.runs) - 2, 0).sum()) > _SLOW_STEPS:
         say_once(f"Integrating over {missed:,} missed steps, which can take minutes. A longer step would be quicker.")
     with stage("Fitting the model"):
-        likelihood, (top, *others), tests = _choose(Likelihood(series, shape, orders[0]), orders)
+        likelihood, (top, *others), tests = _choose(RickerLikelihood(series, shape, orders[0]), orders)
         covariance = likelihood.covariance(top)
         rows, conditional, edge = count_logliks(likelihood, top.point, places - first)
     kept = later_than(data, settings["after"])[rows]
@@ -151,7 +151,9 @@ def _orders(harmonics: int | str, settings: Mapping[str, Any], spare: int) -> ra
     return range(least, 1 + (min(resolved, _MAX_HARMONICS, max(spare // 4, least)) if automatic else least))
 
 
-def _choose(likelihood: Likelihood, orders: range) -> tuple[Likelihood, list[Maximum], list[tuple[int, float, float]]]:
+def _choose(
+    likelihood: RickerLikelihood, orders: range
+) -> tuple[RickerLikelihood, list[RickerMaximum], list[tuple[int, float, float]]]:
     tops, tests = maxima(likelihood), []
     for order in orders[1:]:
         larger = replace(likelihood, order=order)
@@ -167,7 +169,9 @@ def _choose(likelihood: Likelihood, orders: range) -> tuple[Likelihood, list[Max
     return likelihood, tops, tests
 
 
-def _rivals(likelihood: Likelihood, top: Maximum, others: list[Maximum], covariance: Floats) -> list[str]:
+def _rivals(
+    likelihood: RickerLikelihood, top: RickerMaximum, others: list[RickerMaximum], covariance: Floats
+) -> list[str]:
     """A maximum that a 95% profile interval would hold, and that the curvature's interval leaves out."""
     for other in sorted(others, key=lambda other: -other.loglik):
         apart = (np.abs(other.point - top.point) / np.sqrt(np.diag(covariance)))[:-1]
@@ -182,7 +186,7 @@ def _rivals(likelihood: Likelihood, top: Maximum, others: list[Maximum], covaria
 
 
 def _warnings(
-    assigned: Assigned, likelihood: Likelihood, settings: Mapping[str, Any], converged: bool, edge: float
+    assigned: Assigned, likelihood: RickerLikelihood, settings: Mapping[str, Any], converged: bool, edge: float
 ) -> list[str]:
     series, total = likelihood.series, assigned.counts.observed.sum()
     lengths = np.diff(series.runs)

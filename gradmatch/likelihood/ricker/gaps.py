@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices, Mask
-from gradmatch.dynamics.elementary import exp, kernel
+from gradmatch.core.kernels.elementary import exp, kernel
 
 _ORDER = 12  # nodes in a panel, with which the likelihood agrees with adaptive quadrature to 1e-7
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)

@@ -58,7 +58,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Maximum:
+class RickerMaximum:
     point: Floats
     loglik: float  # of the log counts
     converged: bool
@@ -66,7 +66,7 @@ class Maximum:
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class RickerLikelihood:
     series: Series
     growth: Growth
     order: int
@@ -193,7 +193,7 @@ class Likelihood:
         axes[-1, -1] = (2 * len(runs)) ** -0.5
         return np.append(point, np.log(sigma)), axes
 
-    def maximise(self, nested: Floats | None = None) -> Maximum:
+    def maximise(self, nested: Floats | None = None) -> RickerMaximum:
         """Climb from the least-squares start, or from the point of a `nested` model if that is higher."""
         with np.errstate(all="ignore"):
             start, axes = self.start()
@@ -201,7 +201,7 @@ class Likelihood:
                 start = max(start, nested, key=lambda point: np.nan_to_num(self.evaluate(point)[0].sum(), nan=-np.inf))
         return self.climb(start, axes)
 
-    def climb(self, start: Floats, axes: Floats) -> Maximum:
+    def climb(self, start: Floats, axes: Floats) -> RickerMaximum:
         """The maximum that lies uphill of a point."""
 
         def cost(offset: Floats) -> tuple[float, Floats]:
@@ -215,9 +215,9 @@ class Likelihood:
             raise FitError(
                 "The counts have no chance under the model's first estimates. Check the step and the largest counts."
             )
-        return Maximum(start + axes @ found.x, -found.fun, bool(np.abs(found.jac).max() < _LEVEL), axes)
+        return RickerMaximum(start + axes @ found.x, -found.fun, bool(np.abs(found.jac).max() < _LEVEL), axes)
 
-    def covariance(self, top: Maximum) -> Floats | None:
+    def covariance(self, top: RickerMaximum) -> Floats | None:
         """The inverse of the curvature, or None if this is no maximum."""
         with np.errstate(all="ignore"):
             slopes = [self.evaluate(top.point - h)[1] - self.evaluate(top.point + h)[1] for h in 0.01 * top.axes.T]

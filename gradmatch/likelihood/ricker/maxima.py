@@ -14,8 +14,8 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError, InputError
-from gradmatch.likelihood.profiling import ENDLESS, Surface, regression_extremes
-from gradmatch.likelihood.ricker.likelihood import Likelihood, Maximum
+from gradmatch.inference.profiling import ENDLESS, Surface, regression_extremes
+from gradmatch.likelihood.ricker.likelihood import RickerLikelihood, RickerMaximum
 
 # Values of beta, from a slow return to chaos.
 _STRENGTHS = (0.3, 0.9, 1.5, 2.0, 2.5, 3.0)
@@ -25,7 +25,7 @@ _RULED_OUT = 4.0
 _GRAIN = 1 / 32
 
 
-def maxima(likelihood: Likelihood, nested: Floats | None = None) -> list[Maximum]:
+def maxima(likelihood: RickerLikelihood, nested: Floats | None = None) -> list[RickerMaximum]:
     """Where each climb ended, the highest first."""
     ends = [likelihood.maximise(nested)]
     with np.errstate(all="ignore"):
@@ -41,7 +41,7 @@ def maxima(likelihood: Likelihood, nested: Floats | None = None) -> list[Maximum
     return [best, *(end for end in ends if end is not best)]
 
 
-def profile_limits(likelihood: Likelihood, estimate: Floats, level: float) -> dict[str, tuple[float, float]]:
+def profile_limits(likelihood: RickerLikelihood, estimate: Floats, level: float) -> dict[str, tuple[float, float]]:
     """The interval of each parameter, stretched to hold the same interval corrected for the bias of a short series."""
     if likelihood.growth.function is not None:
         likelihood, estimate = _restarted(likelihood, estimate)
@@ -67,10 +67,10 @@ def profile_limits(likelihood: Likelihood, estimate: Floats, level: float) -> di
     return {name: (each.min(), each.max()) for name, each in zip(likelihood.names, ends.T, strict=True)}
 
 
-def _restarted(likelihood: Likelihood, estimate: Floats) -> tuple[Likelihood, Floats]:
+def _restarted(likelihood: RickerLikelihood, estimate: Floats) -> tuple[RickerLikelihood, Floats]:
     """With the user's start replaced by the estimate, less the last digits, which alone remember that start."""
 
-    def started_at(point: Floats) -> Likelihood:
+    def started_at(point: Floats) -> RickerLikelihood:
         start = dict(zip(likelihood.growth.start, point.tolist(), strict=False))
         return replace(likelihood, growth=replace(likelihood.growth, start=start))
 
@@ -81,7 +81,7 @@ def _restarted(likelihood: Likelihood, estimate: Floats) -> tuple[Likelihood, Fl
     return started_at(rounded), rounded
 
 
-def small_sample_bias(likelihood: Likelihood, point: Floats) -> Floats:
+def small_sample_bias(likelihood: RickerLikelihood, point: Floats) -> Floats:
     """Near equilibrium the Ricker is an autoregression, whose slope n steps put (1 + 3 slope) / n too low (Kendall)."""
     bias, z = np.zeros(len(point)), likelihood.series.z
     if likelihood.growth.function is None:
@@ -90,7 +90,7 @@ def small_sample_bias(likelihood: Likelihood, point: Floats) -> Floats:
     return bias
 
 
-def _other_starts(likelihood: Likelihood, found: Floats) -> Iterator[Floats]:
+def _other_starts(likelihood: RickerLikelihood, found: Floats) -> Iterator[Floats]:
     series, size = likelihood.series, len(likelihood.growth.start)
     runs = series.runs
     ends = runs[(runs[:, 1] - runs[:, 0] == 1) & ~series.below[runs[:, 1]], 1]

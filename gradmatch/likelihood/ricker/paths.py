@@ -5,21 +5,21 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError
-from gradmatch.forecasting.future import Future, Paths
+from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.likelihood.numerics import harmonics
-from gradmatch.likelihood.ricker.likelihood import Likelihood
+from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
 from gradmatch.likelihood.ricker.maxima import maxima, small_sample_bias
 
 # A user's growth function takes one value of each parameter at a time, so its paths share this many draws of them.
 _OWN_GROWTH_DRAWS = 250
-_LARGEST_LOG = 600.0  # as in `Likelihood.mean`
+_LARGEST_LOG = 600.0  # as in `RickerLikelihood.mean`
 
 
 def _normal_below(limit: Floats, random: np.random.Generator) -> Floats:
     return ndtri_exp(log_ndtr(limit) - random.exponential(size=limit.shape))
 
 
-def _draw_points(likelihood: Likelihood, estimate: Floats, size: int, random: np.random.Generator) -> Floats:
+def _draw_points(likelihood: RickerLikelihood, estimate: Floats, size: int, random: np.random.Generator) -> Floats:
     """From the posterior of a regression, less its bias. gamma stays below zero, or paths explode."""
     top = maxima(likelihood, estimate)[0]
     if (covariance := likelihood.covariance(top)) is None:
@@ -36,14 +36,14 @@ def _draw_points(likelihood: Likelihood, estimate: Floats, size: int, random: np
 
 
 def sample_paths(
-    likelihood: Likelihood,
+    likelihood: RickerLikelihood,
     estimate: Floats,
     step: float,
     period: float | None,
     future: Future,
     paths: int,
     random: np.random.Generator,
-) -> Paths:
+) -> SamplePaths:
     """From the last count above zero, through any later steps that were missed or below the limit, and onwards."""
     series, growth, size = likelihood.series, likelihood.growth, len(likelihood.growth.start)
     sets = paths if growth.function is None else min(paths, _OWN_GROWTH_DRAWS)
@@ -70,4 +70,4 @@ def sample_paths(
             z = advance(z, series.phase[-1] + (time - future.start) / (period or np.inf))
             z = np.log(np.maximum(future.managed(np.exp(z), row, step, part, jump), np.exp(-_LARGEST_LOG)))
         sizes[:, row], before = np.exp(z).ravel()[:paths], end
-    return Paths(sizes, np.round(sizes) if series.rounded else sizes * (sizes >= np.exp(series.limit)))
+    return SamplePaths(sizes, np.round(sizes) if series.rounded else sizes * (sizes >= np.exp(series.limit)))

@@ -12,24 +12,24 @@ from gradmatch.core.arrays import Floats, Indices, freeze_fields, frozen
 from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Charts
-from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator
+from gradmatch.core.storage.saving import plain
 from gradmatch.data.counts import Counts, to_times
 from gradmatch.data.outliers import wild_count_warnings
 from gradmatch.forecasting.forecaster import Forecaster, Origin
-from gradmatch.forecasting.future import Future, Paths
+from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.likelihood.numerics import harmonics, later_than, normal_quantile
 from gradmatch.likelihood.result import Limits, ProfiledFit
 from gradmatch.likelihood.ricker.density_test import DensityTest, run_test
 from gradmatch.likelihood.ricker.growth import Growth
-from gradmatch.likelihood.ricker.likelihood import Likelihood
+from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
 from gradmatch.likelihood.ricker.maxima import profile_limits
 from gradmatch.likelihood.ricker.paths import sample_paths
 from gradmatch.likelihood.ricker.setting import series_of, without_zeros
 from gradmatch.likelihood.ricker.steps import assign
 
 
-def count_logliks(likelihood: Likelihood, point: Floats, places: Indices) -> tuple[Indices, Floats, float]:
+def count_logliks(likelihood: RickerLikelihood, point: Floats, places: Indices) -> tuple[Indices, Floats, float]:
     """The rows that are scored, their log-likelihoods on the scale of the counts, and the grid's error."""
     series = likelihood.series
     with np.errstate(all="ignore"):
@@ -60,10 +60,10 @@ class RickerFit(ProfiledFit, Forecaster):
         return np.array([*values[:-1], np.log(values[-1])])
 
     @cached_property
-    def _likelihood(self) -> Likelihood:
+    def _likelihood(self) -> RickerLikelihood:
         if self._growth is None:
             raise InputError("A saved fit does not hold your growth function. Fit the model again to do this.")
-        return Likelihood(
+        return RickerLikelihood(
             series_of(self.counts, self._places, self.settings)[0], self._growth, self.settings["harmonics"]
         )
 
@@ -158,7 +158,7 @@ class RickerFit(ProfiledFit, Forecaster):
     def _forecast_origin(self) -> Origin:
         return Origin({self.counts.name: self.counts}, self.settings["step"], warnings=self.warnings)
 
-    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> Paths:
+    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> SamplePaths:
         step, period = self.settings["step"], self.settings["period"]
         return sample_paths(self._likelihood, self._point, step, period, future, paths, random)
 

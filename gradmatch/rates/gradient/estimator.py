@@ -22,14 +22,14 @@ from gradmatch.data.counts import Counts
 from gradmatch.data.reading import as_counts, per_row
 from gradmatch.rates.gradient.local_polynomial import REACH, LocalFit, local_polynomial
 from gradmatch.rates.gradient.spacing import local_intervals, typical_interval
-from gradmatch.splines.additive import AdditiveModel, Term
+from gradmatch.splines.additive import AdditiveModel, SmoothTerm
 from gradmatch.splines.basis import Basis, even_basis
 from gradmatch.splines.program import nearest_point
 from gradmatch.splines.smoothness import choose_penalties, gcv_score
 
 # The correction's pairs are almost free of noise, so GCV alone would follow every wiggle in them.
 CORRECTION_FLOOR = 1e-6
-_CORRECTION = AdditiveModel((Term(Basis(even_basis(20, anchored=False), 0.0, 1.0), ("increasing",)),))
+_CORRECTION = AdditiveModel((SmoothTerm(Basis(even_basis(20, anchored=False), 0.0, 1.0), ("increasing",)),))
 LEAST_COUNTS = 5  # of a group: two on each side of one
 _MIN_PAIRS = 8  # twice the four coefficients that the penalty leaves free
 _END_PAIRS = 4  # at each end, where the spline's own end conditions bend its gradient

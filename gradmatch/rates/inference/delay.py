@@ -172,7 +172,7 @@ def _longest_series(counts: Counts) -> Counts:
 
 def _refined_valleys(starts: Floats, fit_at: Callable[[float], RateEstimate]) -> list[_Valley]:
     """Those that can be refined, in the same order."""
-    from gradmatch.rates.refinement.joint import first_fit, room_for  # numba is slow to import
+    from gradmatch.rates.refinement.solving import first_fit, room_for  # numba is slow to import
 
     failures: list[Exception] = []
 
@@ -234,7 +234,7 @@ def better_delay(fit: RateEstimate, assumed: Assumptions) -> float | None:
     Half a sampling interval of error in the delay can move the curves far outside their bands, and still leave a
     model that reproduces the cycles.
     """
-    from gradmatch.rates.refinement.joint import first_fit, room_for  # numba is slow to import
+    from gradmatch.rates.refinement.solving import first_fit, room_for  # numba is slow to import
 
     if not fit.delay or fit.delay_profile is not None:
         return None

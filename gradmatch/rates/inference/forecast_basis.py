@@ -17,7 +17,7 @@ from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.inference.shortening import ages, only
 from gradmatch.rates.records.assumptions import Assumptions
 from gradmatch.rates.records.estimate import RateEstimate
-from gradmatch.rates.refinement.joint import Joint, joint_fit, solved_again
+from gradmatch.rates.refinement.solving import SolvedRefinement, joint_fit, solved_again
 
 # The shares of the counts that may follow a change, and the chance of finding one where there is none.
 _SHARES, _FALSE_ALARMS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7), 0.01
@@ -28,15 +28,15 @@ _LEAST_SHARE = 0.02
 _LEAST_COUNTS, _LEAST_DELAYS = 30, 3
 
 
-class Basis(NamedTuple):
+class ForecastBasis(NamedTuple):
     """`drift` is how far a change has moved the parameters. `warnings` say so."""
 
-    joint: Joint
+    joint: SolvedRefinement
     drift: Floats
     warnings: list[str]
 
 
-def forecast_basis(fit: RateEstimate) -> Basis:
+def forecast_basis(fit: RateEstimate) -> ForecastBasis:
     unheld = ["The forecast leaves out your non-linear constraints, which a refinement cannot hold."]
     unheld, fit = unheld * fit._nonlinear_constraints, replace(fit, _nonlinear_constraints=False)
     joint, asked = solved_again(fit), fit.refinement._asked if fit.refinement else Assumptions()
@@ -51,10 +51,10 @@ def forecast_basis(fit: RateEstimate) -> Basis:
             break
         joint, drift = recent, _moved(joint, recent)
         changed += "The forecast rests on curves fitted to the counts since, and not on this fit's."
-    return Basis(joint, drift, unheld + [changed] * bool(changed))
+    return ForecastBasis(joint, drift, unheld + [changed] * bool(changed))
 
 
-def _moved(before: Joint, after: Joint) -> Floats:
+def _moved(before: SolvedRefinement, after: SolvedRefinement) -> Floats:
     """The change in the curves, as a change in the parameters of `after`. Their knots may differ."""
     curves, drift = after.problem.curves, np.zeros(len(after.posterior.params))
     earlier = before.problem.curves.splines(before.posterior.params, before.per_step)
@@ -64,7 +64,7 @@ def _moved(before: Joint, after: Joint) -> Floats:
     return drift
 
 
-def _since_change(joint: Joint) -> float | None:
+def _since_change(joint: SolvedRefinement) -> float | None:
     """For how long the curves have differed from the earlier ones, if they have."""
     found, lattice, fit = joint.posterior, joint.problem.lattice, joint.fit
     age, columns = ages(fit)[lattice.rows], found.rows[0] @ found.root

@@ -21,15 +21,15 @@ from gradmatch.dynamics.delay import quiet
 from gradmatch.dynamics.rate_forms import LinearRate, encode
 from gradmatch.dynamics.spread import fastest_rate, weighted_lags
 from gradmatch.forecasting.forecaster import EXPLODED, Origin
-from gradmatch.forecasting.future import Future, Paths
-from gradmatch.rates.inference.forecast_basis import Basis, forecast_basis
+from gradmatch.forecasting.future import Future, SamplePaths
+from gradmatch.rates.inference.forecast_basis import ForecastBasis, forecast_basis
 from gradmatch.rates.inference.future_noise import draw_noises
 from gradmatch.rates.inference.simulation import CEILING
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.refinement import Refinement
 from gradmatch.rates.refinement.curves import DELAY, SPREAD
-from gradmatch.rates.refinement.joint import Joint
 from gradmatch.rates.refinement.refining import as_estimate
+from gradmatch.rates.refinement.solving import SolvedRefinement
 from gradmatch.splines.basis import Spline
 from gradmatch.splines.program import moved_within
 
@@ -49,13 +49,13 @@ class _Present(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class RateForecaster:
     """A fit with the posterior from which it is forecast."""
 
     fit: RateEstimate
 
     @cached_property
-    def _basis(self) -> Basis:
+    def _basis(self) -> ForecastBasis:
         try:
             with stage("Finding the present state"):
                 return forecast_basis(self.fit)
@@ -63,7 +63,7 @@ class Outlook:
             raise type(error)(f"A forecast starts from a refinement of the fit, and there is none. {error}") from error
 
     @property
-    def joint(self) -> Joint:
+    def joint(self) -> SolvedRefinement:
         return self._basis.joint
 
     @cached_property
@@ -99,7 +99,7 @@ class Outlook:
     def _labels(self) -> list[str | None]:
         return [None] if self.fit.counts.group is None else list(self.fit.counts.split())
 
-    def sample_paths(self, future: Future, count: int, random: np.random.Generator) -> Paths:
+    def sample_paths(self, future: Future, count: int, random: np.random.Generator) -> SamplePaths:
         joint, group = self.joint, self._labels.index(future.group)
         (rows, _), step, prior = self.fit.counts._parts()[group], self.found.step, joint.posterior.model.parameters
         normals = random.standard_normal((count, joint.root.shape[1]))
@@ -133,7 +133,7 @@ class Outlook:
                 sizes[k, np.isnan(sizes[k])] = np.inf
         countable = sizes < CEILING * largest
         counts = noises.counts(np.where(countable, sizes, 0), joint.fit.counts.count, rows, random)
-        return Paths(sizes, np.where(countable, counts, sizes))
+        return SamplePaths(sizes, np.where(countable, counts, sizes))
 
     def _latest_rates(self, present: _Present) -> Floats:
         """What the two noises multiplied in each path's last step: births and deaths, or with no delay the size."""

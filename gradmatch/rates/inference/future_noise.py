@@ -12,7 +12,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.rates.records.refinement import Refinement
-from gradmatch.rates.refinement.joint import Joint
+from gradmatch.rates.refinement.solving import SolvedRefinement
 
 _MOST_STEPS = 1_000_000  # of all the paths that are drawn at once, which take 40 MB
 _LEAST_VARIANCE = 1e-12  # a gamma distribution needs some
@@ -87,7 +87,7 @@ class Noises:
         return counts
 
 
-def draw_noises(joint: Joint, found: Refinement, count: int, random: np.random.Generator) -> Noises:
+def draw_noises(joint: SolvedRefinement, found: Refinement, count: int, random: np.random.Generator) -> Noises:
     """Each is drawn as a standard deviation. The log of one near zero is so unsure that its draws would be huge."""
     posterior, every = joint.posterior, np.ones(count)
     zero, covariance = np.zeros(len(posterior.variances)), posterior.log_variance_covariance

@@ -19,8 +19,8 @@ from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.saving import plain
 from gradmatch.core.seeds import generator, resolve_seed
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary, figure
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
@@ -30,8 +30,8 @@ from gradmatch.rates.inference.delay import better_delay
 from gradmatch.rates.inference.simulation import replicate
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.refinement.curves import DELAY
-from gradmatch.rates.refinement.joint import Joint, solved_again
 from gradmatch.rates.refinement.refining import MUCH_WIDER, as_estimate
+from gradmatch.rates.refinement.solving import SolvedRefinement, solved_again
 
 FORMS: dict[str, Callable[..., Floats]] = {
     "linear": lambda x, per_capita: per_capita * x,
@@ -142,14 +142,14 @@ def _saved_key(name: str) -> str:
     return "doubts" if name == "_model_warnings" else name.lstrip("_")
 
 
-def _joint(fit: RateEstimate) -> Joint:
+def _joint(fit: RateEstimate) -> SolvedRefinement:
     joint = solved_again(fit)
     if not joint.posterior.converged:
         raise FitError("The refinement behind the test did not converge. Check the delay and the shapes.")
     return joint
 
 
-def _warnings(joint: Joint) -> tuple[str, ...]:
+def _warnings(joint: SolvedRefinement) -> tuple[str, ...]:
     """Reasons why the simulated series may be unlike the counts, whatever the hypothesis."""
     refined = joint.fit if joint.fit.refinement else as_estimate(joint)
     checks = {
@@ -167,7 +167,7 @@ def _warnings(joint: Joint) -> tuple[str, ...]:
 
 
 def _null_distribution(
-    joint: Joint, params: Floats, statistic: Callable[[Posterior], float], replicates: int, seed: int
+    joint: SolvedRefinement, params: Floats, statistic: Callable[[Posterior], float], replicates: int, seed: int
 ) -> Floats:
     null, values = as_estimate(joint, params), np.full(replicates, np.nan)
     with stage("Simulating the hypothesis", replicates) as advance:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from gradmatch.core.arrays import as_floats
 from gradmatch.core.checks import flag, one_of, whole_number
-from gradmatch.core.saving import plain
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.data.counts import Counts
 from gradmatch.rates.gradient.spacing import lag_step

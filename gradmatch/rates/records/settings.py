@@ -6,7 +6,7 @@ from typing import Any
 
 from gradmatch.core.checks import flag, number, one_of, whole_number
 from gradmatch.core.errors import InputError
-from gradmatch.splines.additive import AdditiveModel, LinearConstraints, Term
+from gradmatch.splines.additive import AdditiveModel, LinearConstraints, SmoothTerm
 from gradmatch.splines.basis import MAX_KNOTS, Basis, even_basis
 from gradmatch.splines.shapes import Shape, parse_shape
 from gradmatch.splines.smoothness import CRITERIA, parse_penalties
@@ -58,8 +58,10 @@ class RateSettings:
         return ("birth", "death") if self.delay > 0 else ("growth",)
 
     def _model(
-        self, largest: float, further: Sequence[Term] = (), extra: LinearConstraints | None = None
+        self, largest: float, further: Sequence[SmoothTerm] = (), extra: LinearConstraints | None = None
     ) -> AdditiveModel:
         basis = Basis(even_basis(self.knots, anchored=True), 0.0, largest)
-        terms = [Term(basis, getattr(self, f"{name}_shape"), -1 if name == "death" else 1) for name in self.curve_names]
+        terms = [
+            SmoothTerm(basis, getattr(self, f"{name}_shape"), -1 if name == "death" else 1) for name in self.curve_names
+        ]
         return AdditiveModel((*terms, *further), self.grid_only, extra)

@@ -132,8 +132,8 @@ class Effect:
         acts = "per capita" if self.per_capita else "on the total rate"
         return f"{acts}, lag {self.lag:g}, {', '.join([*self.shape, form])}; {self.df:.2f} degrees of freedom"
 
-    def _term(self, current: int) -> additive.Term:
-        return additive.Term(self._spline.basis, self.shape, times=current if self.per_capita else None)
+    def _term(self, current: int) -> additive.SmoothTerm:
+        return additive.SmoothTerm(self._spline.basis, self.shape, times=current if self.per_capita else None)
 
     def _course(self, counts: Counts, rows: slice) -> tuple[Floats, Floats]:
         """The times and values of the column in one series."""

@@ -14,11 +14,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gradmatch.core.arrays import Floats
-from gradmatch.latent.model import VARIANCE_SHAPE, Penalty
+from gradmatch.latent.parts.model import VARIANCE_SHAPE, Penalty
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.refinement.birth_prior import BirthPrior, Expectation
 from gradmatch.rates.refinement.lattice import despiked
-from gradmatch.splines.additive import AdditiveModel, Term
+from gradmatch.splines.additive import AdditiveModel, SmoothTerm
 from gradmatch.splines.basis import Basis, Spline, UnitBasis
 
 DELAY, SPREAD = -2, -1
@@ -182,7 +182,7 @@ def curves_of(fit: RateEstimate, per_step: float) -> tuple[Curves, Floats]:
         if plain.extra is None
         else plain.terms[0].basis
     )
-    terms = [Term(basis, term.shape, term.sign) for term in plain.terms[:size]]
+    terms = [SmoothTerm(basis, term.shape, term.sign) for term in plain.terms[:size]]
     model = AdditiveModel((*terms, *plain.terms[size:]), plain.grid_only, plain.extra)
     sites = pieces(basis.unit)[1]
     near = np.bincount(np.searchsorted((sites[1:] + sites[:-1]) / 2, sizes), minlength=len(sites))

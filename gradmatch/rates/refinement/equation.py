@@ -11,8 +11,8 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.dynamics.spread import spread_lags
 from gradmatch.latent.banded import kernel
-from gradmatch.latent.field import Derivatives, Field
-from gradmatch.latent.noise import StepContext
+from gradmatch.latent.parts.field import Derivatives, Field
+from gradmatch.latent.parts.noise import StepContext
 from gradmatch.rates.refinement.curves import DELAY, SPREAD, Curves, pieces
 from gradmatch.rates.refinement.lattice import Lattice
 

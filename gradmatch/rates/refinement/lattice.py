@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import InputError
-from gradmatch.latent.grid import Grid
-from gradmatch.latent.model import StatePrior
+from gradmatch.latent.parts.grid import Grid
+from gradmatch.latent.parts.model import StatePrior
 from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.rows import lagged

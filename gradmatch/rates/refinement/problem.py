@@ -9,10 +9,10 @@ from scipy.linalg import block_diag
 from gradmatch.core.arrays import Floats
 from gradmatch.data.sampling import NegativeBinomialSampling, PoissonSampling, Sampling
 from gradmatch.dynamics.spread import LAGS_TO_FIT, MOST_SPREAD
-from gradmatch.latent.densities import Density, NegativeBinomial, Normal, VarianceFunction
-from gradmatch.latent.field import OneState
-from gradmatch.latent.model import Model, Parameters
-from gradmatch.latent.observations import Observations
+from gradmatch.latent.parts.densities import Density, NegativeBinomial, Normal, VarianceFunction
+from gradmatch.latent.parts.field import OneState
+from gradmatch.latent.parts.model import Model, Parameters
+from gradmatch.latent.parts.observations import Observations
 from gradmatch.rates.records.assumptions import Assumptions
 from gradmatch.rates.refinement.birth_prior import Expectation
 from gradmatch.rates.refinement.curves import Curves
@@ -34,7 +34,7 @@ _SHAPE_WITH_A_FREE_DELAY = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class RefinementProblem:
     """`y` holds the counts that are used, in the lattice's unit. `sampling` is aligned with all the counts."""
 
     lattice: Lattice

@@ -15,7 +15,7 @@ from gradmatch.rates.records.refinement import Refinement
 from gradmatch.rates.records.rows import select_rows
 from gradmatch.rates.records.terms import drivers
 from gradmatch.rates.refinement.curves import DELAY, SPREAD
-from gradmatch.rates.refinement.joint import Joint, joint_fit
+from gradmatch.rates.refinement.solving import SolvedRefinement, joint_fit
 
 # A variance whose log has a larger standard error than this could be a third of its estimate, or three times it.
 _UNDETERMINED = 0.5
@@ -31,7 +31,7 @@ def refined(fit: RateEstimate, sampling: Sampling | None, asked: Assumptions | N
     return as_estimate(joint_fit(fit, sampling, asked or Assumptions()))
 
 
-def as_estimate(joint: Joint, params: Floats | None = None) -> RateEstimate:
+def as_estimate(joint: SolvedRefinement, params: Floats | None = None) -> RateEstimate:
     """The refined fit; or the same with other parameters."""
     fit, found, lattice, curves = joint.fit, joint.posterior, joint.problem.lattice, joint.problem.curves
     params, profile = joint.selection.params if params is None else params, fit.delay_profile
@@ -47,7 +47,7 @@ def as_estimate(joint: Joint, params: Floats | None = None) -> RateEstimate:
     return replace(result, warnings=(*_warnings(joint), *(profile.warnings if profile else ()), *fit_warnings(result)))
 
 
-def _record(joint: Joint) -> Refinement:
+def _record(joint: SolvedRefinement) -> Refinement:
     fit, found, chosen = joint.fit, joint.posterior, joint.selection.chosen
     lattice, curves, sampling = joint.problem.lattice, joint.problem.curves, joint.problem.sampling
     inside, (sites,), variances = ~np.isnan(lattice.time), found.sites, found.variances
@@ -85,7 +85,7 @@ def _record(joint: Joint) -> Refinement:
     )
 
 
-def _warnings(joint: Joint) -> list[str]:
+def _warnings(joint: SolvedRefinement) -> list[str]:
     found, fit, (lattice, curves) = joint.posterior, joint.fit, (joint.problem.lattice, joint.problem.curves)
     weakness = "hold births and deaths apart" if fit.delay else "determine the growth rate"
     slope = curves.splines(found.params, lattice.unit)[len(curves.names) - 1](lattice.unit * found.states[:, 0], 1)

@@ -8,7 +8,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.dynamics.spread import LAGS_TO_FIT, lags_needed, spread_lags
 from gradmatch.rates.refinement.curves import DELAY
-from gradmatch.rates.refinement.problem import Problem
+from gradmatch.rates.refinement.problem import RefinementProblem
 
 WIDE = (0.3, 0.45, 0.6)  # the spreads that a regression sets against none
 # In radians a step. The grid holds no faster swings, so lags that are closer would change nothing.
@@ -18,7 +18,7 @@ _MOST_LAGS = 61  # each costs as much as a fixed delay's births
 _SMALL = 0.1  # of the largest count: below about this, the errors of a change stop shrinking with the size
 
 
-def lags_for(problem: Problem, params: Floats, spread: float) -> int:
+def lags_for(problem: RefinementProblem, params: Floats, spread: float) -> int:
     """Enough for the curves of these parameters, at the sizes that were seen."""
     sizes = np.quantile(problem.guess, np.linspace(0.02, 0.98, 49))
     birth, death = (
@@ -28,7 +28,7 @@ def lags_for(problem: Problem, params: Floats, spread: float) -> int:
     return min(lags_needed(_HARMONICS * rate * params[DELAY] * spread, LAGS_TO_FIT), _MOST_LAGS)
 
 
-def seems_wide(problem: Problem, states: Floats, delay: float) -> bool:
+def seems_wide(problem: RefinementProblem, states: Floats, delay: float) -> bool:
     """Whether a regression of the changes in the `states` fits better with a wide spread than with a fixed `delay`.
 
     The states were fitted with little or no spread, which favours that. Raw counts would favour a wide one, since it

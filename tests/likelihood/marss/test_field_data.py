@@ -11,7 +11,7 @@ from statsmodels.tsa.api import AutoReg
 
 import gradmatch as gm
 from gradmatch.core.summary import figure
-from gradmatch.likelihood.marss import maximum
+from gradmatch.likelihood.marss.fitting import maximum
 
 MOOSE = pd.Series(np.round(500 * np.exp(np.random.default_rng(1).normal(0, 0.1, 40).cumsum())), range(1980, 2020))
 CYCLE = lfilter([1], [1, -0.8], np.random.default_rng(2).normal(0, 0.3, 210))

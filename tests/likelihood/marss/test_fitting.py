@@ -10,8 +10,8 @@ from statsmodels.tsa.api import VAR, AutoReg
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import gradmatch as gm
-from gradmatch.likelihood.marss.entries import linear
-from gradmatch.likelihood.marss.tables import varimax
+from gradmatch.likelihood.marss.fitting.tables import varimax
+from gradmatch.likelihood.marss.model.entries import linear
 
 from helpers import community
 

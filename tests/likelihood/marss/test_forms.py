@@ -6,7 +6,7 @@ from statsmodels.tsa.api import AutoReg
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import gradmatch as gm
-from gradmatch.likelihood.marss.equivalents import invertible
+from gradmatch.likelihood.marss.fitting.equivalents import invertible
 
 from helpers import community
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gradmatch as gm
-from gradmatch.likelihood.marss.stability import stability
+from gradmatch.likelihood.marss.model.stability import stability
 
 from helpers import community
 

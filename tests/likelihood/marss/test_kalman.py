@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import gradmatch as gm
-from gradmatch.likelihood.marss.em import iterate
-from gradmatch.likelihood.marss.inputs import prepare
-from gradmatch.likelihood.marss.quasi_newton import loglik_and_score
-from gradmatch.likelihood.marss.simulation import from_innovations
+from gradmatch.likelihood.marss.fitting.em import iterate
+from gradmatch.likelihood.marss.kernels.quasi_newton import loglik_and_score
+from gradmatch.likelihood.marss.model.inputs import prepare
+from gradmatch.likelihood.marss.model.simulation import from_innovations
 
 seeds = st.integers(0, 10**6)
 

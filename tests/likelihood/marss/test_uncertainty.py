@@ -9,8 +9,8 @@ from scipy import stats
 from statsmodels.regression.linear_model import OLS
 
 import gradmatch as gm
-from gradmatch.likelihood.marss.inputs import prepare
-from gradmatch.likelihood.marss.restricted import RestrictedLikelihood
+from gradmatch.likelihood.marss.model.inputs import prepare
+from gradmatch.likelihood.marss.uncertainty.restricted import RestrictedLikelihood
 
 CUTOFF = stats.chi2.ppf(0.95, 1)
 

@@ -10,9 +10,9 @@ from statsmodels.api import WLS
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import gradmatch as gm
-from gradmatch.likelihood.marss.inputs import prepare
-from gradmatch.likelihood.marss.restricted import RestrictedLikelihood
-from gradmatch.likelihood.marss.simulation import from_innovations
+from gradmatch.likelihood.marss.model.inputs import prepare
+from gradmatch.likelihood.marss.model.simulation import from_innovations
+from gradmatch.likelihood.marss.uncertainty.restricted import RestrictedLikelihood
 
 RANDOM = np.random.default_rng(1)
 HEAT, EFFORT = RANDOM.normal(size=63), RANDOM.uniform(0.5, 3, 63)

@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gradmatch as gm
-from gradmatch.latent.collocation import differentiate, steps_at
+from gradmatch.latent.schemes.collocation import differentiate, steps_at
 from gradmatch.rates.accuracy import curve_error
 from gradmatch.rates.inference.bands import _half_width
 from gradmatch.rates.records.assumptions import Assumptions
-from gradmatch.rates.refinement.joint import first_fit
+from gradmatch.rates.refinement.solving import first_fit
 from gradmatch.rates.result import RateFit
 
 from helpers import TIDY, breach, culture, errors, true_birth, true_death

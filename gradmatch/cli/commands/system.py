@@ -1,0 +1,152 @@
+"""``gradmatch system``."""
+
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import gradmatch as gm
+from gradmatch.cli import options
+from gradmatch.cli.formats import with_format
+from gradmatch.cli.output import check_destination, deliver
+from gradmatch.core.checks import one_of, whole_number
+from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.progress import stage
+
+_READY_MADE = "predator-prey, competition, chemostat, two-stages, logistic or trend"
+_ready_made = partial(Option, rich_help_panel="Changing a ready-made model")
+_FILES = "fit.json parameters.csv states.csv observations.csv"
+
+
+@with_format
+def system(
+    file: Annotated[
+        Path | None, Argument(metavar="FILE", help="A row for each time and a column for each population.")
+    ] = None,
+    model: Annotated[str | None, Option(metavar="FILE.toml|NAME", help=f"A model file, or {_READY_MADE}.")] = None,
+    columns: Annotated[
+        str | None,
+        Option(
+            metavar="A,B",
+            help="For a ready-made model: the columns of its populations, the prey or the young first.",
+        ),
+    ] = None,
+    fix: Annotated[
+        list[str] | None,
+        _ready_made(metavar="NAME=VALUE", help="Hold a known parameter. May be repeated."),
+    ] = None,
+    print_model: Annotated[
+        bool, _ready_made("--print-model", help="Print the model as a file to edit, and stop.")
+    ] = False,
+    time: options.Time = None,
+    group: options.Group = None,
+    where: options.Where = None,
+    method: Annotated[
+        str, Option(metavar="NAME", help="joint, or two-step, which is quick and rough.", rich_help_panel="Fine tuning")
+    ] = "joint",
+    test: Annotated[
+        list[str] | None,
+        Option(metavar="CURVE=FORM", help='Test a form, as in "attack=holling ii" or "attack=a*x". May be repeated.'),
+    ] = None,
+    forecast: Annotated[int, Option(metavar="STEPS", help="Forecast so many sampling intervals ahead.")] = 0,
+    seed: options.Seed = None,
+    out: options.Out = None,
+    figures: options.Figures = "png",
+    as_json: options.Json = False,
+    file_format: Any = None,
+) -> None:
+    """Fit equations of several populations, with free curves for their unknown parts."""
+    formats, forms = options.figure_formats(figures), _pairs(test, "--test", "CURVE=FORM")
+    whole_number(forecast, "--forecast", at_most=10_000)
+    if one_of(method, "method", ("joint", "two-step")) != "joint" and (forms or forecast):
+        raise InputError("--test and --forecast need the joint method. Leave out --method.")
+    source = _source(model, columns, fix, print_model)
+    if print_model:
+        return typer.echo(source, nl=False)
+    if file is None:
+        raise InputError("Name the file of data, as in: gradmatch system counts.csv --model model.toml")
+    folder = f"{file.stem}-system"
+    check_destination(out, folder, as_json, _FILES, file)
+    with stage("Fitting the system"):
+        from gradmatch.systems.language.model_file import model_tables
+
+        tables = model_tables(source)
+        curves = tables.get("curves")
+        for curve, _ in forms:
+            one_of(curve, "curve in --test:", curves if isinstance(curves, dict) else ())
+        reading: dict[str, Any] = {"time": time, "group": group, "where": options.conditions(where)}
+        if isinstance(source, str):
+            _check_columns(file, list(tables["observations"]), columns is not None, file_format)
+        fit = gm.fit_system(file, source, method=method, seed=seed, _format=file_format, **reading)
+    also, failure = dict[str, Any](), None
+    try:
+        with stage("Testing the forms"):
+            for k, (curve, form) in enumerate(forms, start=1):
+                also[f"test_{k}"] = _Numbered(fit.test_form(curve, form, seed=fit.seed), k)
+        if forecast and fit._estimate.model.covariates:
+            raise InputError(
+                "A forecast needs the covariates' future values. In Python, use fit.forecast(covariates=)."
+            )
+        if forecast:
+            also["forecast"] = fit.project(forecast, seed=fit.seed)
+    except (FitError, InputError) as error:  # the fit itself is still handed over
+        failure = error
+    deliver(
+        fit, out=out, default_folder=folder, formats=formats, as_json=as_json, also=also,
+        inputs=[file, *[source] * isinstance(source, Path)],
+    )  # fmt: skip
+    if failure is not None:
+        raise failure
+
+
+class _Numbered:
+    """One of several results of a kind, whose files must not share names."""
+
+    def __init__(self, result: Any, number: int) -> None:
+        self._result, self._end = result, f"_{number}"
+        self._saved_name = result._saved_name.replace(".", self._end + ".")
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._result, name)
+
+    def _charts(self) -> dict[str, Any]:
+        return {name + self._end: chart for name, chart in self._result._charts().items()}
+
+    def _tables(self) -> dict[str, Any]:
+        return {name + self._end: table for name, table in self._result._tables().items()}
+
+
+def _pairs(given: list[str] | None, flag: str, form: str) -> list[tuple[str, str]]:
+    parts = [[part.strip() for part in text.partition("=")] for text in given or []]
+    for part in parts:
+        if not all(part):
+            raise InputError(f"{flag} takes {form}, not {''.join(part)!r}.")
+    return [(name, value) for name, _, value in parts]
+
+
+def _check_columns(file: Path, wanted: list[str], named: bool, file_format: Any) -> None:
+    """Of a ready-made model. One of its own may be missing, and is then hidden; one that the user named may not."""
+    from gradmatch.data.tables.from_file import read_table
+    from gradmatch.data.text.names import matching_columns
+
+    header = read_table(file, file_format).header
+    lacking = [name for name in wanted if name not in header and not matching_columns(header, name)]
+    if len(lacking) > (0 if named else 1):
+        raise InputError(
+            f"{file.name} has no column {' or '.join(map(repr, lacking))}. Name the populations with --columns, "
+            f"from: {', '.join(header)}."
+        )
+
+
+def _source(model: str | None, columns: str | None, fix: list[str] | None, printed: bool) -> Any:
+    """The path of a model file, or the text of a ready-made model."""
+    if model is None:
+        raise InputError(f"Give --model: the path of a model file, or {_READY_MADE}.")
+    if Path(model).suffix or Path(model).is_file():
+        if columns or fix or printed:
+            raise InputError("--columns, --fix and --print-model are for ready-made models. Edit the file instead.")
+        return Path(model)
+    fixed = {name: options.number_or_word(value) for name, value in _pairs(fix, "--fix", "NAME=VALUE")}
+    return gm.system_model(model, options.names(columns) or None, fixed=fixed)

@@ -1,0 +1,1 @@
+"""Compiling loops with numba, and keeping them for later runs."""

@@ -1,0 +1,1 @@
+"""The parts of which a model is made. Each can be replaced without touching the solver."""

@@ -1,0 +1,171 @@
+"""Everything that defines a problem. States should be scaled to be of order 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Indices, Mask
+from gradmatch.core.errors import FitError
+from gradmatch.latent.parts.field import Field
+from gradmatch.latent.parts.grid import Grid
+from gradmatch.latent.parts.noise import ProcessNoise
+from gradmatch.latent.parts.observations import Observations
+
+# A variance has the prior density ``variance ** (shape - 1)``: a gamma, which is nearly flat in the log but keeps the
+# estimate off zero (Chung and others 2013). This shape adds to the misfit a seventh of what one observation does.
+VARIANCE_SHAPE = 0.075
+_USUAL_VALUES = 400  # two series of 200, for which the solver's thresholds were set
+
+
+class DivergenceError(FitError):
+    """The iteration has left the region where it means anything."""
+
+
+class AliasingError(DivergenceError):
+    """Autocorrelated noise has taken the place of the field."""
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A Gaussian prior of unknown variance: each of ``rows(params) @ params`` is expected to be zero.
+
+    The rows must be independent. They may follow the parameters slowly, since they are held fixed in each round.
+    `variance` is where the search starts, and `shape` is that of its prior: the penalty keeps at least about twice
+    that many degrees of freedom.
+
+    If the penalised parameters can trade a factor with another, the penalty would shrink them and swell that other.
+    `log_size_slope(params)`, the gradient of the log of their overall size, makes it a penalty on their shape alone.
+    """
+
+    name: str
+    rows: Callable[[Floats], Floats]
+    variance: float = 1.0
+    shape: float = VARIANCE_SHAPE
+    log_size_slope: Callable[[Floats], Floats] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """What is known of the parameters beforehand.
+
+    ``rows @ params - target`` is standard normal. With the penalties this must make the prior proper, however
+    weakly. ``constraints @ params >= bounds`` always holds, to within `leeway` of the size of the fit.
+
+    A flat prior favours a model whose estimates are large, since their posterior is then wide. To undo that,
+    `log_reweighting(params)` is added to the log evidence. The estimates are left as they are.
+
+    With `resolution`, no round multiplies or divides a parameter by much, which keeps a poor start from running off or
+    collapsing onto a bound. For each parameter it holds a size below which it counts as about zero.
+    """
+
+    rows: Floats
+    target: Floats
+    constraints: Floats
+    bounds: Floats
+    penalties: tuple[Penalty, ...] = ()
+    leeway: float = 0.0
+    log_reweighting: Callable[[Floats], float] | None = None
+    resolution: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StatePrior:
+    """The prior of the states where the equations do not give one.
+
+    Each segment's first states are normal with `first_mean` and `first_sd` (segments, states). Where `ungoverned`
+    (steps, states) is true the equation is not used, and the state takes a normal step with mean `increment` and
+    variance `increment_variance`.
+    """
+
+    first_mean: Floats
+    first_sd: Floats
+    ungoverned: Mask
+    increment: Floats | float = 0.0
+    increment_variance: Floats | float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """With ``restricted=False``, the parameters and the observations' dispersions are plain maximum likelihood
+    estimates, with the states held at their mode. That suits only a model with no process noise. With
+    ``full=True``, the noises' variances maximise the likelihood in which the states alone are integrated out.
+
+    The search stops when the square of a round's move, in standard errors, is below `tolerance`, times the root
+    of `length`.
+    """
+
+    grid: Grid
+    field: Field
+    noise: ProcessNoise
+    observations: tuple[Observations, ...]
+    parameters: Parameters
+    state_prior: StatePrior
+    restricted: bool = True
+    full: bool = False
+    tolerance: float = 0.01
+
+    @property
+    def n_states(self) -> int:
+        return len(self.field.equations)
+
+    @cached_property
+    def length(self) -> float:
+        """How many times longer the data are than a usual set, or 1.
+
+        Squared distances in standard errors grow in proportion, though the problem is no further from linear.
+        """
+        return max(sum(len(series.values) for series in self.observations) / _USUAL_VALUES, 1.0)
+
+    @cached_property
+    def step_rows(self) -> slice:
+        """The least-squares rows are, in order: every state's steps, each series, and the first states."""
+        return slice(0, len(self.grid.steps) * self.n_states)
+
+    @cached_property
+    def series_rows(self) -> list[slice]:
+        return _slices(self.step_rows.stop, [len(series.values) for series in self.observations])
+
+    @cached_property
+    def first_rows(self) -> slice:
+        return _slices(self.series_rows[-1].stop, [self.state_prior.first_mean.size])[0]
+
+    @cached_property
+    def row_nodes(self) -> Indices:
+        """The node at or before each row."""
+        observed = [self.grid.position(each.segment, each.time).astype(np.intp) for each in self.observations]
+        return np.concatenate([self.grid.steps.repeat(self.n_states), *observed, self.grid.first.repeat(self.n_states)])
+
+    @cached_property
+    def interpolations(self) -> list[tuple[Indices, Floats]]:
+        """Each series' `Grid.interpolation`."""
+        return [self.grid.interpolation(series.segment, series.time) for series in self.observations]
+
+    @cached_property
+    def follows(self) -> Mask:
+        """For each step's row, whether the step before has noise with which its own could be correlated."""
+        governed = ~self.state_prior.ungoverned
+        adjacent = np.append(False, np.diff(self.grid.steps) == 1)
+        return (adjacent[:, None] & governed & np.roll(governed, 1, axis=0)).ravel()
+
+    @cached_property
+    def variance_names(self) -> tuple[str, ...]:
+        """The unknown variances are, in order: the process noise's, each series' dispersions, and the penalties'."""
+        dispersions = [
+            f"series {k} power {power}"
+            for k, series in enumerate(self.observations)
+            for power in series.density.variance.estimated
+        ]
+        return (*self.noise.names, *dispersions, *(penalty.name for penalty in self.parameters.penalties))
+
+    @cached_property
+    def variance_slices(self) -> list[slice]:
+        """Where those of the process noise, of each series and of the penalties lie."""
+        dispersions = [len(series.density.variance.estimated) for series in self.observations]
+        return _slices(0, [len(self.noise.names), *dispersions, len(self.parameters.penalties)])
+
+
+def _slices(start: int, sizes: list[int]) -> list[slice]:
+    ends = (start + np.cumsum(sizes)).tolist()
+    return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]

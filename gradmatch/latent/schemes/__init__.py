@@ -1,0 +1,1 @@
+"""The ways to carry a state from one time to the next."""

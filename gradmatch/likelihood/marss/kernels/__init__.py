@@ -1,0 +1,1 @@
+"""The compiled Kalman filter, and the climb on its likelihood."""

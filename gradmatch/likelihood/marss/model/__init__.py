@@ -1,0 +1,1 @@
+"""A MARSS model and its data, read and checked."""

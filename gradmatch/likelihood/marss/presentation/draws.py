@@ -1,0 +1,225 @@
+"""Intervals, tables and summaries from many draws of a fit's parameters: a bootstrap's or a posterior's."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Floats
+from gradmatch.core.charts import BLUE, Chart, Layer
+from gradmatch.core.checks import number, one_of
+from gradmatch.core.result import Charts, Result
+from gradmatch.core.storage.saving import plain
+from gradmatch.core.summary import Summary
+from gradmatch.inference.hamiltonian import effective_size, split_rhat
+from gradmatch.likelihood.marss.fitting.diagnostics import listed, zero_variances
+from gradmatch.likelihood.marss.fitting.estimate import FROM_RECORD, Estimate, Sample
+from gradmatch.likelihood.marss.fitting.tables import matrices
+from gradmatch.likelihood.marss.model.stability import MEASURES, is_community, stability_of
+
+# Intervals that fit across one figure.
+_SHOWN = 64
+# Replicates that put five beyond each end of a 95% interval.
+_ENOUGH_REPLICATES = 200
+# Models whose AIC differs by less than 2 count as alike, so a larger Monte Carlo error can reorder them.
+_ROUGH_AICB = 2
+# The customary limits for chains that have mixed.
+_MAX_RHAT, _MIN_EFFECTIVE = 1.05, 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Draws(Result):
+    _name: ClassVar[str]
+
+    _sample: Sample = FROM_RECORD
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self._sample.fit.data_warnings, *self._own_warnings(), *self._stability_warnings)
+
+    @abstractmethod
+    def _own_warnings(self) -> list[str]: ...
+
+    @cached_property
+    def _stability_warnings(self) -> tuple[str, ...]:
+        unstable = (
+            np.mean(np.abs(np.linalg.eigvals(self.matrix())).max(axis=1) >= 1)
+            if is_community(self._sample.fit.model)
+            else 0
+        )
+        if unstable < 0.025:
+            return ()
+        return (f"B is unstable in {unstable:.0%} of the draws, which the interval of reactivity leaves out.",)
+
+    @abstractmethod
+    def _centre(self, at_fit: Floats, drawn: Floats) -> Floats: ...
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A row for each draw and a column for each parameter."""
+        return pd.DataFrame(self._sample.draws.copy(), columns=self._sample.fit.model.names)
+
+    def matrix(self, name: str = "B") -> Floats:
+        """The draws of one matrix, along the first axis."""
+        model = self._sample.fit.model
+        places = model.places[one_of(name, "matrix", matrices(self._sample.fit))]
+        return np.array([model.values(params)[places] for params in self._sample.draws])
+
+    def _intervals(self, at_fit: Floats, drawn: Floats, names: Sequence[str], level: float) -> pd.DataFrame:
+        tail = (1 - number(level, "level", above=0, at_most=0.9999)) / 2
+        lower, upper = pd.DataFrame(drawn).quantile([tail, 1 - tail]).to_numpy()
+        return pd.DataFrame({"estimate": self._centre(at_fit, drawn), "lower": lower, "upper": upper}, list(names))
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Percentile intervals for the parameters."""
+        return self._intervals(self._sample.fit.params, self._sample.draws, self._sample.fit.model.names, level)
+
+    def stability(self, level: float = 0.95, states: Sequence[str] | None = None) -> pd.DataFrame:
+        """Percentile intervals for the stability measures, and the share of draws in which each is defined."""
+        drawn = np.array([stability_of(self._sample.fit.model, params, states) for params in self._sample.draws])
+        table = self._intervals(
+            stability_of(self._sample.fit.model, self._sample.fit.params, states), drawn, MEASURES, level
+        )
+        return table.assign(defined=np.isfinite(drawn).mean(axis=0))
+
+    def _table(self) -> pd.DataFrame:
+        parts = [
+            self.conf_int(),
+            *([self.stability().drop(columns="defined")] if is_community(self._sample.fit.model) else []),
+        ]
+        return pd.concat(parts).rename_axis("quantity").reset_index()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The main figures as plain data."""
+        about = {name: getattr(self, name) for name in ("settings", "seed", "warnings", "version")}
+        return plain(about | {"intervals": self._table().to_dict("records")})
+
+    def _charts(self) -> Charts:
+        return {self._name: self._chart}
+
+    def _chart(self) -> Chart:
+        in_b = self._sample.fit.model.within("B")
+        rows = (self.conf_int()[in_b] if in_b.any() else self.conf_int())[:_SHOWN]
+        bars = Layer(
+            "interval", range(len(rows)), rows["estimate"], lower=rows["lower"], upper=rows["upper"], colour=BLUE
+        )
+        title = f"95% {self._name} intervals" + " for B" * bool(in_b.any())
+        if (total := in_b.sum() or len(in_b)) > _SHOWN:
+            title += f": the first {_SHOWN} of {total:,}"
+        return Chart(title, "Parameter", "Value", [Layer("level", y=[0]), bars], wide=True, x_ticks=list(rows.index))
+
+    def _tables(self) -> dict[str, Any]:
+        return {self._name: self._table(), f"{self._name}_draws": self.draws}
+
+    def _to_record(self) -> dict[str, Any]:
+        return vars(self._sample) | {"fit": self._sample.fit.to_record()}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        fit, logliks = Estimate.from_record(record["fit"]), record.get("logliks", [])
+        return cls(Sample(fit, record["settings"], record["seed"], record["draws"], logliks, record["version"]))
+
+
+class BootstrapDraws(Draws):
+    _kind, _saved_name, _name = "MarssBootstrap", "bootstrap.json", "bootstrap"
+
+    @property
+    def failed(self) -> int:
+        return self._sample.settings["replicates"] - len(self._sample.draws)
+
+    @property
+    def aicb(self) -> float:
+        """The bootstrap AIC of Cavanaugh and Shumway (1997)."""
+        return float(
+            2 * self._sample.fit.loglik - 4 * np.nan_to_num(self._sample.logliks, nan=-np.inf, neginf=-np.inf).mean()
+        )
+
+    @property
+    def aicb_se(self) -> float:
+        """Its Monte Carlo standard error."""
+        return float(4 * self._sample.logliks.std(ddof=1) / np.sqrt(len(self._sample.logliks)))
+
+    def _own_warnings(self) -> list[str]:
+        warnings = list(self._replicate_warnings)
+        if zero := list(self.draws.columns[zero_variances(self._sample.fit.problem, self._sample.fit.params)]):
+            warnings.append(
+                f"The new data lack {listed(zero)}, which came out as zero, so that interval is too narrow. "
+                "Use the fit's own interval, or the posterior."
+            )
+        if not self.aicb_se < _ROUGH_AICB:
+            warnings.append("AICb is too rough to rank models that are close. Use more replicates.")
+        return warnings
+
+    @property
+    def _replicate_warnings(self) -> tuple[str, ...]:
+        warnings = []
+        if self.failed:
+            warnings.append(
+                f"{self.failed} of {self._sample.settings['replicates']} refits did not converge and are left out."
+            )
+        if len(self._sample.draws) < _ENOUGH_REPLICATES:
+            warnings.append(f"{len(self._sample.draws)} replicates give only rough 95% intervals. Use at least 200.")
+        return tuple(warnings)
+
+    def _centre(self, at_fit: Floats, drawn: Floats) -> Floats:
+        return at_fit
+
+    def summary(self) -> Summary:
+        """The intervals and AICb."""
+        facts = [
+            ("Replicates", f"{self._sample.settings['replicates']:,}, seed {self._sample.seed}"),
+            ("AICb", f"{self.aicb:.2f} (Monte Carlo standard error {self.aicb_se:.2f})"),
+        ]
+        heading, notes = (
+            f"{self._sample.settings['kind'].capitalize()} bootstrap",
+            ["Intervals are 95%, from percentiles."],
+        )
+        return Summary.build(heading, facts, table=self._table(), warnings=self.warnings, notes=notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The main figures as plain data."""
+        return super().to_dict() | plain({"aicb": self.aicb, "aicb_se": self.aicb_se, "failed": self.failed})
+
+
+class PosteriorDraws(Draws):
+    _kind, _saved_name, _name = "MarssPosterior", "posterior.json", "posterior"
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For each parameter, the split R-hat, which should be below 1.05, and the effective number of draws."""
+        ranks = self.draws.rank().to_numpy().reshape(self._sample.settings["chains"], -1, self._sample.fit.params.size)
+        return pd.DataFrame(
+            {"rhat": split_rhat(ranks), "effective": effective_size(ranks)}, self._sample.fit.model.names
+        )
+
+    def _own_warnings(self) -> list[str]:
+        table = self.diagnostics()
+        if poor := list(table.index[~((table["rhat"] < _MAX_RHAT) & (table["effective"] > _MIN_EFFECTIVE))]):
+            return [f"The chains have not converged for {listed(poor)}. Take more draws, or use a simpler model."]
+        return []
+
+    def _centre(self, at_fit: Floats, drawn: Floats) -> Floats:
+        return pd.DataFrame(drawn).median().to_numpy()
+
+    def summary(self) -> Summary:
+        """The priors, the intervals, and whether the chains converged."""
+        table, settings = self.diagnostics(), self._sample.settings
+        facts = [
+            ("Draws", f"{len(self._sample.draws):,} from {settings['chains']} chains, seed {self._sample.seed}"),
+            (
+                "Mixing",
+                f"R-hat at most {table['rhat'].max():.3f}; at least {table['effective'].min():,.0f} effective draws",
+            ),
+            (
+                "Priors",
+                f"Independent and normal. B: mean {settings['prior_mean']:g}, deviation {settings['prior_sd']:g}, "
+                "times the ratio of the two states' typical changes. The others have mean 0. Standard deviations "
+                "(Cholesky factors) and Z: 2 typical changes. Levels and covariates: 10 times the largest value, "
+                "and for levels also times the covariates' largest value in standard deviations.",
+            ),
+        ]
+        notes = ["Estimates are medians, and intervals hold the central 95% of the draws."]
+        return Summary.build("Posterior", facts, table=self._table(), warnings=self.warnings, notes=notes)

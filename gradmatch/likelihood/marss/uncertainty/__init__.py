@@ -1,0 +1,1 @@
+"""Intervals, bootstraps, posteriors and forecasts."""

@@ -1,0 +1,1 @@
+"""The stochastic population models that a particle filter runs."""

@@ -1,0 +1,1 @@
+"""What follows from a fitted system: equilibria, stability and tests of a form."""

@@ -1,0 +1,203 @@
+"""The states at which a fitted system stands still, their stability, and how sure the data are of both."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Floats, Mask
+from gradmatch.core.checks import number
+from gradmatch.core.seeds import generator
+from gradmatch.core.summary import figure, sureness
+from gradmatch.dynamics.stability import leading_roots, points_needed
+from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.inference.steady import ROUNDING, Steady, depends_on_time, steady_system
+from gradmatch.systems.language.field import MOST_LAGS
+from gradmatch.systems.simulation.draws import draw_errors, drawn_field
+from gradmatch.systems.simulation.running import group_numbers
+
+_STARTS = 60  # of Newton's method, for each set of species
+_MOST_SETS = 32  # of species: all those of five, and beyond that the ones that lack the fewest
+_DRAWS = 400  # these fix a chance to 2.5 points or better
+_WORK = 4e8  # draws times the cube of the eigenproblem's size: about a second. Larger ones get fewer draws
+_MOST_GROUPS, _MOST_SHOWN = 4, 8  # in a summary
+
+
+class Doubt(NamedTuple):
+    """`drawn` has a column of states for each draw of the parameters that has an equilibrium too."""
+
+    drawn: Floats
+    chance_exists: float = np.nan
+    chance_stable: float = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """What is slow to work out waits until it is asked for. `errors` holds draws of those of the unknowns."""
+
+    system: Steady
+    group: int
+    states: Floats
+    present: Mask
+    isolated: bool
+    errors: Floats | None
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def root(self) -> complex:
+        """The rightmost eigenvalue."""
+        exact = replace(self.system, field=replace(self.system.field, n_lags=MOST_LAGS))
+        lags, slopes = exact.linearised(self.states[:, None])
+        known = np.isfinite(slopes).all()
+        return complex(leading_roots(lags, slopes, points_needed(lags, slopes[0]))[0] if known else np.nan)
+
+    @property
+    def _zero(self) -> float:
+        return ROUNDING * float(self.system.usual_rate.max())
+
+    @property
+    def stability(self) -> str:
+        if np.isnan(growth := self.root.real):
+            return "unknown"
+        return "neutral" if abs(growth) < self._zero else "stable" if growth < 0 else "unstable"
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def extrapolated(self) -> bool:
+        return self.system.extrapolates(self.states[:, None])
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def doubt(self) -> Doubt:
+        states = self.states[:, None]
+        if self.errors is None or self.stability == "unknown":
+            return Doubt(states[:, :0])
+        drawn = replace(self.system, field=drawn_field(self.system.estimate, self.group, self.errors))
+        ends, exists = drawn.solve(states.repeat(len(self.errors), axis=1), self.present[:, None])
+        (lags, slopes), centre = drawn.linearised(ends), self.system.linearised(states)[1]
+        # A draw that lacks this equilibrium may lead to a neighbour, at which the determinant has the other sign.
+        own = np.ix_(self.present, self.present)
+        signs = [np.sign(np.linalg.det(np.nan_to_num(each).sum(axis=1)[:, *own])) for each in (slopes, centre)]
+        exists &= np.isfinite(slopes).all(axis=(1, 2, 3)) & ((signs[0] == signs[1]) | (self.stability == "neutral"))
+        points = points_needed(lags, centre[0])
+        tried = np.flatnonzero(exists)[: max(int(_WORK / (points * len(states)) ** 3), 20)]
+        stable = np.mean(leading_roots(lags[tried], slopes[tried], points).real < -self._zero) if tried.size else np.nan
+        return Doubt(ends[:, exists], float(exists.mean()), float(stable))
+
+
+def distinct_groups(estimate: SystemEstimate) -> list[int]:
+    """All the groups if their equations differ, and otherwise one for all."""
+    differ = estimate.model.covariates or any(each.per_group for each in estimate.model.parameters.values())
+    return list(range(len(estimate.data.labels) if differ else 1))
+
+
+def _species_sets(positive: Mask) -> Iterator[Mask]:
+    mortal = np.flatnonzero(positive)
+    lacking = itertools.chain.from_iterable(itertools.combinations(mortal, n) for n in range(len(mortal) + 1))
+    for gone in itertools.islice(lacking, _MOST_SETS):
+        yield ~np.isin(np.arange(len(positive)), gone)
+
+
+def find_equilibria(estimate: SystemEstimate, group: int, covariates: Any = None) -> list[Equilibrium]:
+    """Those that Newton's method reaches from in and around the fitted states, with the most species first."""
+    system = steady_system(estimate, group, covariates)
+    if (key := (group, *system.covariates.values())) not in estimate.equilibria:
+        estimate.equilibria[key] = _search(system, group)
+    return list(estimate.equilibria[key])
+
+
+@np.errstate(all="ignore")
+def _search(system: Steady, group: int) -> list[Equilibrium]:
+    estimate, random, sets = system.estimate, generator(system.estimate.seed), list(_species_sets(system.positive))
+    visited = np.where(system.positive.T & (estimate.sizes == 0), system.typical.T, estimate.sizes)
+    starts = visited[np.linspace(0, len(visited) - 1, _STARTS).astype(int)].T
+    scatter = random.standard_normal(starts.shape) * np.tile([0.0, 1.0, 2.5], _STARTS // 3)
+    starts = np.where(system.positive, starts * np.exp(scatter), starts + system.typical * scatter)
+    errors = draw_errors(estimate, _DRAWS, random) if np.isfinite(estimate.root).all() else None
+    ends, at_rest = system.solve(np.tile(starts, len(sets)), np.repeat(sets, _STARTS, axis=0).T)
+    return [
+        Equilibrium(system, group, states, present, isolated, errors)
+        for present, own, kept in zip(sets, np.hsplit(ends, len(sets)), at_rest.reshape(len(sets), -1), strict=True)
+        for states, isolated in _distinct(system, own[:, kept], present)
+    ]
+
+
+def _distinct(system: Steady, ends: Floats, present: Mask) -> list[tuple[Floats, bool]]:
+    """One of each root, and whether it is isolated. Those on a line, along which the slopes vanish, are all one."""
+    kept: list[tuple[Floats, bool]] = []
+    while ends.size:
+        states = ends[:, :1]
+        ends = ends[:, (np.abs(ends - states) > 1e-3 * np.where(system.positive, states, system.typical)).any(axis=0)]
+        slopes = np.nan_to_num(system.linearised(states)[1][0].sum(axis=0) / system.usual_rate)
+        isolated = bool(np.linalg.svd(slopes[present][:, present], compute_uv=False).min(initial=1.0) >= ROUNDING)
+        kept += [(states[:, 0], isolated)] * (isolated or all(each for _, each in kept))
+    return sorted(kept, key=lambda each: each[0].tolist())
+
+
+def _period(root: complex) -> float:
+    return 2 * np.pi / abs(root.imag) if abs(root.imag) > ROUNDING * abs(root) else np.nan
+
+
+def equilibrium_table(
+    estimate: SystemEstimate, group: Any = None, covariates: Any = None, level: float = 0.95
+) -> pd.DataFrame:
+    level, names, rows = number(level, "level", above=0, at_most=0.9999), list(estimate.model.states), []
+    groups = distinct_groups(estimate) if group is None else group_numbers(estimate.data, group)
+    limits = [f"{name}.{side}" for name in names for side in ("lower", "upper")]
+    figures = ["stability", "chance_stable", "chance_exists", "growth_rate", "period", "extrapolated", "isolated"]
+    for g in groups:
+        for each in find_equilibria(estimate, g, covariates):
+            drawn = each.doubt.drawn if each.doubt.drawn.size else np.full((len(names), 1), np.nan)
+            ends = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1).T.ravel()
+            said = [
+                each.stability,
+                each.doubt.chance_stable,
+                each.doubt.chance_exists,
+                each.root.real,
+                _period(each.root),
+            ]
+            rows.append([estimate.data.labels[g], *each.states, *said, each.extrapolated, each.isolated, *ends])
+    # A state keeps its name, and a column that would share it steps aside.
+    group_column, *figures = (name + "." * (name in names) for name in ("group", *figures))
+    table = pd.DataFrame(rows, columns=[group_column, *names, *figures, *limits])
+    return table if len(groups) > 1 else table.drop(columns=group_column)
+
+
+def equilibrium_facts(estimate: SystemEstimate) -> list[tuple[str, str]]:
+    """For a summary. Of the unstable ones it leaves out the empty state, and among many, all that lack a species."""
+    if depends_on_time(estimate):
+        return []
+    groups, facts, more = distinct_groups(estimate), list[str](), False
+    for g in groups[:_MOST_GROUPS]:
+        where = f"in {estimate.data.labels[g]}, " * (len(groups) > 1)
+        found = [each for each in find_equilibria(estimate, g) if each.states.any() or each.stability != "unstable"]
+        shown = [
+            each for each in found if len(found) <= _MOST_SHOWN or each.present.all() or each.stability != "unstable"
+        ]
+        shown = shown[: max(_MOST_SHOWN - len(facts), 0)]
+        facts += [where + _describe(estimate, each) for each in shown] + [where + "none was found"] * (not found)
+        more |= len(shown) < len(found)
+    facts += ["the rest are in the table of equilibria"] * (more or len(groups) > _MOST_GROUPS)
+    return [("Equilibrium", text) for text in facts]
+
+
+def _describe(estimate: SystemEstimate, found: Equilibrium) -> str:
+    sizes = ", ".join(
+        f"{name} {figure(size)}" for name, size in zip(estimate.model.states, found.states.tolist(), strict=True)
+    )
+    text = sizes + " at the covariates' means" * bool(estimate.model.covariates) + f": {found.stability}"
+    if estimate.misfit or not estimate.converged:
+        text += " in this fit, which is in doubt (see the warnings)"
+    elif found.stability != "neutral" and np.isfinite(stable := found.doubt.chance_stable):
+        sure = stable if found.stability == "stable" else 1 - stable
+        text += sureness(sure)
+    if np.isfinite(period := _period(found.root)):
+        text += f", with swings of period {period:.3g}"
+    if found.doubt.chance_exists < 0.95:
+        text += f"; only {found.doubt.chance_exists:.0%} sure to exist"
+    text += "; it is one of a line of them, whose stability may differ" * (not found.isolated)
+    return text + "; it rests on a curve beyond its data" * found.extrapolated

@@ -1,0 +1,64 @@
+"""Intervals for a fitted system's parameters, and bands for its curves."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.interpolate import make_interp_spline
+from scipy.special import stdtrit
+
+from gradmatch.core.arrays import Floats
+from gradmatch.core.checks import number, one_of
+from gradmatch.core.errors import InputError
+from gradmatch.systems.estimate import SystemEstimate
+
+
+def quantile(estimate: SystemEstimate, level: float) -> float:
+    if not 0 < number(level, "level") < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level:g}.")
+    return float(stdtrit(estimate.residual_df, (1 + level) / 2))
+
+
+def intervals(estimate: SystemEstimate, level: float) -> pd.DataFrame:
+    offsets, rows = quantile(estimate, level) * np.array([-1, 1]), {}
+    for label, (value, se, logged, lower, upper) in estimate.quantities.items():
+        with np.errstate(over="ignore"):
+            limits = value * np.exp(offsets * se) if logged else value + (offsets * se if se else np.zeros(2))
+        if logged and se > 0 and not label.startswith("first."):
+            limits = value * _spread_factors(offsets, se, -2.0 if label.startswith("size.") else 1.0)
+        if label in estimate.profiles:
+            limits = make_interp_spline(*estimate.profiles[label], k=1)(offsets)
+        # The interval reaches over any other mode that the likelihood does not rule out at this level.
+        for behind, parameters in estimate.rivals:
+            if label in parameters and (room := offsets[1] ** 2 - 2 * behind) > 0:
+                other = parameters[label][0] + np.array([-1, 1]) * room**0.5 * parameters[label][1]
+                limits = np.array([np.minimum(limits[0], other[0]), np.maximum(limits[1], other[1])])
+        rows[label] = [value, *np.clip(limits, lower, upper)]
+    return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"], dtype=float)
+
+
+def _spread_factors(offsets: Floats, log_se: float, power: float) -> Floats:
+    """The limits of a standard deviation to this power, over its estimate.
+
+    The likelihood of a well-known s.d. is nearly a parabola in its log, and that of one near zero in the s.d. itself.
+    A Box-Cox scale that follows the standard error passes from one to the other.
+    """
+    se = log_se / abs(power)
+    bend = min(se, 1.0)
+    with np.errstate(divide="ignore"):
+        return np.sort(np.maximum(1 + bend * se * offsets, 0) ** (power / bend))
+
+
+def bands(estimate: SystemEstimate, name: str, x: ArrayLike | None, level: float) -> pd.DataFrame:
+    curve = estimate.curves[one_of(name, "curve", estimate.curves)]
+    if estimate.method == "two-step":
+        raise InputError('A two-step fit has no bands. Fit again with method="joint".')
+    values = np.linspace(*curve.observed_range, 101) if x is None else np.ravel(curve._checked(x))
+    root = estimate.root[estimate.equations.slices[name]] * estimate.equations.scales.size[name]
+    centre = curve._spline(values)
+    half = quantile(estimate, level) * np.linalg.norm(curve._space.basis.matrix(values) @ root, axis=1)
+    lower, upper, shape = centre - half, centre + half, curve.shape
+    # A sign that the shapes imply holds for the band too.
+    sign = np.sign(values) * (("increasing" in shape) - ("decreasing" in shape)) * ("zero at zero" in shape)
+    lower = np.where((sign > 0) | ("non-negative" in shape), np.minimum(np.maximum(lower, 0), centre), lower)
+    upper = np.where(sign < 0, np.maximum(np.minimum(upper, 0), centre), upper)
+    return pd.DataFrame({"x": values, "estimate": centre, "lower": lower, "upper": upper})

@@ -1,0 +1,140 @@
+"""A fitted system whose covariates stand still: its rates and their slopes at constant states, and their roots."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Mask
+from gradmatch.core.errors import InputError
+from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.language.field import Reader, VectorField
+from gradmatch.systems.simulation.draws import DrawnField
+from gradmatch.systems.simulation.running import named_numbers
+
+ROUNDING = 1e-6  # a rate below this share of its usual size is zero
+_ROUNDS = 40  # of Newton's method
+_RIDGE = 1e-13  # lets it step along a line of equilibria, where the slopes are singular
+_FAR = np.log(1e6)  # a root this far from a state's typical size is a search that ran off to zero or infinity
+_RARE = 1e-10  # of its typical size: a species that is absent is linearised as if it were this rare
+_SLACK = 0.05  # of a curve's observed range, by which an equilibrium may lie outside it unremarked
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """Arrays of states have a row for each, and a column for each case."""
+
+    estimate: SystemEstimate
+    field: VectorField
+    covariates: Mapping[str, float]
+
+    @cached_property
+    def typical(self) -> Floats:
+        return np.array([[self.estimate.equations.scales.size[name]] for name in self.field.model.states])
+
+    @cached_property
+    def usual_rate(self) -> Floats:
+        return np.array([[self.estimate.equations.scales.rate[name]] for name in self.field.model.states])
+
+    @cached_property
+    def positive(self) -> Mask:
+        return np.array([[state.positive] for state in self.field.model.states.values()])
+
+    def _reader(self, states: Floats) -> Reader:
+        index = self.estimate.equations.index
+        return lambda name, lag: states[index[name]] if name in index else self.covariates[name]
+
+    def rates(self, states: Floats) -> Floats:
+        return np.array([np.broadcast_to(rate, states.shape[1:]) for rate in self.field.rates(self._reader(states))])
+
+    def _slopes(self, states: Floats) -> tuple[Floats, Floats]:
+        """As `linearised`, in the data's units and at the states themselves."""
+        cases, index, places, lags = states.shape[1], self.estimate.equations.index, {}, list[Floats]()
+        for node in self.field.model.find("state"):
+            if (node.lag, node.cv) not in places:
+                own = np.atleast_2d(self.field.lag(node) + np.zeros(cases))
+                places[node.lag, node.cv], lags = slice(len(lags), len(lags) + len(own)), [*lags, *own]
+        slopes = np.zeros((len(states), len(states), len(lags), cases))
+        for k, by_node in enumerate(self.field.slopes(self._reader(states))):
+            for node, slope in by_node.items():
+                slopes[k, index[node.name], places[node.lag, node.cv]] = slope
+        return np.transpose(lags), slopes.transpose(3, 2, 0, 1)
+
+    def linearised(self, states: Floats) -> tuple[Floats, Floats]:
+        """The lags (cases, lags), and the slopes of the scaled rates by the scaled states at each."""
+        lags, slopes = self._slopes(states)
+        for k in np.flatnonzero((self.positive & (states == 0)).all(axis=1)):
+            slopes[..., k] = self._slopes(states + _RARE * self.typical * np.eye(len(states))[:, [k]])[1][..., k]
+        return lags, slopes * self.typical.T / self.typical
+
+    def solve(self, start: Floats, present: Mask) -> tuple[Floats, Mask]:
+        """Newton's method on the rates per head of the states present. Returns its ends, and which are at rest."""
+        present = np.broadcast_to(present, start.shape)
+        logged, identity = self.positive & present, np.eye(len(start))
+        scaled, going = np.where(logged, np.log(start / self.typical), start / self.typical), np.arange(start.shape[1])
+
+        def at(cases: Any) -> tuple[Floats, Floats, Floats]:
+            """The states, their derivatives by the scaled ones, and the rates over those."""
+            states = (
+                present[:, cases]
+                * self.typical
+                * np.where(logged[:, cases], np.exp(scaled[:, cases]), scaled[:, cases])
+            )
+            units = np.where(logged[:, cases], states, self.typical)
+            return states, units, self.rates(states) / units
+
+        for _ in range(_ROUNDS):
+            (states, units, misfit), own = at(going), present[:, going].T
+            slopes = self._slopes(states)[1].sum(axis=1) * units.T[:, None] / units.T[..., None]
+            slopes -= identity * (misfit * logged[:, going]).T[..., None]
+            slopes = np.where(own[:, None] & own[..., None] & np.isfinite(slopes), slopes, 0.0)
+            lengths = np.maximum(np.abs(slopes).max(axis=2, keepdims=True), ROUNDING * self.usual_rate)
+            slopes, wanted = slopes / lengths, np.nan_to_num(own * misfit.T, posinf=0, neginf=0)[..., None] / lengths
+            step = np.linalg.solve(slopes.mT @ slopes + _RIDGE * identity, slopes.mT @ wanted)[..., 0].T
+            longest = np.abs(step).max(axis=0)
+            scaled[:, going] = np.clip(scaled[:, going] - step / np.maximum(longest, 1), -2 * _FAR, 2 * _FAR)
+            moving = (longest > 1e-8) & (np.abs(scaled[:, going]).max(axis=0) < 2 * _FAR)
+            if not moving.any():
+                break
+            going = going if isinstance(self.field, DrawnField) else going[moving]  # draws keep their columns
+        states, _, misfit = at(slice(None))
+        return states, ((np.abs(misfit) < ROUNDING * self.usual_rate) & (np.abs(scaled) < _FAR)).all(axis=0)
+
+    def extrapolates(self, states: Floats) -> bool:
+        """Whether the rates or their slopes would change if the curves did, well outside their observed ranges."""
+
+        def altered(name: str, x: Floats, derivative: int = 0) -> Floats:
+            curve = self.estimate.curves[name]
+            (low, high), value = curve.observed_range, curve._spline(x, derivative)
+            low = min(low, 0.0) if "zero at zero" in curve.shape and not np.any(x > ROUNDING * high) else low
+            outside = (x < low - _SLACK * (high - low)) | (x > high + _SLACK * (high - low))
+            return value + outside * (not derivative) * self.estimate.equations.scales.size[name]
+
+        if not self.field.curves:
+            return False
+        other = replace(
+            self, field=replace(self.field, curves={name: partial(altered, name) for name in self.field.curves})
+        )
+        pairs = (
+            (self.rates(states) / self.typical, other.rates(states) / self.typical),
+            (self.linearised(states)[1], other.linearised(states)[1]),
+        )
+        return not all(np.allclose(*pair, 0, 1e-3 * self.usual_rate.min(), equal_nan=True) for pair in pairs)
+
+
+def steady_system(estimate: SystemEstimate, group: int, covariates: Any = None) -> Steady:
+    """Covariates that are not given are held at their means over the time that the group was observed."""
+    if depends_on_time(estimate):
+        raise InputError("The equations change with the time t, so they have no equilibria. Use simulate instead.")
+    data = estimate.data
+    means = {
+        name: float(course.mean(data.spans[group, 0], data.spans[group, 1], group))
+        for name, course in data.courses.items()
+    }
+    return Steady(estimate, estimate.field(group), means | named_numbers(covariates, "covariates", "covariate", means))
+
+
+def depends_on_time(estimate: SystemEstimate) -> bool:
+    return any(state.tree.find("time") for state in estimate.model.states.values())

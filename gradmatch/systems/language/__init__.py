@@ -1,0 +1,1 @@
+"""The model file and its formulas, read as data and checked."""

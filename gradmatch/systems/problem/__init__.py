@@ -1,0 +1,1 @@
+"""A model and its table, restated as the parts of the engine."""

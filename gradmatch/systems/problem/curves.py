@@ -1,0 +1,212 @@
+"""Free curves: their spline bases, penalties and shapes, and the fitted curve that a user calls.
+
+Ecological rates bend most at small sizes, and they bend gradually. So for an argument that is never negative the knots
+are even in ``log(x + offset)``, and the penalty is on ``(x + offset) ** 1.5 * f''(x)``, the power at which a bend costs
+the same at every scale. That weighted curvature is given the prior of an autoregression along the knots. Straight
+lines are not penalised.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gradmatch.core.arrays import Floats, as_floats, frozen
+from gradmatch.core.errors import ExtrapolationWarning, InputError
+from gradmatch.core.kernels.compiling import compiler
+from gradmatch.splines.basis import Basis, Spline, TiedBasis, UnitBasis
+from gradmatch.splines.shapes import Shape, shape_rows
+from gradmatch.systems.language.model import Curve
+
+# Chosen by plain regression on noisy textbook curves, whose errors changed little with the offset or the range.
+KNOTS = 8
+OFFSET = 0.5  # of the median argument
+_LEAST_OFFSET = 1e-3  # of the greatest argument, so that the knots span three decades at most
+CURVATURE_RANGE = 0.5  # the share of the knots over which the correlation of the curvature falls to 1/e
+
+
+@compiler(allocates=False, error_model="numpy", fastmath={"contract"})
+def _evaluate(starts: Floats, cubics: Floats, x: Floats, derivative: int, out: Floats) -> None:
+    piece = 0
+    for i in range(len(x)):
+        while piece > 0 and x[i] < starts[piece]:
+            piece -= 1
+        while piece < len(starts) - 1 and x[i] >= starts[piece + 1]:
+            piece += 1
+        u = x[i] - starts[piece]
+        for j in range(out.shape[1]):
+            c0, c1, c2, c3 = cubics[piece, 0, j], cubics[piece, 1, j], cubics[piece, 2, j], cubics[piece, 3, j]
+            out[i, j] = c1 + u * (2 * c2 + 3 * u * c3) if derivative else c0 + u * (c1 + u * (c2 + u * c3))
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """Cubics in the distance from each of `starts`, shaped (pieces, powers, ...). The first piece also serves below.
+
+    A fit evaluates its curves thousands of times, and this is ten times as quick as their B-splines.
+    """
+
+    starts: Floats
+    cubics: Floats
+
+    def __call__(self, x: Floats, derivative: int = 0) -> Floats:
+        cubics = self.cubics.reshape(len(self.starts), 4, -1)
+        out = np.empty((np.size(x), cubics.shape[2]))
+        _evaluate(self.starts, cubics, np.array(x, float, order="C").ravel(), derivative, out)
+        return out.reshape(np.shape(x) + self.cubics.shape[2:])
+
+    def combined(self, coefficients: Floats) -> "Piecewise":
+        return Piecewise(self.starts, self.cubics @ coefficients)
+
+
+@dataclass(frozen=True, eq=False)
+class CurveSpace:
+    """The splines on [lower, upper] from which one curve is chosen. With no `offset` the knots are even."""
+
+    curve: Curve
+    lower: float
+    upper: float
+    offset: float | None
+
+    @classmethod
+    def covering(cls, curve: Curve, arguments: Floats) -> Self:
+        lower, upper = float(arguments.min()), float(arguments.max())
+        if curve.zero_at_zero:
+            lower, upper = min(lower, 0.0), max(upper, 0.0)
+        if upper - lower <= 1e-6 * abs(upper):  # as when a hidden state starts flat
+            half = abs(upper) / 2 or 1.0
+            lower, upper = lower - half, upper + half
+        if lower < 0 or arguments.max() <= 0:
+            return cls(curve, lower, upper, None)
+        return cls(curve, lower, upper, max(OFFSET * float(np.median(arguments[arguments > 0])), _LEAST_OFFSET * upper))
+
+    @cached_property
+    def basis(self) -> Basis:
+        count, width = 2 + (KNOTS if self.curve.knots is None else self.curve.knots), self.upper - self.lower
+        if self.offset is None:
+            breaks = np.linspace(self.lower, self.upper, count)
+        else:
+            breaks = np.geomspace(self.lower + self.offset, self.upper + self.offset, count) - self.offset
+        knots = tuple(((breaks[1:-1] - self.lower) / width).tolist())
+        if self.curve.zero_at_zero and self.lower < 0:
+            return Basis(TiedBasis(knots, False, -self.lower / width), self.lower, self.upper)
+        return Basis(UnitBasis(knots, self.curve.zero_at_zero), self.lower, self.upper)
+
+    @cached_property
+    def functions(self) -> Piecewise:
+        """Those of `basis`, with the straight lines beyond its ends."""
+        starts = np.r_[self.lower, self.basis.breaks]
+        cubics = np.stack([self.basis.matrix(starts, order) / factorial(order) for order in range(4)], axis=1)
+        cubics[1:-1, 3] = self.basis.matrix((starts[1:-1] + starts[2:]) / 2, 3) / 6  # it jumps at the knots
+        cubics[[0, -1], 2:] = 0.0
+        return Piecewise(starts, cubics)
+
+    @property
+    def size(self) -> int:
+        return self.basis.unit.size
+
+    @cached_property
+    def roughness(self) -> Floats:
+        """Rows whose sum of squares, applied to the coefficients, is the penalty. They have no unit."""
+        unit = self.basis.unit
+        curvature = unit.functions(unit.breaks, 2)
+        if self.offset is not None:
+            distance = self.basis.breaks + self.offset
+            curvature = curvature * (distance / distance.mean())[:, None] ** 1.5
+        kept = np.exp(-1 / (CURVATURE_RANGE * (len(curvature) - 1)))
+        return np.vstack([curvature[0], (curvature[1:] - kept * curvature[:-1]) / np.sqrt(1 - kept**2)])
+
+    @property
+    def constraints(self) -> Floats:
+        """Rows such that ``rows @ coefficients >= 0`` gives the shape."""
+        return shape_rows(self.basis.unit, self.curve.shape)
+
+    @cached_property
+    def sites(self) -> Floats:
+        """Points spread like the knots, enough to fix a spline by its values."""
+        breaks = self.basis.breaks
+        return np.interp(np.linspace(0, len(breaks) - 1, 4 * len(breaks)), np.arange(len(breaks)), breaks)
+
+    def nearest(self, values: Floats) -> Floats:
+        """The coefficients whose spline is closest to these values at `sites`."""
+        return np.asarray(np.linalg.lstsq(self.basis.matrix(self.sites), values, rcond=None)[0], float)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SystemCurve:
+    """A fitted curve. Call it with values of its argument, in the units of the data.
+
+    Attributes
+    ----------
+    name : str
+    observed_range : tuple of float
+        The least and greatest argument that the fitted states gave it. Beyond them it goes on as a straight line.
+    df : float
+        Its effective degrees of freedom: 2 for a straight line, or 1 for a line through zero.
+    """
+
+    name: str
+    observed_range: tuple[float, float]
+    df: float
+    _space: CurveSpace
+    _coefficients: Floats
+
+    @property
+    def shape(self) -> Shape:
+        return (*self._space.curve.shape, *["zero at zero"] * self._space.curve.zero_at_zero)
+
+    @cached_property
+    def _spline(self) -> Spline:
+        """The curve as a function of (x, derivative) that checks nothing."""
+        return Spline(self._space.basis, self._coefficients)
+
+    def __call__(self, x: ArrayLike) -> Floats:
+        """The curve's value at each x."""
+        return self._spline(self._checked(x))[()]
+
+    def derivative(self, x: ArrayLike) -> Floats:
+        """The curve's slope at each x."""
+        return self._spline(self._checked(x), 1)[()]
+
+    def _checked(self, x: ArrayLike) -> Floats:
+        values, (lowest, highest) = as_floats(x, f"The arguments of {self.name!r}"), self.observed_range
+        if np.isinf(values).any():
+            raise InputError(f"The arguments of {self.name!r} must be finite.")
+        slack = 1e-9 * (highest - lowest)
+        outside = (values < lowest - slack) | (values > highest + slack)
+        outside &= (values != 0) | (not self._space.curve.zero_at_zero)
+        if outside.any():
+            warnings.warn(
+                f"The curve {self.name} was fitted to values from {lowest:.6g} to {highest:.6g}. Outside them, as at "
+                f"{values[outside].flat[0]:.6g}, it is an extrapolation.",
+                ExtrapolationWarning,
+                stacklevel=3,
+            )
+        return values
+
+    def __repr__(self) -> str:
+        lowest, highest = self.observed_range
+        return f"<Curve {self.name}: {', '.join(self.shape) or 'free'}, from {lowest:.4g} to {highest:.4g}>"
+
+    def _to_record(self) -> dict[str, Any]:
+        space = self._space
+        basis = {
+            "lower": space.lower,
+            "upper": space.upper,
+            "offset": space.offset,
+            "knots": len(space.basis.unit.knots),
+        }
+        return {"observed_range": self.observed_range, "df": self.df, "coefficients": self._coefficients, **basis}
+
+    @classmethod
+    def _from_record(cls, name: str, curve: Curve, record: Mapping[str, Any]) -> Self:
+        curve = Curve(curve.shape, curve.zero_at_zero, record["knots"])
+        space = CurveSpace(curve, record["lower"], record["upper"], record["offset"])
+        lowest, highest = record["observed_range"]
+        df = np.nan if record["df"] is None else record["df"]
+        return cls(name, (lowest, highest), df, space, frozen(record["coefficients"]))

@@ -1,0 +1,147 @@
+"""The columns that a model reads."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Floats, Indices, Mask, frozen
+from gradmatch.core.errors import InputError
+from gradmatch.data.calendars import times_at
+from gradmatch.data.counts import Counts
+from gradmatch.systems.language.model import SystemModel
+from gradmatch.systems.problem.covariates import Course
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Observed columns and covariates, all on the rows of `clock`, with NaN where a value was missed.
+
+    `absent` has a row for each group and a column for each state. The covariates in `held` keep each value until the
+    next. `starts` has the time of each group's first states, if that is not its first observation.
+    """
+
+    clock: Counts
+    observed: dict[str, Floats]
+    covariates: dict[str, Floats]
+    absent: Mask
+    warnings: tuple[str, ...] = ()
+    held: tuple[str, ...] = ()
+    starts: Floats | None = None
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """Of the groups. A single series has one empty label."""
+        return [""] if self.clock.group is None else list(dict.fromkeys(self.clock.group.tolist()))
+
+    @cached_property
+    def group(self) -> Indices:
+        """The number of each row's group."""
+        labels = self.clock.group
+        return np.zeros(len(self.clock), np.intp) if labels is None else np.r_[0, np.cumsum(labels[1:] != labels[:-1])]
+
+    @cached_property
+    def seen(self) -> Mask:
+        """The rows in which any column was observed."""
+        return np.asarray(~np.isnan(list(self.observed.values())).all(axis=0))
+
+    @cached_property
+    def times(self) -> list[Floats]:
+        """Each group's start, and the distinct times at which it was observed."""
+        seen = np.split(self.clock.time[self.seen], np.flatnonzero(np.diff(self.group[self.seen])) + 1)
+        return [np.unique(own if self.starts is None else np.r_[self.starts[g], own]) for g, own in enumerate(seen)]
+
+    @cached_property
+    def spans(self) -> Floats:
+        """The first and last of each group's `times`."""
+        return np.array([own[[0, -1]] for own in self.times])
+
+    @cached_property
+    def interval(self) -> float:
+        """The median time between values of the column that was sampled most often."""
+        medians = []
+        for values in self.observed.values():
+            rows = ~np.isnan(values)
+            steps = np.diff(self.clock.time[rows])[np.diff(self.group[rows]) == 0]
+            medians += [float(np.median(steps[steps > 0]))] if steps.any() else []
+        return min(medians) if medians else float(np.median(np.concatenate([np.diff(own) for own in self.times])))
+
+    @cached_property
+    def courses(self) -> dict[str, Course]:
+        """Each covariate as a function of the time and the group."""
+        time = self.clock.time
+        return {
+            name: Course.of(time, values, self.group, name in self.held) for name, values in self.covariates.items()
+        }
+
+    def courses_of(self, group: int) -> dict[str, Course]:
+        return {name: course.of_group(group) for name, course in self.courses.items()}
+
+    def covariate(self, name: str, time: Floats, group: Indices | int) -> Floats:
+        return self.courses[name](time, group)
+
+    def scored(self, model: SystemModel, name: str) -> Indices:
+        """The rows of a column that the likelihood takes: not those missed, nor the zeros of absent species."""
+        read = [list(model.states).index(node.name) for node in model.observations[name].tree.find("state")]
+        values = self.observed[name]
+        return np.flatnonzero(~np.isnan(values) & ~(self.absent[self.group][:, read].all(axis=1) & (values == 0)))
+
+    def to_record(self) -> dict[str, Any]:
+        names = ("observed", "covariates", "absent", "warnings", "held", "starts")
+        return {"clock": self.clock._to_record()} | {name: getattr(self, name) for name in names}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        columns = [{name: frozen(values) for name, values in record[key].items()} for key in ("observed", "covariates")]
+        clock = Counts._from_record(record["clock"])
+        absent, starts = frozen(record["absent"], bool), frozen(record["starts"]) if record.get("starts") else None
+        return cls(
+            clock, columns[0], columns[1], absent, tuple(record["warnings"]), tuple(record.get("held", ())), starts
+        )
+
+
+def as_modelled(model: SystemModel, data: Data) -> Data:
+    """With the model's held covariates, and each group's start if a known first state stands before its first sample.
+
+    That is so if the model says `at` what time, or if the group begins with a row that holds nothing but a time.
+    """
+    data, clock = replace(data, held=model.held), data.clock
+    known = [name for name, state in model.states.items() if state.first is not None]
+    sampled, rows = data.spans[:, 0], np.flatnonzero(np.diff(data.group, prepend=-1))
+    if (at := next((state.at for state in model.states.values() if state.at is not None), None)) is not None:
+        starts = np.full(len(rows), _time_of(clock, at))
+        if starts[0] > sampled.min():
+            raise InputError(
+                f"at is {at}, after the first observation at {clock._when(sampled.min())}. The first states stand at "
+                "the start of a series, so give an earlier time, or leave out the rows before it."
+            )
+        return replace(data, starts=frozen(starts))
+    if not known or (clock.time[rows] == sampled).all():
+        return data
+    blank = np.isnan([np.full(len(clock), np.nan), *data.covariates.values()])[:, rows].all(axis=0)
+    starts = np.where(blank, clock.time[rows], sampled)
+    warnings = [
+        f"The first value of {', '.join(known)} is taken to hold at the first observation, at time "
+        f"{clock._when(sampled[g])}, and not in the first row, at {clock._when(clock.time[rows[g]])}. To say when it "
+        "holds, add at = TIME beside first under [states]."
+        for g in np.flatnonzero(starts > clock.time[rows])[:1]
+    ]
+    if not warnings and np.ptp(starts) > 0 and (starts == sampled).any():
+        warnings.append(
+            f"The first value of {', '.join(known)} holds at different times: in a group's first row, if that has no "
+            "count, and otherwise at its first observation. If all began together, add at = TIME under [states]."
+        )
+    return replace(data, starts=frozen(starts), warnings=(*data.warnings, *warnings))
+
+
+def _time_of(clock: Counts, at: float | str) -> float:
+    try:
+        if isinstance(at, str) != (clock.start_date is not None):
+            raise ValueError("the kinds differ")
+        return float(times_at(clock, pd.DatetimeIndex([at]))[0] if isinstance(at, str) else at)
+    except ValueError as error:
+        kind = 'a date such as "2020-03-01"' if clock.start_date else "a number"
+        raise InputError(f"at must be {kind}, like the times of the data, not {at!r}.") from error

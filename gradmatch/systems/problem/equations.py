@@ -1,0 +1,322 @@
+"""A model in the solver's terms: every state and unknown of order 1.
+
+A positive state becomes the log of its size over its scale, and any other state its value over its scale. The
+unknowns are one vector: the free parameters (a value for each group, if per group), then the curves' coefficients.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Indices, Mask
+from gradmatch.dynamics.spread import spread_lags
+from gradmatch.latent.parts.grid import Grid
+from gradmatch.systems.language.evaluation import Curves, Formula, times
+from gradmatch.systems.language.expressions import SPREADS, Node
+from gradmatch.systems.language.field import VectorField
+from gradmatch.systems.language.model import SystemModel
+from gradmatch.systems.problem.curves import CurveSpace, Piecewise
+from gradmatch.systems.problem.data import Data
+from gradmatch.systems.problem.grids import read_nodes
+from gradmatch.systems.problem.scales import Scales
+
+# A delay with no upper bound may be this share of the longest series: a longer one leaves little to fit it to.
+# Nor may it pass this many sampling intervals, since the solver's work grows as the square of a delay.
+LONGEST_DELAY, MOST_INTERVALS = 1 / 3, 60
+MOST_WORKSPACE = 5e8  # numbers, which is 4 GB
+
+
+class Points(NamedTuple):
+    """Where a formula is evaluated: a row of `inputs` for each state and lag that it reads, at these times and groups.
+
+    Each point stands for a stretch of time, whose two ends are in `cells`.
+    """
+
+    inputs: Floats
+    time: Floats
+    group: Indices
+    cells: Floats | None = None
+
+
+class ValueAndSlopes(NamedTuple):
+    """A value at each point, and its derivatives: (inputs, points) and (points, unknowns)."""
+
+    value: Floats
+    by_input: Floats
+    by_unknown: Floats
+
+
+class BoundFormula(NamedTuple):
+    """A formula, the state nodes that it reads with their rows among its inputs, and the number of those rows."""
+
+    formula: Formula
+    inputs: dict[Node, Any]
+    size: int
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """A spread delay is averaged over `n_lags` lags.
+
+    `pinned` holds one unknown, by its place, at a value. Unless `restricted`, the noises' estimates make no allowance
+    for the unknowns.
+    """
+
+    model: SystemModel
+    data: Data
+    scales: Scales
+    spaces: dict[str, CurveSpace]
+    n_lags: int = 1
+    pinned: tuple[int, float] | None = None
+    restricted: bool = True
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each free parameter and curve lies among the unknowns."""
+        groups = len(self.data.labels)
+        sizes = {name: groups if p.per_group else 1 for name, p in self.model.parameters.items() if p.fixed is None}
+        sizes |= {name: space.size for name, space in self.spaces.items()}
+        ends = np.cumsum(list(sizes.values()), dtype=int).tolist()
+        return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+
+    @property
+    def size(self) -> int:
+        return max((part.stop for part in self.slices.values()), default=0)
+
+    @cached_property
+    def units(self) -> Floats:
+        """What each unknown is multiplied by to be in the data's units. A delay is in sampling intervals."""
+        units = np.ones(self.size)
+        for name, part in self.slices.items():
+            units[part] = self.data.interval if name in self.model.delays else self.scales.size[name]
+        return units
+
+    @cached_property
+    def delay_places(self) -> list[int]:
+        """Where the estimated delays lie among the unknowns."""
+        return [self.slices[name].start for name in self.model.delays if name in self.slices]
+
+    @property
+    def at_least_delay(self) -> bool:
+        """Whether a delay is pinned at its lower bound."""
+        return self.pinned is not None and self.pinned[1] == self.bounds[0][self.pinned[0]]
+
+    @cached_property
+    def bounds(self) -> tuple[Floats, Floats]:
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        for name, parameter in self.model.parameters.items():
+            if parameter.fixed is None:
+                least, most = parameter.lower, parameter.upper
+                if name in self.model.delays:
+                    least, span = max(least, 0.0), float(np.ptp(self.data.spans, axis=1).max())
+                    reach = min(LONGEST_DELAY * span, MOST_INTERVALS * self.data.interval)
+                    most = most if np.isfinite(most) else max(least, parameter.start or 0.0) + reach
+                if name in self.model.spreads:
+                    least, most = max(least, SPREADS[0]), min(most, SPREADS[1])
+                lower[self.slices[name]], upper[self.slices[name]] = least, most
+        return lower / self.units, upper / self.units
+
+    @cached_property
+    def constraints(self) -> tuple[Floats, Floats]:
+        """The bounds and shapes, as ``rows @ unknowns >= limits``."""
+        (lower, upper), identity = self.bounds, np.eye(self.size)
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        shapes = [space.constraints @ identity[self.slices[name]] for name, space in self.spaces.items()]
+        rows = np.vstack([identity[below], -identity[above], *shapes])
+        return rows, np.concatenate([lower[below], -upper[above], np.zeros(sum(map(len, shapes)))])
+
+    @cached_property
+    def penalties(self) -> dict[str, Floats]:
+        """The roughness rows of each curve, over all the unknowns."""
+        return {name: space.roughness @ np.eye(self.size)[self.slices[name]] for name, space in self.spaces.items()}
+
+    @cached_property
+    def rates(self) -> dict[str, BoundFormula]:
+        """An equation's own state is its first input."""
+        return {name: self._term(each.tree, Node("state", name=name)) for name, each in self.model.states.items()}
+
+    @cached_property
+    def measured(self) -> dict[str, BoundFormula]:
+        return {name: self._term(each.tree) for name, each in self.model.observations.items()}
+
+    def _term(self, tree: Node, *first: Node) -> BoundFormula:
+        inputs, size = dict[Node, Any](), 0
+        for node in dict.fromkeys([*first, *tree.find("state")]):
+            inputs[node] = slice(size, size + self.n_lags) if node.cv else size
+            size += self.n_lags if node.cv else 1
+        return BoundFormula(Formula.of(tree), inputs, size)
+
+    @cached_property
+    def index(self) -> dict[str, int]:
+        """The column of each state."""
+        return {name: k for k, name in enumerate(self.model.states)}
+
+    def natural(self, name: str, scaled: Floats) -> Floats:
+        """A state in the data's units."""
+        return self.scales.size[name] * (np.exp(scaled) if self.model.states[name].positive else scaled)
+
+    def scaled(self, name: str, natural: Any) -> Floats:
+        ratio = np.asarray(natural) / self.scales.size[name]
+        return np.log(ratio) if self.model.states[name].positive else ratio
+
+    def parameter(self, name: str, unknowns: Floats, group: Indices | int = 0) -> Any:
+        """A parameter in the data's units."""
+        parameter = self.model.parameters[name]
+        if parameter.fixed is not None:
+            return np.float64(parameter.fixed)
+        place = self.slices[name].start + (group if parameter.per_group else 0)
+        return unknowns[place] * self.units[place]
+
+    def field(self, unknowns: Floats, group: Indices | int = 0) -> VectorField:
+        """The equations of one group, or of each of many points, in the data's units."""
+        params = {name: self.parameter(name, unknowns, group) for name in self.model.parameters}
+        return VectorField(self.model, params, self.splines(unknowns), self.n_lags)
+
+    def lag(self, node: Node, unknowns: Floats) -> Any:
+        """A number, or for a spread delay a column of them."""
+        return node.delay(lambda name: self.parameter(name, unknowns), self.n_lags, 1) if node.lag else 0.0
+
+    def longest_lag(self, unknowns: Floats) -> float:
+        """Of any state. The tail of a spread delay counts only as far as a series reaches."""
+        span = float(np.ptp(self.data.spans, axis=1).max())
+        lags = [(self.lag(node, unknowns), node.cv) for node in self.model.find("state")]
+        return max((min(lag.max(), max(span, np.median(lag))) if cv else float(lag) for lag, cv in lags), default=0.0)
+
+    def estimates_lag(self, node: Node) -> bool:
+        return node.lag in self.slices or node.cv in self.slices
+
+    def workspace(self, grid: Grid, unknowns: Floats) -> float:
+        """About how many numbers the solver must hold: three banded matrices, and as many with a column per unknown."""
+        band = len(self.rates) * (self.longest_lag(unknowns) / grid.widths.mean() + 4)
+        return 3 * len(grid) * (len(self.rates) * (band + self.size) + self.size * (self.n_lags - 1))
+
+    def lag_slopes(self, node: Node, unknowns: Floats) -> Floats:
+        """By the unknowns, with a row for each lag."""
+        mean, cv = (self.parameter(each, unknowns) if isinstance(each, str) else each for each in (node.lag, node.cv))
+        shares, by_cv, _ = spread_lags(cv, self.n_lags) if node.cv else (np.ones(1), np.zeros(1), None)
+        slopes = np.zeros((len(shares), self.size))
+        for name, slope in ((node.lag, shares), (node.cv, mean * by_cv)):
+            if name in self.slices:
+                slopes[:, self.slices[str(name)].start] = slope
+        return slopes * self.units
+
+    def splines(self, unknowns: Floats) -> dict[str, Piecewise]:
+        natural = unknowns * self.units
+        return {name: space.functions.combined(natural[self.slices[name]]) for name, space in self.spaces.items()}
+
+    def points(
+        self, term: BoundFormula, grid: Grid, states: Floats, unknowns: Floats, time: Floats, group: Indices
+    ) -> Points:
+        """A term's inputs, read from states on a grid."""
+        rows = [
+            read_nodes(grid, states[:, self.index[n.name]], time - self.lag(n, unknowns), group) for n in term.inputs
+        ]
+        return Points(np.vstack(rows), time, group)
+
+    @cached_property
+    def _absences(self) -> dict[str, Mask]:
+        return {name: self.data.absent[:, k] for name, k in self.index.items() if self.data.absent[:, k].any()}
+
+    def _values(self, term: BoundFormula, at: Points, unknowns: Floats, splines: Curves) -> list[Any]:
+        def leaf(node: Node) -> Any:
+            if node.kind == "parameter":
+                return self.parameter(node.name, unknowns, at.group)
+            if node.kind == "state":
+                size = self.natural(node.name, at.inputs[term.inputs[node]])
+                return np.where(self._absences[node.name][at.group], 0.0, size) if node.name in self._absences else size
+            if node.kind != "covariate":
+                return at.time if node.kind == "time" else self.lag(node, unknowns)
+            course, lag = self.data.courses[node.name], self.lag(node, unknowns)
+            # The grid cannot keep on the changes of a covariate whose lag moves, so it acts through its mean.
+            if at.cells is not None and (node.cv or self.estimates_lag(node)):
+                return course.mean(at.cells[0] - lag, at.cells[1] - lag, at.group)
+            return course(at.time - lag, at.group)
+
+        return term.formula.values(leaf, splines)
+
+    @np.errstate(all="ignore")
+    def evaluate(
+        self, term: BoundFormula, at: Points, unknowns: Floats, derivatives: bool = True, factor: Any = 1.0
+    ) -> ValueAndSlopes:
+        """A formula in the data's units, times a constant `factor`. Without `derivatives`, those are left empty."""
+        splines, count, formula = self.splines(unknowns), len(at.time), term.formula
+        values = self._values(term, at, unknowns, splines)
+        value = values[-1] * factor + np.zeros(count)
+        if not derivatives:
+            return ValueAndSlopes(value, np.zeros((0, count)), np.zeros((count, 0)))
+        by_input, by_unknown = np.zeros((term.size, count)), np.zeros((count, self.size))
+        slopes = formula.derivatives(values, splines, factor + np.zeros(count))
+        for k, (node, slope) in enumerate(zip(formula.nodes, slopes, strict=True)):
+            if node.kind == "state":
+                change = values[k] if self.model.states[node.name].positive else self.scales.size[node.name]
+                by_input[term.inputs[node]] = times(slope, change)
+            elif node.kind == "curve":
+                design = self.spaces[node.name].functions(np.atleast_1d(values[formula.arguments[k][0]]))
+                parts = times((slope * self.scales.size[node.name])[..., None], design)
+                by_unknown[:, self.slices[node.name]] += parts.sum(axis=0) if formula.spread[k] else parts
+            elif node.kind == "parameter" and node.name in self.slices:
+                first, own = self.slices[node.name].start, self.model.parameters[node.name].per_group
+                by_unknown[(np.arange(count), first + at.group) if own else (slice(None), first)] += (
+                    slope * self.units[first]
+                )
+            elif node.kind in ("covariate", "share") and self.estimates_lag(node):
+                by_lag = slope if node.kind == "share" else slope * self._by_lag(node, at, unknowns)
+                by_unknown += np.atleast_2d(by_lag).T @ self.lag_slopes(node, unknowns)
+        return ValueAndSlopes(value, by_input, by_unknown)
+
+    def _by_lag(self, node: Node, at: Points, unknowns: Floats) -> Floats:
+        """The derivative of a covariate by its lag."""
+        start, end = at.time + 1e-6 * self.data.interval * np.array([[-1], [1]]) if at.cells is None else at.cells
+        course, lag = self.data.courses[node.name], self.lag(node, unknowns)
+        return np.asarray((course(start - lag, at.group) - course(end - lag, at.group)) / (end - start))
+
+    @np.errstate(all="ignore")
+    def rate(self, name: str, at: Points, unknowns: Floats, derivatives: bool = True) -> ValueAndSlopes:
+        """The change of a scaled state per unit of time. It is zero where the state is absent."""
+        positive = self.model.states[name].positive
+        size = self.natural(name, at.inputs[0]) if positive else self.scales.size[name]
+        found = self.evaluate(self.rates[name], at, unknowns, derivatives, 1 / size)
+        if positive and derivatives:
+            found.by_input[0] -= found.value
+        if name in self._absences:
+            absent = self._absences[name][at.group]
+            found.value[absent] = found.by_input[:, absent] = found.by_unknown[absent] = 0.0
+        return found
+
+    def arguments(self, grid: Grid, states: Floats, unknowns: Floats) -> dict[str, Floats]:
+        """Each curve's arguments at the nodes, but not where an absent species makes the curve irrelevant."""
+        found: dict[str, list[Floats]] = {name: [] for name in self.spaces}
+        splines = self.splines(unknowns)
+        # With every curve at 1 and every parameter near its scale, a zero derivative can only be structural.
+        plain: dict[str, Callable[..., Any]] = {name: lambda x, order=0: np.ones_like(x) for name in splines}
+        present = [~self.data.absent[grid.segment, k] for k in range(len(self.rates))]
+        for term, rows in zip(
+            [*self.rates.values(), *self.measured.values()],
+            [*present, *[slice(None)] * len(self.measured)],
+            strict=True,
+        ):
+            if not any(node.kind == "curve" for node in term.formula.nodes):
+                continue
+            at = self.points(term, grid, states, unknowns, grid.time[rows], grid.segment[rows])
+            values = self._values(term, at, unknowns, splines)
+            slopes = term.formula.derivatives(self._values(term, at, np.linspace(1.1, 1.3, self.size), plain), plain)
+            for node, places, slope in zip(term.formula.nodes, term.formula.arguments, slopes, strict=True):
+                if node.kind == "curve":
+                    x, slope, _ = np.broadcast_arrays(values[places[0]], slope, at.time)
+                    found[node.name].append(x[np.isfinite(x) & (slope != 0)])
+        return {name: np.concatenate(parts) for name, parts in found.items()}
+
+    def covering(self, grid: Grid, states: Floats, unknowns: Floats) -> tuple["Equations", Floats]:
+        """The same curves, as nearly as can be, on knots that span the arguments which these states give them."""
+        arguments = self.arguments(grid, states, unknowns)
+        spaces = {
+            name: CurveSpace.covering(space.curve, arguments[name]) if arguments[name].size else space
+            for name, space in self.spaces.items()
+        }
+        moved = unknowns.copy()
+        for name, spline in self.splines(unknowns).items():
+            moved[self.slices[name]] = spaces[name].nearest(spline(spaces[name].sites)) / self.scales.size[name]
+        return replace(self, spaces=spaces), moved

@@ -1,0 +1,160 @@
+"""Reading a model and its table, and checking each against the other."""
+
+import json
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Mask, frozen
+from gradmatch.core.errors import InputError
+from gradmatch.data.counts import first_few
+from gradmatch.data.covariates import covariate_warnings, value_warnings
+from gradmatch.data.outliers import name_row
+from gradmatch.data.series import read_series
+from gradmatch.data.tables.from_file import read_table
+from gradmatch.data.text.names import names_condition, words
+from gradmatch.systems.language.expressions import nearest
+from gradmatch.systems.language.model import SystemModel, read_model
+from gradmatch.systems.language.model_file import model_tables
+from gradmatch.systems.problem.data import Data, as_modelled
+
+MIN_TIMES = 4  # in some group: with fewer, a slope cannot be told from noise
+
+
+def read_inputs(table: Any, source: Any, *, every_group: bool = True, **reading: Any) -> tuple[SystemModel, Data]:
+    """The model and its data, each checked against the other. `reading` goes to `read_series`.
+
+    Without `every_group`, some groups may be too short to fit, and the caller must leave them out.
+    """
+    tables = model_tables(source)
+    if isinstance(table, pd.DataFrame):
+        header = [str(name) for name in table.columns]
+    else:
+        header = read_table(table, reading.get("given")).header if isinstance(table, str | os.PathLike) else []
+    model = read_model(tables, header)
+    series = read_series(table, list(dict.fromkeys([*model.observations, *model.states, *model.covariates])), **reading)
+    model = read_model(tables, [*header, *series])
+    for name in [*model.covariates, *(name for name in model.observations if name not in model.states)]:
+        if name not in series:
+            raise InputError(
+                f"The model reads the column {name!r}. The nearest in the data is {nearest(name, header)!r}."
+            )
+
+    observed = {
+        name: series[name].count for name in model.observations if name in series and series[name].observed.any()
+    }
+    if not observed:
+        raise InputError(
+            f"No column of the data holds values of {', '.join(model.states)}. Name columns as the states."
+        )
+    named = [*model.observations]
+    model = replace(model, observations={name: model.observations[name] for name in observed})
+    model = read_model(model)  # what only a lost observation used is refused
+    clock = next(iter(series.values()))
+    clock = clock._with(count=frozen(np.zeros(len(clock))), name=", ".join(observed))
+    covariates = {name: series[name].count for name in model.covariates}
+    data = Data(clock, observed, covariates, np.zeros(0, bool))
+    data = replace(
+        data, warnings=(*clock._warnings, *_unobserved(model, named, clock._unread), *_doubtful(model, data))
+    )
+    try:
+        _check_groups(model, data, every_group)
+        data = replace(data, absent=frozen(_absent(model, data), bool))
+        _check_values(model, data)
+    except InputError as error:  # whose true cause may be a slip that has a warning
+        raise InputError(" ".join([str(error), *data.warnings])) from None
+    return model, as_modelled(model, data) if every_group else data
+
+
+def _unobserved(model: SystemModel, named: list[str], unread: tuple[str, ...]) -> Iterator[str]:
+    """Of columns that were `named` and have no values, and of hidden states that an `unread` column may measure."""
+    read = {node.name for each in model.observations.values() for node in each.tree.find("state")}
+    spare, hidden = [each for each in unread if not names_condition(each)], []
+    for name in dict.fromkeys([*named, *model.states]):
+        if name in model.observations:
+            continue
+        like = next((each for each in unread if words(name) <= words(each)), None) or nearest(name, unread, cutoff=0.75)
+        if name in named or (like and name in model.hidden):
+            hint = f" Is it the column {like!r}, which was left out? Then give the two one name." if like else ""
+            yield f"The data hold no values of {name!r}, so it is hidden, and treated as not observed.{hint}"
+            spare = [each for each in spare if each != like]
+        elif name not in read:
+            hidden.append(name)
+    if hidden and spare:
+        yield (
+            f"No column was taken for {' or '.join(map(repr, hidden))}, which is therefore hidden, while these columns "
+            f"were left out: {first_few([*map(repr, spare)])}. If one of them measures it, give the two one name, or "
+            f'write {json.dumps(spare[0], ensure_ascii=False)} = {{ of = "{hidden[0]}" }} under [observations].'
+        )
+
+
+def _doubtful(model: SystemModel, data: Data) -> Iterator[str]:
+    yield from covariate_warnings(data.clock, data.covariates, data.seen, held=model.held)
+    for name, values in data.observed.items():
+        if (values < 0).any():  # the search for wild counts, which needs their logs, passes over these
+            yield from value_warnings(data.clock, name, values, is_state=True)
+
+
+def _check_groups(model: SystemModel, data: Data, every_group: bool) -> None:
+    times = np.bincount(data.group[data.seen][~data.clock._take(data.seen)._repeats()], minlength=len(data.labels))
+    if times.max() < MIN_TIMES:
+        raise InputError(f"A system needs a series of at least {MIN_TIMES} times, and the longest has {times.max()}.")
+    for g in np.flatnonzero(times < 2)[: int(every_group)]:
+        raise InputError(
+            f"Group {data.labels[g]!r} was observed at fewer than two times, so it shows no change. Remove it."
+        )
+    for name, values in data.covariates.items():
+        for g in np.flatnonzero(np.bincount(data.group, ~np.isnan(values)) == 0)[: int(every_group)]:
+            place = f" in group {data.labels[g]!r}" if data.labels[g] else ""
+            raise InputError(f"The covariate {name!r} has no value{place}. Give it at least one.")
+        given = data.clock._with(count=values)._take(~np.isnan(values))
+        for k in np.flatnonzero(given._repeats()[1:] & (np.diff(given.count) != 0))[:1]:
+            raise InputError(
+                f"Rows {given._row(k)} and {given._row(k + 1)} are both {name_row(given, k)}, but give the covariate "
+                f"{name!r} as {given.count[k]:.10g} and {given.count[k + 1]:.10g}. If they are replicate counts of one "
+                "population, give both one value. If not, name the column of labels with group= (--group)."
+            )
+    for name, parameter in model.parameters.items():
+        if parameter.per_group and data.clock.group is None:
+            raise InputError(
+                f"{name!r} is per group, but the data are one series. Name the column of labels with group=."
+            )
+
+
+def _absent(model: SystemModel, data: Data) -> Mask:
+    """A positive state is absent from a group if every column that measures it alone is zero there throughout."""
+    absent = np.zeros((len(data.labels), len(model.states)), bool)
+    for k, (name, state) in enumerate(model.states.items()):
+        own = [data.observed[column] for column, each in model.observations.items() if each.measures == name]
+        if state.positive and own:
+            seen, above = (np.bincount(data.group, np.any(test, axis=0)) for test in (~np.isnan(own), np.abs(own) > 0))
+            absent[:, k] = (seen > 0) & (above == 0)
+        if absent[:, k].all():
+            raise InputError(f"{name!r} is zero throughout the data, so it is absent. Remove it from the model.")
+    return absent
+
+
+def _check_values(model: SystemModel, data: Data) -> None:
+    for name, observation in model.observations.items():
+        values, error = data.observed[name], observation.error
+        if not np.nanmax(np.abs(values)):
+            raise InputError(f"The column {name!r} is zero throughout. Remove it from the data and the model.")
+        read = [list(model.states).index(node.name) for node in observation.tree.find("state")]
+        whole = error in ("poisson", "negative binomial")
+        for bad, problem in (
+            ((values < 0) & (error != "normal"), f'which a {error} error cannot give. Correct it, or use "normal"'),
+            (whole & (np.abs(values - np.round(values)) > 1e-6), f'but a {error} count is whole. Use "lognormal"'),
+            (data.absent[data.group][:, read].all(axis=1) & (np.abs(values) > 0), "though all it measures is absent"),
+        ):
+            for row in np.flatnonzero(bad)[:1]:
+                raise InputError(f"{name!r} is {values[row]:g} {name_row(data.clock, row)}, {problem}.")
+        state = model.states.get(observation.measures or "")
+        if state and state.positive and observation.tree.kind == "state" and np.nanmean(values) <= 0:
+            raise InputError(
+                f"{name!r} is mostly negative, but states are positive unless declared otherwise. "
+                f"Add {observation.measures} = {{ positive = false }} under [states]."
+            )

@@ -1,0 +1,1 @@
+"""From no starting values to the best mode."""

@@ -1,0 +1,189 @@
+"""Gradient matching: the unknowns whose rates come closest to the slopes of given trajectories.
+
+No equation is solved, so there are few false optima and each step is one small quadratic program. The slopes are
+taken over one sampling interval, because closer ones would only repeat each other.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from gradmatch.core.arrays import Floats, Indices, Mask
+from gradmatch.core.errors import FitError
+from gradmatch.splines.program import LeastDistance, nearest_point
+from gradmatch.systems.problem.equations import Equations, Points
+from gradmatch.systems.problem.grids import TimeLayout, on_grid, read_nodes
+
+MAX_STEPS = 60
+TOLERANCE = 0.02  # of the deviance: far below its sampling error
+# Holds what the slopes leave open at about its scale: a prior s.d. of ten scales.
+RIDGE = 1e-2
+# The weights of roughness, which has no unit. The first lets a curve bend through its whole height.
+FIRST_PENALTY, PENALTY_LIMITS = 0.1, (1e-3, 1e4)
+_LEAST_VARIANCE = 1e-4  # of the squared slopes: smoothing alone distorts them by 1%
+_MOST_ROWS = 1000  # per equation: more adds little to a start
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """A lower `deviance` is a better match to the same slopes. `information` is the regression's, without penalties."""
+
+    unknowns: Floats
+    deviance: float
+    information: Floats
+    converged: bool
+
+
+class _Slopes(NamedTuple):
+    """A state's slope over each of some intervals. Its rate is averaged over the `cells` from each of `first` on."""
+
+    state: str
+    cells: Floats
+    group: Indices
+    first: Indices
+    shares: Floats
+    slope: Floats
+
+
+def constrained_minimum(hessian: Floats, pull: Floats, rows: Floats, limits: Floats) -> Floats:
+    """Minimise ``x @ hessian @ x / 2 - pull @ x`` with ``rows @ x >= limits``."""
+    unwhiten = solve_triangular(np.linalg.cholesky(hessian).T, np.eye(len(pull)), check_finite=False)
+    whitened = rows @ unwhiten
+    length = np.linalg.norm(whitened, axis=1)
+    return (
+        unwhiten
+        @ nearest_point(LeastDistance(pull @ unwhiten, whitened / length[:, None], limits / length, unwhiten))[0]
+    )
+
+
+def feasible(equations: Equations, unknowns: Floats) -> Floats:
+    """The nearest unknowns that have their bounds and shapes."""
+    return constrained_minimum(np.eye(len(unknowns)), unknowns, *equations.constraints) if len(unknowns) else unknowns
+
+
+class Matcher:
+    """The slopes of `states` where `informed` trusts them, ready to be matched from any start.
+
+    They are taken between the layout's marks. The rates are taken midway, or between each two changes of the inputs.
+    """
+
+    def __init__(
+        self, equations: Equations, layout: TimeLayout, states: Floats, informed: Mask, *, thin: bool = True
+    ) -> None:
+        grid, marks, cells = layout.grid, layout.marks, layout.marks.including(*layout.changes)
+        self.equations, self.grid, self.states = equations, grid, states
+        within = marks.position(cells.segment[cells.steps], cells.time[cells.steps] + cells.widths / 2).astype(np.intp)
+        at_marks, trusted = on_grid(grid, states, marks), on_grid(grid, informed.astype(float), marks) >= 0.5
+        trusted &= (grid.position(marks.segment, marks.time) < grid.last[marks.segment] + 0.5)[:, None]
+        self.slopes, self._points = [], dict[str, Points]()
+        for name, k in equations.index.items():
+            left = marks.steps[trusted[marks.steps, k] & trusted[marks.steps + 1, k]]
+            left = left[~equations.data.absent[marks.segment[left], k]]
+            if thin and len(left) > _MOST_ROWS:
+                left = left[np.linspace(0, len(left) - 1, _MOST_ROWS).astype(int)]
+            own, widths = np.isin(within, left), np.diff(marks.time)
+            nodes, slope = cells.steps[own], (at_marks[left + 1, k] - at_marks[left, k]) / widths[left]
+            first, shares = np.searchsorted(within[own], left), cells.widths[own] / widths[within[own]]
+            ends = np.array([cells.time[nodes], cells.time[nodes + 1]])
+            self.slopes.append(_Slopes(name, ends, cells.segment[nodes], first, shares, slope))
+        usual = np.array([equations.scales.rate[each.state] for each in self.slopes])
+        self.floors = _LEAST_VARIANCE * usual**2
+        self.counts = np.array([len(each.slope) for each in self.slopes])
+
+    def _residuals(self, unknowns: Floats, derivatives: bool) -> list[tuple[Floats, Floats]]:
+        equations, found = self.equations, []
+        for name, cells, group, first, shares, slope in self.slopes:
+            term, time = equations.rates[name], cells.mean(axis=0)
+            at = self._points.get(name) or equations.points(term, self.grid, self.states, unknowns, time, group)
+            if not any(map(equations.estimates_lag, term.inputs)):
+                self._points[name] = at
+            value, by_input, by_unknown = equations.rate(name, at._replace(cells=cells), unknowns, derivatives)
+            for node, rows in term.inputs.items() if derivatives else ():
+                if equations.estimates_lag(node):
+                    column, read = self.states[:, equations.index[node.name]], time - equations.lag(node, unknowns)
+                    early, late = (read_nodes(self.grid, column, read + d * self.grid.step, group) for d in (-0.5, 0.5))
+                    by_lag = by_input[rows] * (early - late) / self.grid.step
+                    by_unknown += np.atleast_2d(by_lag).T @ equations.lag_slopes(node, unknowns)
+            if len(first) < len(shares):
+                value, by_unknown = (
+                    np.add.reduceat(value * shares, first),
+                    np.add.reduceat(by_unknown * shares[:, None], first),
+                )
+            found.append((slope - value, by_unknown))
+        return found
+
+    @np.errstate(all="ignore")
+    def is_linear(self, one: Floats, other: Floats) -> bool:
+        """Whether the rates have the same derivatives at two unlike starts, so that any start will do."""
+        pairs = zip(self._residuals(one, True), self._residuals(other, True), strict=True)
+        return all(np.allclose(here, there, rtol=1e-9, atol=0) for (_, here), (_, there) in pairs)
+
+    def _variances(self, residuals: list[tuple[Floats, Floats]]) -> Floats:
+        return np.array([misfit @ misfit for misfit, _ in residuals]) / np.maximum(self.counts, 1) + self.floors
+
+    def _deviance(self, unknowns: Floats, prior: Floats) -> float:
+        total = self.counts @ np.log(self._variances(self._residuals(unknowns, False))) + unknowns @ prior @ unknowns
+        return float(total) if np.isfinite(total) else np.inf
+
+    def _prior(self, penalties: dict[str, float]) -> Floats:
+        prior = np.diag(np.full(self.equations.size, RIDGE))
+        for name in self.equations.model.delays:
+            if part := self.equations.slices.get(name):
+                prior[part, part] = 0.0
+        return sum((penalties[name] * rows.T @ rows for name, rows in self.equations.penalties.items()), prior)
+
+    @np.errstate(all="ignore")
+    def match(
+        self, start: Floats, *, steps: int = MAX_STEPS, choose_smoothness: bool = False, still: int | None = None
+    ) -> Match:
+        """Damped Gauss-Newton steps, in all the unknowns but the one at the place `still`.
+
+        With `choose_smoothness`, Fellner-Schall updates of the penalties go with them.
+        """
+        equations, unknowns, damping, converged = self.equations, start, 1e-2, not len(start)
+        penalties = dict.fromkeys(equations.spaces, FIRST_PENALTY)
+        prior = self._prior(penalties)
+        deviance, information = self._deviance(unknowns, prior), np.zeros(prior.shape)
+        for _ in range(steps if np.isfinite(deviance) and len(start) else 0):
+            residuals = self._residuals(unknowns, True)
+            for _, design in residuals if still is not None else ():
+                design[:, still] = 0.0
+            variances = self._variances(residuals)
+            information = np.sum([each.T @ each / v for (_, each), v in zip(residuals, variances, strict=True)], axis=0)
+            score = sum(misfit @ design / v for (misfit, design), v in zip(residuals, variances, strict=True))
+            if not np.isfinite(information).all():
+                break
+            gain = 0.0
+            while damping < 1e8:
+                held = information + np.diag(damping * (1 + 1e-3 * np.diag(information)))
+                try:
+                    trial = constrained_minimum(held + prior, score + held @ unknowns, *equations.constraints)
+                    gain = deviance - self._deviance(trial, prior)
+                except (np.linalg.LinAlgError, FitError):
+                    gain = 0.0
+                if gain > 0:
+                    unknowns, deviance, damping = trial, deviance - gain, max(damping / 10, 1e-6)
+                if gain > -1e-9:
+                    break
+                damping *= 20
+            moved = 0.0
+            if choose_smoothness and penalties:
+                penalties, moved = self._smoother(unknowns, information + prior, penalties)
+                prior = self._prior(penalties)
+                deviance, damping = self._deviance(unknowns, prior), min(damping, 1.0)
+            if converged := gain < TOLERANCE and moved < 0.1:
+                break
+        return Match(unknowns, deviance, information, bool(converged))
+
+    def _smoother(
+        self, unknowns: Floats, hessian: Floats, penalties: dict[str, float]
+    ) -> tuple[dict[str, float], float]:
+        """Better penalties, and the largest change in one, in degrees of freedom."""
+        covariance, better, moved = np.linalg.pinv(hessian, hermitian=True), {}, 0.0
+        for name, rows in self.equations.penalties.items():
+            df = max(len(rows) - penalties[name] * np.sum(rows @ covariance * rows), 1e-6)
+            better[name] = float(np.clip(df / max(np.sum((rows @ unknowns) ** 2), 1e-12), *PENALTY_LIMITS))
+            moved = max(moved, min(df, 1.0) * abs(np.log(better[name] / penalties[name])))
+        return better, moved

@@ -1,0 +1,1 @@
+"""Running a system forward: simulations and forecasts."""

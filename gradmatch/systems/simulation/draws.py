@@ -1,0 +1,117 @@
+"""Draws of the parameters, curves and noises of a fitted system, each as likely as the data make it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats
+from gradmatch.splines.program import moved_within
+from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.language.expressions import SPREADS, Node
+from gradmatch.systems.language.field import Reader, VectorField
+from gradmatch.systems.problem.curves import Piecewise
+
+# The share of a draw's distance from the estimate over which the equations are differenced. Its error is as small, and
+# rounding leaves twelve digits, which is enough to difference the result again.
+_NUDGE = 1e-3
+# A standard deviation of this many scales is no longer the data's, but that of the prior which keeps the fit finite.
+_UNINFORMED = 10.0
+_MOST_REDRAWS = 30  # enough for three parameters at their bounds; what is left is moved, as for shapes
+_LEAST_DF = 4.0  # with fewer, the tails of the t distribution would reach far beyond where the curvature holds
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DrawnField(VectorField):
+    """The equations under each draw, to first order in the distance of its curves and factors from the `centre`.
+
+    If the data fix only the product of two unknowns, normal draws lie along its tangent, and their own products would
+    be far off. Delays and parameters inside functions are taken as drawn, since to first order a saturating rate
+    could turn negative.
+    """
+
+    centre: VectorField
+
+    def rates(self, read: Reader, time: Any = 0.0) -> list[Any]:
+        return list(map(_extended, self.centre.rates(read, time), super().rates(read, time)))
+
+    def slopes(self, read: Reader, time: Any = 0.0) -> list[dict[Node, Any]]:
+        pairs = zip(self.centre.slopes(read, time), super().slopes(read, time), strict=True)
+        return [{node: _extended(slope, nudged[node]) for node, slope in centre.items()} for centre, nudged in pairs]
+
+    def measured(self, name: str, read: Reader, time: Any = 0.0) -> Any:
+        centre, nudged = self.centre.measured(name, read, time), super().measured(name, read, time)
+        if self.model.observations[name].error == "normal":
+            return _extended(centre, nudged)
+        with np.errstate(all="ignore"):
+            return np.where(centre > 0, centre * (nudged / centre) ** (1 / _NUDGE), 0.0)
+
+
+def _extended(centre: Any, nudged: Any) -> Any:
+    return centre + (nudged - centre) / _NUDGE
+
+
+def draw_errors(estimate: SystemEstimate, count: int, random: np.random.Generator) -> Floats:
+    """Errors of the unknowns, a row for each draw.
+
+    One that breaks a bound is drawn again. Shapes are too many for that, so a draw is moved until it has them.
+    """
+    if not estimate.equations.size:
+        return np.zeros((count, 0))
+    axes, sizes, _ = np.linalg.svd(estimate.root, full_matrices=False)
+    # What the data cannot tell apart has no effect on what is observed, so it is held at the estimate.
+    root = axes * np.where(bool(estimate.confounded) & (sizes > _UNINFORMED), 0.0, sizes)
+    df = max(estimate.residual_df, _LEAST_DF)
+    (lower, upper), normals, again = estimate.equations.bounds, np.empty((count, len(sizes))), np.arange(count)
+    for _ in range(_MOST_REDRAWS):
+        widening = np.sqrt(df / random.chisquare(df, (len(again), 1)))
+        normals[again] = widening * random.standard_normal((len(again), len(sizes)))
+        drawn = estimate.unknowns + normals[again] @ root.T
+        again = again[((drawn < lower) | (drawn > upper)).any(axis=1)]
+    rows, limits = estimate.equations.constraints
+    return moved_within(normals, root, rows, limits - rows @ estimate.unknowns) @ root.T
+
+
+def drawn_field(estimate: SystemEstimate, group: int, errors: Floats) -> DrawnField:
+    """Its states must have the draws along their last axis."""
+    equations, centre = estimate.equations, estimate.field(group)
+    nudged, whole = ((estimate.unknowns + share * errors).T for share in (_NUDGE, 1.0))
+    inner = {name for tree in estimate.model.trees for name in _inner_parameters(tree)}
+    exact = {name: equations.parameter(name, whole, group) for name in inner}
+    exact |= {name: np.maximum(equations.parameter(name, whole), 0) for name in estimate.model.delays}
+    exact |= {name: np.clip(equations.parameter(name, whole), 0, SPREADS[1]) for name in estimate.model.spreads}
+    params = {name: equations.parameter(name, nudged, group) for name in estimate.model.parameters}
+    curves: dict[str, Callable[..., Any]] = {
+        name: partial(_each_curve, space.functions, (nudged.T * equations.units)[:, equations.slices[name]])
+        for name, space in equations.spaces.items()
+    }
+    centre = VectorField(estimate.model, {**centre.params, **exact}, centre.curves, centre.n_lags)
+    return DrawnField(estimate.model, params | exact, curves, centre.n_lags, centre=centre)
+
+
+def _inner_parameters(node: Node, dividing: bool = False) -> list[str]:
+    """Those that are more than a factor or divisor of a term, such as a half saturation or a power."""
+    if node.kind not in ("*", "/", "negative", "parameter") and (dividing or node.kind not in ("+", "spread")):
+        return [each.name for each in node.find("parameter")]
+    below = [dividing or (node.kind == "/" and k == 1) for k in range(len(node.args))]
+    return [name for arg, divides in zip(node.args, below, strict=True) for name in _inner_parameters(arg, divides)]
+
+
+def _each_curve(functions: Piecewise, coefficients: Floats, x: Floats, derivative: int = 0) -> Floats:
+    return np.einsum("...k,...k->...", functions(x, derivative), coefficients)
+
+
+def draw_noises(estimate: SystemEstimate, count: int, random: np.random.Generator) -> dict[str, Floats]:
+    """The process noises and the observations' errors, by label.
+
+    Each is drawn as a standard deviation. The log of one that may be zero is so unsure that its draws would be huge.
+    """
+    drawn = {}
+    for label, each in estimate.quantities.items():
+        kind = label.partition(".")[0] if "." in label else ""
+        if power := {"process_sd": 1, "error_sd": 1, "size": -2}.get(kind):
+            spread = np.nan_to_num(each.se) / abs(power)
+            drawn[label] = each.value * np.abs(1 + spread * random.standard_normal(count)) ** power
+    return drawn

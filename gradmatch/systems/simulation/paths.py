@@ -1,0 +1,122 @@
+"""Sample paths of a fitted system's future."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, Mask, frozen
+from gradmatch.core.errors import InputError
+from gradmatch.forecasting import future as forecasting
+from gradmatch.forecasting.forecaster import Origin
+from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.problem.data import Data
+from gradmatch.systems.simulation.draws import draw_errors, draw_noises, drawn_field
+from gradmatch.systems.simulation.integration import Integrator, nodes_through
+from gradmatch.systems.simulation.running import Population, group_numbers
+
+_PATHS = 2000  # these fix a 95% limit to 6% of a standard deviation
+_SOONER = 0.75  # of a sampling interval: a row this soon after another is not the next visit
+_TOLERANCE = 1e-3  # of a step: far below any forecast's own error
+
+
+def _series(estimate: SystemEstimate) -> list[str]:
+    return list(dict.fromkeys([*estimate.model.states, *estimate.model.observations]))
+
+
+def origin(estimate: SystemEstimate) -> Origin:
+    if estimate.present is None:
+        raise InputError('This fit does not hold the uncertainty of its last states. Fit again with method="joint".')
+    clock, unseen = estimate.data.clock, np.full(len(estimate.data.clock), np.nan)
+    kept = _before_forecast(estimate.data)
+    series = {
+        name: clock._with(count=frozen(estimate.data.observed.get(name, unseen)), name=name)._take(kept)
+        for name in _series(estimate)
+    }
+    return Origin(
+        series,
+        covariates=estimate.model.covariates,
+        warnings=(*estimate.warnings, *_carried_over(estimate.data)),
+        paths=_PATHS,
+        held=estimate.model.held,
+    )
+
+
+def _before_forecast(data: Data) -> Mask:
+    """The rows that a forecast follows. Those after the last count are missed samples, unless they come more often."""
+    time, trailing = data.clock.time, data.clock.time > data.spans[data.group, 1]
+    frequent = np.bincount(data.group, trailing & (np.diff(time, prepend=time[0]) < _SOONER * data.interval)) > 0
+    return ~(trailing & frequent[data.group])
+
+
+def _carried_over(data: Data) -> Iterator[str]:
+    """Of a held covariate that has a value in most rows, and none in the last."""
+    last = np.flatnonzero(np.diff(data.group, append=-1))
+    for name in data.held:
+        if (missing := np.isnan(data.covariates[name])).mean() < 0.5 and missing[last].any():
+            yield (
+                f"The last row has no value of {name}, so the one before it holds until the first future value. If "
+                "that is wrong, give a future value for the time of the last row."
+            )
+
+
+def sample_paths(
+    estimate: SystemEstimate, future: forecasting.Future, count: int, random: np.random.Generator
+) -> forecasting.SamplePaths:
+    model, names, (group,) = estimate.model, _series(estimate), group_numbers(estimate.data, future.group)
+    fitted, errors, size = Population.fitted(estimate, group), draw_errors(estimate, count, random), len(model.states)
+    _check_management(estimate, future, group)
+
+    courses = {name: own.followed_by(future.start, *future.courses[name]) for name, own in fitted.courses.items()}
+    field, noises = drawn_field(estimate, group, errors), draw_noises(estimate, count, random)
+    population = replace(fitted, field=field, noises=noises, courses=courses)
+    past = _recent_states(estimate, group, field.longest_lag, errors, random)
+    nodes = nodes_through(fitted.field, courses, np.r_[past[0][-1], future.start, future.time], _step(estimate))
+    paths = Integrator(population.process(), *past, nodes, _TOLERANCE, random)
+    paths.advance(future.start)  # through any last rows whose samples were missed
+    drawn = np.empty((2, count, len(future.time), len(names)))
+    for k, time in enumerate(future.time.tolist()):
+        for _, end, harvest, stocking in future.pieces(k):
+            states = paths.advance(end, harvest[:size, None], stocking[:size, None])
+        drawn[:, :, k, :size] = states.T
+        for name in model.observations:
+            drawn[:, :, k, names.index(name)] = population.observe(
+                name, paths.process.reader(time, states), time, random
+            )
+    return forecasting.SamplePaths(*drawn)
+
+
+def _step(estimate: SystemEstimate) -> float:
+    return min(float(estimate.grid.widths.mean()), estimate.data.interval / estimate.substeps)
+
+
+def _check_management(estimate: SystemEstimate, future: forecasting.Future, group: int) -> None:
+    states = list(estimate.model.states)
+    for k, name in enumerate(_series(estimate)):
+        if name not in states and (future.harvest[:, k].any() or future.stocking[:, k].any()):
+            raise InputError(f"Harvest and stocking act on the states, and {name!r} is none. Use {', '.join(states)}.")
+        if name in states and future.stocking[:, k].any() and estimate.data.absent[group, k]:
+            raise InputError(
+                f"{name!r} is absent from group {future.group!r}, so a forecast cannot stock it. To introduce it, use "
+                "simulate with first states."
+            )
+
+
+def _recent_states(
+    estimate: SystemEstimate, group: int, longest: float, errors: Floats, random: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Times that reach `longest` back from the last observation, and draws of the states then, given the unknowns."""
+    assert estimate.present is not None
+    equations, grid, (lags, by_unknown, root) = estimate.equations, estimate.grid, estimate.present
+    first, last = estimate.data.spans[group]
+    reach = min(longest, last - first)
+    time = np.linspace(last - reach, last, 1 + int(np.ceil(reach / _step(estimate))))
+    shift, logged = by_unknown[group] @ errors.T, np.array([[each.positive] for each in estimate.model.states.values()])
+    # A hidden state whose level rests on an unsure parameter goes with that parameter, not with its exponential.
+    shift = np.where(logged & (np.abs(shift) > 1), np.sign(shift) * (1 + np.log(np.maximum(np.abs(shift), 1))), shift)
+    at_lags = shift + root[group] @ random.standard_normal((root.shape[-1], len(errors)))
+    weights = np.column_stack([np.interp(time, last - lags, own) for own in np.eye(len(lags))])
+    centre = grid.interpolate(estimate.states, np.full(len(time), group), time)
+    scaled = centre[..., None] + np.tensordot(weights, at_lags, 1)
+    sizes = np.stack([equations.natural(name, scaled[:, k]) for name, k in equations.index.items()], axis=1)
+    return time, np.where(estimate.data.absent[group, :, None], 0.0, sizes)

@@ -1,0 +1,183 @@
+"""Running a system whose curves and parameters are known, and observing it."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Floats, as_floats
+from gradmatch.core.checks import flag, number, one_of
+from gradmatch.core.errors import ExplosionError, InputError
+from gradmatch.core.seeds import generator, resolve_seed
+from gradmatch.data.calendars import time_index, times_at
+from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.language.field import MOST_LAGS, Reader, VectorField
+from gradmatch.systems.problem.covariates import Course
+from gradmatch.systems.problem.data import Data
+from gradmatch.systems.problem.parts import detection_limit
+from gradmatch.systems.simulation.integration import Dynamics, Integrator, nodes_through
+
+# Nodes in a sampling interval, at the least. Delayed states are read between them by straight lines, which puts a
+# cycle of ten samples out by 0.05%.
+NODES = 8
+# The error allowed in a step. The first keeps three digits over ten cycles, and the second is lost in any noise.
+_TOLERANCE, _NOISY_TOLERANCE = 1e-5, 1e-3
+_MOST_NODES = 1_000_000  # about ten minutes' work
+_MOST_POISSON = 1e18  # numpy draws none with a larger mean
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """One group of a system, with nothing left unknown.
+
+    `noises` has the labels of `SystemFit.params`, and `limits` the detection limit of each column that has one.
+    """
+
+    field: VectorField
+    first: Floats
+    typical: Floats
+    noises: Mapping[str, Any]
+    limits: Mapping[str, float]
+    courses: Mapping[str, Course] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def fitted(cls, estimate: SystemEstimate, group: int) -> Self:
+        data, scales = estimate.data, estimate.equations.scales
+        return cls(
+            replace(estimate.field(group), n_lags=MOST_LAGS),
+            estimate.sizes[estimate.grid.first[group]],
+            np.array([scales.size[name] for name in estimate.model.states]) * ~data.absent[group],
+            {label: each.value for label, each in estimate.quantities.items() if "." in label},
+            _detection_limits(estimate),
+            data.courses_of(group),
+        )
+
+    def process(self, noisy: bool = True) -> Dynamics:
+        sd = [np.atleast_1d(self.noises[f"process_sd.{name}"] if noisy else 0.0) for name in self.field.model.states]
+        return Dynamics(self.field, self.courses, np.array(sd), self.typical[:, None])
+
+    def run(
+        self, start: float, time: Floats, step: float, random: np.random.Generator | None = None, runs: int = 1
+    ) -> Floats:
+        """The states at these times, shaped (runs, states, times), without the runs that explode.
+
+        They stood at `first` until `start`. With no `random` there is no noise.
+        """
+        if (time[-1] - start) / step + len(time) > _MOST_NODES:
+            raise InputError(f"The run would take over {_MOST_NODES:,} steps. End it sooner, or check the times.")
+        process, past = self.process(random is not None), self.first[None, :, None].repeat(runs, axis=2)
+        tolerance = _NOISY_TOLERANCE if process.noise_sd.any() else _TOLERANCE
+        nodes = nodes_through(self.field, self.courses, np.r_[start, time], step)
+        paths = Integrator(process, np.array([start]), past, nodes, tolerance, random or generator(0))
+        sizes = np.empty((runs, len(self.first), len(time)))
+        for k, end in enumerate(time.tolist()):
+            sizes[..., k] = paths.advance(end).T
+            if paths.exploded.all():
+                raise ExplosionError(
+                    f"The simulated system grew without bound before time {end:.6g}. Its curves go on as straight "
+                    "lines beyond the data, and may lack what would stop it. Use a shorter time or other first states.",
+                    end,
+                )
+        return sizes[~paths.exploded]
+
+    def observe(self, name: str, read: Reader, time: Any, random: np.random.Generator) -> tuple[Floats, Floats]:
+        """What a column measures, and its values with their errors. None is a slip."""
+        error, mean = self.field.model.observations[name].error, self.field.measured(name, read, time)
+        if error in ("poisson", "negative binomial"):
+            size = self.noises[f"size.{name}"] if error != "poisson" else None
+            clumped = mean if size is None else mean * random.gamma(size, 1 / size, mean.shape)
+            return mean, random.poisson(np.fmin(np.fmax(clumped, 0), _MOST_POISSON)).astype(float)
+        noise = self.noises[f"error_sd.{name}"] * random.standard_normal(mean.shape)
+        if error == "normal":
+            return mean, mean + noise
+        values = mean * np.exp(noise)
+        return mean, np.where(values < self.limits.get(name, 0.0), 0.0, values)
+
+    def table(self, time: Floats, sizes: Floats, random: np.random.Generator | None) -> dict[str, Floats]:
+        """The states, or with `random` the observed columns; and the covariates."""
+        model, read = self.field.model, self.process(False).reader(time, sizes)
+        columns = dict(zip(model.states, sizes, strict=True))
+        if random is not None:
+            columns = {name: self.observe(name, read, time, random)[1] for name in model.observations}
+        return columns | {name: read(name, 0.0) for name in model.covariates}
+
+
+def _detection_limits(estimate: SystemEstimate) -> dict[str, float]:
+    """Only a column that has held a zero is known to have one."""
+    data = estimate.data
+    return {
+        name: detection_limit(values)
+        for name, values in data.observed.items()
+        if estimate.model.observations[name].error == "lognormal"
+        and not values[data.scored(estimate.model, name)].all()
+    }
+
+
+def node_step(estimate: SystemEstimate, noisy: bool = False) -> float:
+    """The nodes are where noise is added and past states are kept. With neither, the fit's longest step serves."""
+    if not noisy and not any(node.lag for node in estimate.model.find("state")):
+        return float(estimate.grid.widths.max())
+    usual = float(estimate.grid.widths.mean())
+    return float(np.clip(estimate.data.interval / NODES, usual / 2, usual))
+
+
+def group_numbers(data: Data, group: Any) -> list[int]:
+    """That of one group, or of all."""
+    if group is not None and data.clock.group is None:
+        raise InputError("The data are one series, with no groups. Leave group out.")
+    return [
+        g for g, label in enumerate(data.labels) if group is None or label == one_of(str(group), "group", data.labels)
+    ]
+
+
+def named_numbers(given: Any, what: str, kind: str, names: Any) -> dict[str, float]:
+    """A user's mapping from some of `names` to numbers."""
+    if not isinstance(given, Mapping | pd.Series | None):
+        raise InputError(f"{what} must give a number for each {kind} by name, not {given!r}.")
+    pairs = () if given is None else given.items()
+    return {one_of(key, f"{kind} in {what}:", names): number(value, f"{key} in {what}") for key, value in pairs}
+
+
+def simulate(
+    estimate: SystemEstimate, time: Any, first: Any, group: Any, noisy: Any, sampled: Any, seed: int | None
+) -> pd.DataFrame:
+    data, model, seed = estimate.data, estimate.model, resolve_seed(seed)
+    noisy, sampled = flag(noisy, "process_noise"), flag(sampled, "sampling_error")
+    if (noisy or sampled) and estimate.method != "joint":
+        raise InputError('A two-step fit has no estimate of the noise. Fit again with method="joint".')
+    first, asked = named_numbers(first, "first", "state", model.states), None if time is None else _times(data, time)
+    for name in (name for name, size in first.items() if size < 0 and model.states[name].positive):
+        raise InputError(f"{name} in first cannot be negative, since the state is positive.")
+    parts = []
+    for g in group_numbers(data, group):
+        start, population = data.spans[g, 0], Population.fitted(estimate, g)
+        times = data.clock.time[(data.group == g) & (data.clock.time >= start)] if asked is None else asked
+        if first:
+            start, usual = times[0], np.array([estimate.equations.scales.size[name] for name in model.states])
+            sizes = np.array([first.get(name, size) for name, size in zip(model.states, population.first, strict=True)])
+            typical = np.maximum(np.where(sizes != 0, usual, population.typical), np.abs(sizes))
+            population = replace(population, first=sizes, typical=typical)
+        if times[0] < start:
+            raise InputError(f"The run starts at {data.clock._when(start)}. Ask for later times, or give first states.")
+        (sizes,) = population.run(start, times, node_step(estimate, noisy), generator(seed, g, 0) if noisy else None)
+        labels = {"time": time_index(data.clock, times)} | (
+            {} if data.clock.group is None else {"group": data.labels[g]}
+        )
+        parts.append(pd.DataFrame(labels | population.table(times, sizes, generator(seed, g, 1) if sampled else None)))
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs["seed"] = seed
+    return table
+
+
+def _times(data: Data, given: Any) -> Floats:
+    dated = data.clock.start_date is not None and np.asarray(given).dtype.kind not in "iuf"
+    try:
+        time = times_at(data.clock, pd.DatetimeIndex(given)) if dated else as_floats(given, "time")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"time must be a list of {'dates' if dated else 'numbers'}, like the data's.") from error
+    if time.ndim != 1 or not time.size or not np.isfinite(time).all() or (np.diff(time) <= 0).any():
+        raise InputError("time must be a list of increasing times, such as range(100).")
+    return time

@@ -1,0 +1,186 @@
+"""The warnings and notes that a fitted system carries."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gradmatch.core.errors import FitError
+from gradmatch.core.summary import figure
+from gradmatch.data.extinction import extinction_warnings
+from gradmatch.data.outliers import MAX_NAMED, WildCount, describe_changes, find_wild_counts, name_row, word_warning
+from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.language.model import SystemModel
+from gradmatch.systems.problem.data import Data
+from gradmatch.systems.problem.parts import detection_limit
+from gradmatch.systems.search.peak import lopsided
+from gradmatch.systems.solving.groups import group_warnings
+
+_WILD_RESIDUAL = 3.0  # standard deviations
+_VALUES_PER_PARAMETER = 3  # with fewer, AIC and intervals from the curvature are known to be unreliable
+
+
+def diagnosed(estimate: SystemEstimate, asked: SystemModel, refit: Callable[[Data], SystemEstimate]) -> SystemEstimate:
+    """With its warnings and notes. `asked` is the model as given. `refit` is called only if a value looks wild."""
+    warnings = [
+        *estimate.data.warnings,
+        *_convergence(estimate),
+        *estimate.warnings,
+        *map(_confounded, estimate.confounded),
+    ]
+    warnings += [*map(_weak, estimate.weak), *_held_noise(estimate, asked)]
+    warnings += [*_bounds(estimate), *_wild(estimate, refit), *_slips(estimate), *_extinct(estimate)]
+    if estimate.method == "joint":
+        warnings += [*estimate.misfit, *_few_values(estimate), *group_warnings(estimate)]
+        warnings += lopsided(estimate.profiles, estimate.model, estimate.residual_df)
+    read = [note for note in estimate.data.clock.notes if note not in warnings]
+    return replace(
+        estimate,
+        warnings=tuple(warnings),
+        notes=(*read, *_chosen(estimate, asked), *estimate.notes, *_notes(estimate), *_too_dense(estimate)),
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def _convergence(estimate: SystemEstimate) -> Iterator[str]:
+    if not estimate.converged:
+        yield (
+            "The fit did not converge, so none of its figures can be trusted. Fix or bound what the data leave open, "
+            "give starts, or try a simpler model."
+        )
+
+
+def _confounded(names: Sequence[str]) -> str:
+    if len(names) == 1:
+        return f"The data say almost nothing about {names[0]}, so its estimate means little. Fix it, or leave it out."
+    return (
+        f"The data cannot tell apart {listed(names)}: a change in one is made up by the rest, so their separate "
+        'estimates and bands mean little. Fix one, or give a curve the shape "zero at zero" if it trades a constant.'
+    )
+
+
+def _weak(names: Sequence[str]) -> str:
+    return f"The data only just tell apart {listed(names)}, so their intervals and bands may be too narrow."
+
+
+def _held_noise(estimate: SystemEstimate, asked: SystemModel) -> Iterator[str]:
+    for name, state in estimate.model.states.items():
+        if state.sd is not None and asked.states[name].sd is None:
+            yield (
+                f"The process noise of the hidden state {name} could not be estimated, and was held at "
+                f"{figure(state.sd)}. Try other values of its sd under [process], to see what depends on it."
+            )
+
+
+def _bounds(estimate: SystemEstimate) -> Iterator[str]:
+    for label, (value, se, _, lower, upper) in estimate.quantities.items():
+        for side, bound in (("lower", lower), ("upper", upper)):
+            if se != 0 and value == bound:
+                yield f"{label} is at its {side} bound, {figure(bound)}. The data may favour a value beyond it."
+
+
+def _wild(estimate: SystemEstimate, refit: Callable[[Data], SystemEstimate]) -> Iterator[str]:
+    data, places, cleaned = estimate.data, [], {}
+    wild: list[WildCount] = []
+    for name, values in data.observed.items():
+        found = () if estimate.model.observations[name].slips else find_wild_counts(data.clock._with(count=values))
+        if estimate.model.observations[name].error == "normal":  # under which a small value can be off by any factor
+            found = tuple(each for each in found if abs(estimate.columns[name].residual[each.row]) > _WILD_RESIDUAL)
+        cleaned[name] = np.where(np.isin(np.arange(len(values)), [each.row for each in found]), np.nan, values)
+        wild += found
+        places += [f"of {name} {name_row(data.clock, each.row)}" for each in found]
+    if wild:
+        try:
+            before, after = (_headline(each) for each in (estimate, refit(replace(data, observed=cleaned))))
+            moved = sorted(before.keys() & after.keys(), key=lambda k: (-abs(after[k] / before[k] - 1), k))[:3]
+            change = describe_changes({k: before[k] for k in moved}, after)
+        except FitError:
+            change = "the model cannot be fitted"
+        yield word_warning(wild, places, change) + " Or add slips = true to the column's entry under [observations]."
+
+
+def _headline(estimate: SystemEstimate) -> dict[str, float]:
+    return {k: each.value for k, each in estimate.quantities.items() if each.value and not k.startswith("first.")}
+
+
+def _slips(estimate: SystemEstimate) -> Iterator[str]:
+    data = estimate.data
+    named = [
+        f"{data.observed[name][row]:.10g} of {name} {name_row(data.clock, row)} "
+        f"(the fit has {figure(column.fitted[row])})"
+        for name, column in estimate.columns.items()
+        for row in np.flatnonzero(column.slip > 0.5).tolist()
+    ]
+    if named:
+        more = [f"{len(named) - MAX_NAMED} more"] * (len(named) > MAX_NAMED)
+        yield f"Taken for slips, and given almost no weight: {listed(named[:MAX_NAMED] + more)}. Check your records."
+
+
+def _extinct(estimate: SystemEstimate) -> Iterator[str]:
+    for name, observation in estimate.model.observations.items():
+        values = estimate.data.observed[name]
+        if (values > 0).any() and all(
+            estimate.model.states[node.name].positive for node in observation.tree.find("state")
+        ):
+            limit = figure(detection_limit(values))
+            meaning = "is taken for a size below" if observation.error == "lognormal" else "is likeliest below about"
+            yield from extinction_warnings(
+                estimate.data.clock._with(count=values, name=name),
+                f"A state of this model never reaches zero, and a zero {meaning} the detection limit, {limit}. So the "
+                "later states, and any recovery in a forecast, are of a population that may be gone, and the zeros "
+                "distort the rates and the noise. Fit again without them, to see how much.",
+            )
+
+
+def _few_values(estimate: SystemEstimate) -> Iterator[str]:
+    values = sum(int(np.isfinite(column.fitted).sum()) for column in estimate.columns.values())
+    if values < _VALUES_PER_PARAMETER * estimate.n_params:
+        yield f"{estimate.n_params:.3g} parameters rest on only {values} values, so intervals and AIC are rough."
+
+
+def _chosen(estimate: SystemEstimate, asked: SystemModel) -> Iterator[str]:
+    model, chosen = estimate.model, []
+    for name, each in model.observations.items():
+        chosen += [f"{each.error} errors for {name}"] * (each.error != asked.observations[name].error)
+        chosen += [f"slips in {name}"] * (each.slips != asked.observations[name].slips)
+    for name, state in model.states.items():
+        if state.noise != asked.states[name].noise:
+            chosen.append(f"demographic noise for {name} (the variance of its log is process_sd squared over its size)")
+    if chosen:
+        yield f"The data chose {listed(chosen)}. The model file can set these by hand."
+
+
+def _too_dense(estimate: SystemEstimate) -> Iterator[str]:
+    """An error of well under one individual gives a whole count a density above 1, which no probability can match."""
+    for name, observation in estimate.model.observations.items():
+        values = estimate.data.observed[name][estimate.data.scored(estimate.model, name)]
+        sd, counts = estimate.quantities.get(f"error_sd.{name}"), values[values > 0]
+        if sd is not None and counts.size and (values == np.round(values)).all():
+            least_error = sd.value * (counts.min() if observation.error == "lognormal" else 1.0)
+            if least_error * np.sqrt(2 * np.pi) < 1:
+                yield (
+                    f"{name} holds whole numbers, and its smallest have an error of well under one. That flatters the "
+                    f"AIC, so do not compare it with a fit that gives {name} Poisson or negative binomial errors."
+                )
+
+
+def _notes(estimate: SystemEstimate) -> Iterator[str]:
+    data = estimate.data
+    for k, name in enumerate(estimate.model.states):
+        if groups := [repr(label) for label, absent in zip(data.labels, data.absent[:, k], strict=True) if absent]:
+            yield f"{name} is zero throughout group{'s' * (len(groups) > 1)} {listed(groups)}, and so absent."
+    for name, observation in estimate.model.observations.items():
+        zeros = int((data.observed[name][data.scored(estimate.model, name)] == 0).sum())
+        if zeros and observation.error == "lognormal":
+            yield (
+                f"{name} has {zeros} {'zero' if zeros == 1 else 'zeros'}, taken to mean too few to detect. The "
+                f"detection limit is {figure(detection_limit(data.observed[name]))}."
+            )
+    if estimate.method == "two-step":
+        yield (
+            "The two-step method matches the equations to the slopes of smoothed series. It is quick, but smoothing "
+            'flattens the curves, and it has no likelihood or intervals. Use method="joint" for figures to report.'
+        )

@@ -1,0 +1,225 @@
+"""What the solvers found, as a `SystemEstimate` in the data's units."""
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats, frozen
+from gradmatch.latent.parts.grid import Grid
+from gradmatch.systems.estimate import ColumnFit, Quantity, Rival, SystemEstimate, label
+from gradmatch.systems.problem.curves import SystemCurve
+from gradmatch.systems.problem.equations import Equations
+from gradmatch.systems.problem.grids import SUBSTEPS, read_nodes
+from gradmatch.systems.problem.parts import column_unit, noise_unit, standardised_residuals
+from gradmatch.systems.search.first_guess import FirstGuess
+from gradmatch.systems.search.latest_states import present_states
+from gradmatch.systems.search.matching import Match
+from gradmatch.systems.search.misfit import misfit_warnings
+from gradmatch.systems.search.modes import Mode
+from gradmatch.systems.search.peak import WORTH_HAVING, highest_loglik, vaguest_profile
+from gradmatch.systems.search.race import Found
+from gradmatch.systems.search.regridding import too_coarse
+from gradmatch.systems.search.starts import LAG_STEP
+from gradmatch.systems.solving.confounding import WEAK, confounded_sets
+
+_SMOOTHING_DF = 1.0  # the most that the choice of one smoothness can count, being one number
+_AT_BOUND = 1e-6  # of a parameter's standard error or scale: what the solver's rounding leaves
+_NOTICED = 0.1  # a smaller difference between two log-likelihoods needs no note
+_LEAST_DF = 2.0  # with more unknowns than values, intervals are as wide as this makes them
+
+
+def joint_estimate(found: Found, seed: int) -> SystemEstimate:
+    mode = found.mode
+    equations, posterior, grid = mode.equations, mode.posterior, mode.grid
+    model, data = equations.model, equations.data
+    arguments = equations.arguments(grid, posterior.states, posterior.params)
+    confounded = confounded_sets(equations, posterior.params, posterior.information, arguments)
+    weak = confounded_sets(equations, posterior.params, posterior.information, arguments, WEAK)
+
+    df = posterior.degrees_of_freedom
+    # Choosing a curve's smoothness is fitting too. Without this count AIC favours free curves (Wood and others 2016).
+    counted = np.sum(posterior.information @ posterior.full_root * posterior.full_root, axis=1)
+    free_first = int((~data.absent & np.array([state.first is None for state in model.states.values()])).sum())
+    in_mean = free_first + sum(
+        float(np.clip(counted[part].sum(), df[part].sum(), df[part].sum() + _SMOOTHING_DF))
+        if name in model.curves
+        else part.stop - part.start
+        for name, part in equations.slices.items()
+    )
+    n_values = sum(len(series.values) for series in posterior.model.observations)
+    residual_df = max(n_values - in_mean, _LEAST_DF)
+    # Maximum likelihood variances take no account of what was fitted, so their standard errors are too small.
+    widening = 1.0 if posterior.model.restricted or not posterior.variances else (n_values / residual_df) ** 0.5
+    # Rival fits may stand anywhere along what is confounded, so their differences then say nothing of the error.
+    root = posterior.full_root if mode.averaged_root is None or confounded else mode.averaged_root
+    root, state_sd = widening * root, widening * posterior.state_sd
+    undetermined = {name for names in confounded for name in names}
+    quantities = _parameters(equations, posterior.params, np.linalg.norm(root, axis=1))
+    quantities |= {name: each._replace(se=np.nan) for name, each in quantities.items() if name in undetermined}
+    jacobian = sum(len(data.scored(model, name)) * np.log(column_unit(equations, name)) for name in model.observations)
+    comparable = len(grid) == found.nodes  # what the search saw on another grid may owe its height to that grid
+    nested = {
+        other: highest_loglik(other) for _, other in found.rivals if other.equations.at_least_delay and comparable
+    }
+    highest = max([highest_loglik(mode), *nested.values()])
+    if comparable and posterior.model.restricted and found.highest > highest + WORTH_HAVING:
+        highest = found.highest
+    loose = {name for names in weak for name in names} | undetermined
+    note = (
+        "The log-likelihood is the highest that the model reaches, so that AICs can be compared. The estimates of the "
+        f"noise allow for the number of parameters, and with them it is {posterior.log_likelihood - jacobian:.2f}."
+    )
+    errors = {name: each.se for name, each in quantities.items() if name in equations.slices and name not in loose}
+    profiles = vaguest_profile(mode, errors, residual_df)
+    return SystemEstimate(
+        equations=equations,
+        method="joint",
+        grid=grid,
+        substeps=_substeps(equations, grid),
+        unknowns=_within_bounds(equations, posterior.params),
+        root=root,
+        states=posterior.states,
+        state_sd=state_sd,
+        curves=_curves(equations, posterior.params, arguments, df),
+        quantities=quantities | _first_states(equations, grid, posterior.states, state_sd) | _noises(mode),
+        columns={name: _column(mode, k, name) for k, name in enumerate(model.observations)},
+        loglik=highest - jacobian,
+        n_params=in_mean
+        + len(posterior.variances)
+        - len(model.curves)
+        + sum(bool(o.slips) for o in model.observations.values()),
+        residual_df=residual_df,
+        converged=posterior.converged and found.sure,
+        misfit=tuple(misfit_warnings(mode)),
+        seed=seed,
+        present=present_states(equations, posterior, widening),
+        warnings=(*found.warnings, *too_coarse(mode)),
+        notes=(note,) * bool(highest > posterior.log_likelihood + _NOTICED),
+        profiles=profiles,
+        rivals=tuple(
+            _rival(min(behind, highest - nested.get(other, -np.inf)), other, widening) for behind, other in found.rivals
+        ),
+        confounded=confounded,
+        weak=tuple(names for names in weak if len(names) > 1 and undetermined.isdisjoint(names)),
+    )
+
+
+def two_step_estimate(first: FirstGuess, equations: Equations, match: Match, seed: int) -> SystemEstimate:
+    """It has no likelihood, and no standard errors: those of the regression would ignore the error in the smooth."""
+    unknown, data, columns = np.full(equations.size, np.nan), equations.data, {}
+    arguments = equations.arguments(first.grid, first.states, match.unknowns)
+    for name, smooth in first.smooths.items():
+        rows = data.scored(equations.model, name)
+        values, fitted = (
+            data.observed[name][rows],
+            read_nodes(first.grid, smooth.values, data.clock.time[rows], data.group[rows]),
+        )
+        residual = np.log(np.where(values > 0, values, np.nan) / fitted) if smooth.logged else values - fitted
+        columns[name] = _spread(equations, name, fitted, residual / smooth.sd, np.zeros(len(rows)))
+    return SystemEstimate(
+        equations=equations,
+        method="two-step",
+        grid=first.grid,
+        substeps=_substeps(equations, first.grid),
+        unknowns=_within_bounds(equations, match.unknowns),
+        root=unknown[:, None],
+        states=first.states,
+        state_sd=np.full(first.states.shape, np.nan),
+        curves=_curves(equations, match.unknowns, arguments, unknown),
+        quantities=_parameters(equations, match.unknowns, unknown),
+        columns=columns,
+        loglik=np.nan,
+        n_params=np.nan,
+        residual_df=np.nan,
+        converged=match.converged,
+        seed=seed,
+        confounded=confounded_sets(equations, match.unknowns, match.information, arguments),
+    )
+
+
+def _rival(behind: float, mode: Mode, widening: float) -> Rival:
+    errors = widening * np.linalg.norm(mode.posterior.full_root, axis=1)
+    unknowns = mode.posterior.params.copy()
+    if pinned := mode.equations.pinned:
+        # It stands for the values halfway to its neighbours, which at 95% is two standard errors.
+        unknowns[pinned[0]], errors[pinned[0]] = pinned[1], LAG_STEP / 4
+    quantities = _parameters(mode.equations, unknowns, errors)
+    return Rival(behind, {name: (each.value, each.se) for name, each in quantities.items()})
+
+
+def _substeps(equations: Equations, grid: Grid) -> int:
+    return max(round(len(grid.steps) / sum(len(own) - 1 for own in equations.data.times)), SUBSTEPS)
+
+
+def _within_bounds(equations: Equations, unknowns: Floats) -> Floats:
+    """The solver's rounding can leave an estimate just past its bound, as a delay or a rate just below zero."""
+    return np.asarray(np.clip(unknowns, *equations.bounds))
+
+
+def _curves(equations: Equations, unknowns: Floats, arguments: dict[str, Floats], df: Floats) -> dict[str, SystemCurve]:
+    curves = {}
+    for name, space in equations.spaces.items():
+        part, x = equations.slices[name], arguments[name] if arguments[name].size else space.sites
+        coefficients = frozen((unknowns * equations.units)[part])
+        curves[name] = SystemCurve(name, (float(x.min()), float(x.max())), float(df[part].sum()), space, coefficients)
+    return curves
+
+
+def _parameters(equations: Equations, unknowns: Floats, errors: Floats) -> dict[str, Quantity]:
+    found, (lower, upper) = {}, equations.bounds
+    for name, parameter in equations.model.parameters.items():
+        if parameter.fixed is not None:
+            found[name] = Quantity(parameter.fixed, 0.0)
+            continue
+        for k, group in enumerate(equations.data.labels if parameter.per_group else [""], equations.slices[name].start):
+            value, se, least, most = (float(each[k] * equations.units[k]) for each in (unknowns, errors, lower, upper))
+            least, most = max(least, parameter.lower), min(most, parameter.upper)
+            slack = _AT_BOUND * np.fmin(se, equations.scales.size[name])
+            value = least if value <= least + slack else most if value >= most - slack else value
+            found[label(name, group)] = Quantity(value, se, False, least, most)
+    return found
+
+
+def _first_states(equations: Equations, grid: Grid, states: Floats, state_sd: Floats) -> dict[str, Quantity]:
+    found = {}
+    for k, (name, state) in enumerate(equations.model.states.items()):
+        for g, (group, node) in enumerate(zip(equations.data.labels, grid.first, strict=True)):
+            if not equations.data.absent[g, k]:
+                se = float(state_sd[node, k]) * (1.0 if state.positive else equations.scales.size[name])
+                estimated = Quantity(float(equations.natural(name, states[node, k])), se, state.positive)
+                found[label(f"first.{name}", group)] = estimated if state.first is None else Quantity(state.first, 0.0)
+    return found
+
+
+def _noises(mode: Mode) -> dict[str, Quantity]:
+    equations, posterior, found = mode.equations, mode.posterior, {}
+
+    def power_of(variance: str, power: float, unit: float, given: float | None) -> Quantity:
+        if given is not None:
+            return Quantity(given, 0.0)
+        return Quantity(
+            unit * posterior.variances[variance] ** power, abs(power) * posterior.log_variance_se[variance], True
+        )
+
+    for name, state in equations.model.states.items():
+        found[f"process_sd.{name}"] = power_of(f"process {name}", 0.5, noise_unit(equations, name), state.sd)
+    for k, (name, each) in enumerate(equations.model.observations.items()):
+        if each.error == "negative binomial":
+            found[f"size.{name}"] = power_of(f"series {k} power 2", -1, 1.0, each.size)
+        elif each.error != "poisson":
+            found[f"error_sd.{name}"] = power_of(f"series {k} power 0", 0.5, column_unit(equations, name), each.sd)
+        if each.slips:
+            found[f"slip_rate.{name}"] = Quantity(posterior.sites[k].slip_rate)
+    return found
+
+
+def _column(mode: Mode, k: int, name: str) -> ColumnFit:
+    sites = mode.posterior.sites[k]
+    mean = sites.fitted.mean
+    fitted = np.exp(mean) if sites.series.density.log_link else mean * column_unit(mode.equations, name)
+    return _spread(mode.equations, name, fitted, standardised_residuals(sites), sites.slip_probability)
+
+
+def _spread(equations: Equations, name: str, *parts: Floats) -> ColumnFit:
+    """From the scored rows to all of them."""
+    table = np.full((len(parts), len(equations.data.clock)), np.nan)
+    table[:, equations.data.scored(equations.model, name)] = parts
+    return ColumnFit(*frozen(table))
