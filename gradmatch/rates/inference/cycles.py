@@ -4,6 +4,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.data.counts import Counts
+from gradmatch.inference import autocorrelation
 from gradmatch.rates.gradient.spacing import count_interval
 
 _LEAST_PEAK = 0.1
@@ -12,15 +13,9 @@ _LEAST_PEAK = 0.1
 def correlogram(counts: Counts) -> tuple[Floats, float]:
     """The autocorrelation at each number of steps up to half the series, and the step. Gaps are skipped."""
     counts = counts._without_strays()
-    time, values = counts.time[counts.observed], counts.count[counts.observed] - np.nanmean(counts.count)
+    time = counts.time[counts.observed]
     step = max(count_interval(counts), np.ptp(time) / 1e6)
-    places = np.round((time - time[0]) / step).astype(int)
-    sums = [
-        np.fft.irfft(np.abs(np.fft.rfft(np.bincount(places, each), 2 * (places[-1] + 1))) ** 2)[: places[-1] // 2 + 2]
-        for each in (values, np.ones(len(values)))
-    ]
-    covariance = np.where(sums[1] > 0.5, sums[0] / np.maximum(sums[1], 0.5), 0.0)
-    return covariance / max(covariance[0], 1e-300), step
+    return autocorrelation.correlogram(time, counts.count[counts.observed], step), step
 
 
 def period_of(counts: Counts) -> float:

@@ -22,6 +22,7 @@ from gradmatch.dynamics.rate_forms import LinearRate, encode
 from gradmatch.dynamics.spread import fastest_rate, weighted_lags
 from gradmatch.forecasting.forecaster import EXPLODED, Origin
 from gradmatch.forecasting.future import Future, SamplePaths
+from gradmatch.inference.draws import draw_errors
 from gradmatch.rates.inference.forecast_basis import ForecastBasis, forecast_basis
 from gradmatch.rates.inference.future_noise import draw_noises
 from gradmatch.rates.inference.simulation import CEILING
@@ -31,7 +32,6 @@ from gradmatch.rates.refinement.curves import DELAY, SPREAD
 from gradmatch.rates.refinement.refining import as_estimate
 from gradmatch.rates.refinement.solving import SolvedRefinement
 from gradmatch.splines.basis import Spline
-from gradmatch.splines.program import moved_within
 
 _PATHS = 2000  # these fix a 95% limit to 6% of a standard deviation
 _TOLERANCE = 1e-3  # of a step of the solver: far below any forecast's own error
@@ -102,9 +102,11 @@ class RateForecaster:
     def sample_paths(self, future: Future, count: int, random: np.random.Generator) -> SamplePaths:
         joint, group = self.joint, self._labels.index(future.group)
         (rows, _), step, prior = self.fit.counts._parts()[group], self.found.step, joint.posterior.model.parameters
-        normals = random.standard_normal((count, joint.root.shape[1]))
         room = prior.bounds - prior.constraints @ joint.selection.params
-        params = joint.selection.params + moved_within(normals, joint.root, prior.constraints, room) @ joint.root.T
+        params = (
+            joint.selection.params
+            + draw_errors(joint.root, count, random, constraints=(prior.constraints, room)).errors
+        )
         errors = params - joint.posterior.params
         params += random.standard_normal((count, 1)) * self._basis.drift
         lags = self._lags(params)

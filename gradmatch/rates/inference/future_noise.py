@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gradmatch.core.arrays import Floats
+from gradmatch.inference.draws import draw_sd_ratios
 from gradmatch.rates.records.refinement import Refinement
 from gradmatch.rates.refinement.solving import SolvedRefinement
 
@@ -88,11 +89,9 @@ class Noises:
 
 
 def draw_noises(joint: SolvedRefinement, found: Refinement, count: int, random: np.random.Generator) -> Noises:
-    """Each is drawn as a standard deviation. The log of one near zero is so unsure that its draws would be huge."""
     posterior, every = joint.posterior, np.ones(count)
-    zero, covariance = np.zeros(len(posterior.variances)), posterior.log_variance_covariance
-    errors = random.multivariate_normal(zero, covariance, count, check_valid="ignore")
-    factor = dict(zip(posterior.variances, np.abs(1 + errors.T / 2), strict=True))
+    ratios = draw_sd_ratios(posterior.log_variance_covariance / 4, count, random)
+    factor = dict(zip(posterior.variances, ratios, strict=True))
     of_errors = np.column_stack([factor.get(f"series 0 power {power}", every) for power in (1, 2)])
     return Noises(
         found,

@@ -9,6 +9,7 @@ from gradmatch.data.checks import count_warnings
 from gradmatch.data.counts import Counts
 from gradmatch.data.covariates import covariate_warnings
 from gradmatch.data.sampling import Sampling
+from gradmatch.inference.autocorrelation import serial_correlation
 from gradmatch.rates.gradient.spacing import local_intervals
 from gradmatch.rates.records.estimate import RateEstimate
 
@@ -63,8 +64,7 @@ def _about_the_data(fit: RateEstimate) -> Iterator[str]:
     if fit.n_rows < _ROWS_PER_CURVE * len(fit.curves):
         yield f"Only {fit.n_rows} rows were used, so the curves are very uncertain."
     values = fit.counts.count[fit.counts.observed]
-    centred = values - values.mean()
-    if (persistence := centred[1:] @ centred[:-1] / (centred @ centred)) < _MIN_PERSISTENCE:
+    if (persistence := serial_correlation(values - values.mean())) < _MIN_PERSISTENCE:
         yield (
             f"Successive counts are only weakly related (correlation {persistence:.2f}). The series is too noisy "
             "or too coarsely sampled for its gradient to be trusted."

@@ -15,13 +15,13 @@ from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
 from gradmatch.rates.gradient.estimator import Gradient, check_groups
 from gradmatch.rates.matching.diagnostics import fit_warnings
-from gradmatch.rates.records.autocorrelation import ORDER, whitening
 from gradmatch.rates.records.averaging import with_averages
 from gradmatch.rates.records.curve import RateCurve
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.rows import END_ROWS, Rows, describe_left_out, predictors, select_rows
 from gradmatch.rates.records.settings import RateSettings
 from gradmatch.rates.records.terms import Effect, drivers
+from gradmatch.rates.records.whitening import ORDER, whitening
 from gradmatch.splines.additive import AdditiveModel
 from gradmatch.splines.fitting import fit_additive
 from gradmatch.splines.program import Moments

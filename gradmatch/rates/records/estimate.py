@@ -13,9 +13,9 @@ from gradmatch.core.version import __version__
 from gradmatch.data.counts import Counts
 from gradmatch.data.sampling import Sampling
 from gradmatch.dynamics.rate_forms import LinearRate
+from gradmatch.inference.autocorrelation import autocorrelation
 from gradmatch.rates.gradient.estimator import Gradient
 from gradmatch.rates.gradient.spacing import end_to_end, lag_step
-from gradmatch.rates.records.autocorrelation import autocorrelation, whitening
 from gradmatch.rates.records.averaging import with_averages
 from gradmatch.rates.records.correction import SimexCorrection
 from gradmatch.rates.records.curve import RateCurve
@@ -24,6 +24,7 @@ from gradmatch.rates.records.refinement import Refinement
 from gradmatch.rates.records.rows import Rows, predictors
 from gradmatch.rates.records.settings import RateSettings
 from gradmatch.rates.records.terms import Effect, drivers
+from gradmatch.rates.records.whitening import whitening
 from gradmatch.splines.additive import AdditiveModel, LinearConstraints, whiten
 from gradmatch.splines.basis import Spline
 from gradmatch.splines.moran import morans_i, nearest_rows

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.splines.program import moved_within
+from gradmatch.inference import draws
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.expressions import SPREADS, Node
 from gradmatch.systems.language.field import Reader, VectorField
@@ -19,7 +19,6 @@ from gradmatch.systems.problem.curves import Piecewise
 _NUDGE = 1e-3
 # A standard deviation of this many scales is no longer the data's, but that of the prior which keeps the fit finite.
 _UNINFORMED = 10.0
-_MOST_REDRAWS = 30  # enough for three parameters at their bounds; what is left is moved, as for shapes
 _LEAST_DF = 4.0  # with fewer, the tails of the t distribution would reach far beyond where the curvature holds
 
 
@@ -54,24 +53,15 @@ def _extended(centre: Any, nudged: Any) -> Any:
 
 
 def draw_errors(estimate: SystemEstimate, count: int, random: np.random.Generator) -> Floats:
-    """Errors of the unknowns, a row for each draw.
-
-    One that breaks a bound is drawn again. Shapes are too many for that, so a draw is moved until it has them.
-    """
+    """Errors of the unknowns, a row for each draw."""
     if not estimate.equations.size:
         return np.zeros((count, 0))
     axes, sizes, _ = np.linalg.svd(estimate.root, full_matrices=False)
     # What the data cannot tell apart has no effect on what is observed, so it is held at the estimate.
     root = axes * np.where(bool(estimate.confounded) & (sizes > _UNINFORMED), 0.0, sizes)
-    df = max(estimate.residual_df, _LEAST_DF)
-    (lower, upper), normals, again = estimate.equations.bounds, np.empty((count, len(sizes))), np.arange(count)
-    for _ in range(_MOST_REDRAWS):
-        widening = np.sqrt(df / random.chisquare(df, (len(again), 1)))
-        normals[again] = widening * random.standard_normal((len(again), len(sizes)))
-        drawn = estimate.unknowns + normals[again] @ root.T
-        again = again[((drawn < lower) | (drawn > upper)).any(axis=1)]
-    rows, limits = estimate.equations.constraints
-    return moved_within(normals, root, rows, limits - rows @ estimate.unknowns) @ root.T
+    (lower, upper), (rows, limits), at = estimate.equations.bounds, estimate.equations.constraints, estimate.unknowns
+    df, bounds = max(estimate.residual_df, _LEAST_DF), (lower - at, upper - at)
+    return draws.draw_errors(root, count, random, df=df, bounds=bounds, constraints=(rows, limits - rows @ at)).errors
 
 
 def drawn_field(estimate: SystemEstimate, group: int, errors: Floats) -> DrawnField:
@@ -104,14 +94,11 @@ def _each_curve(functions: Piecewise, coefficients: Floats, x: Floats, derivativ
 
 
 def draw_noises(estimate: SystemEstimate, count: int, random: np.random.Generator) -> dict[str, Floats]:
-    """The process noises and the observations' errors, by label.
-
-    Each is drawn as a standard deviation. The log of one that may be zero is so unsure that its draws would be huge.
-    """
+    """The process noises and the observations' errors, by label."""
     drawn = {}
     for label, each in estimate.quantities.items():
         kind = label.partition(".")[0] if "." in label else ""
         if power := {"process_sd": 1, "error_sd": 1, "size": -2}.get(kind):
-            spread = np.nan_to_num(each.se) / abs(power)
-            drawn[label] = each.value * np.abs(1 + spread * random.standard_normal(count)) ** power
+            log_sd_variance = np.array([[np.nan_to_num(each.se) / power]]) ** 2
+            drawn[label] = each.value * draws.draw_sd_ratios(log_sd_variance, count, random)[0] ** power
     return drawn

@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import toeplitz
 
 import gradmatch as gm
-from gradmatch.rates.records.autocorrelation import whitening
+from gradmatch.rates.records.whitening import whitening
 from gradmatch.splines.additive import whiten
 
 from helpers import culture, errors, true_birth, true_death

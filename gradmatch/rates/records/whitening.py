@@ -1,6 +1,6 @@
-"""Residuals that are correlated in time: measuring that, and generalised least squares.
+"""Generalised least squares, for residuals that are correlated in time.
 
-For the latter, each row is replaced by its part that the `ORDER` rows before it do not predict, given the
+Each row is replaced by its part that the `ORDER` rows before it do not predict, given the
 residuals' autocorrelation at their actual distances in time. On a regular series that is the exact
 whitening of an autoregression; it also copes with gaps, and costs nothing more than linear.
 """
@@ -13,18 +13,6 @@ from gradmatch.rates.gradient.spacing import end_to_end, lag_step
 
 ORDER = 3  # a gradient draws on about three counts on each side
 _LEAST_EIGENVALUE = 0.05  # so that whitening magnifies no variance more than twentyfold
-
-
-def autocorrelation(time: Floats, values: Floats, step: float, lags: int) -> Floats:
-    """At 1 to `lags` steps, pairing values by their times to the nearest step. NaN with no pairs."""
-    centred = values - values.mean()
-    sums = np.concatenate([[0.0], np.cumsum(centred)])
-    result = np.full(lags, np.nan)
-    for lag in range(1, lags + 1):
-        first, last = (np.searchsorted(time, time + (lag + side) * step) for side in (-0.499, 0.501))
-        if (pairs := (last - first).sum()) and centred.any():
-            result[lag - 1] = centred @ (sums[last] - sums[first]) / pairs / centred.var()
-    return np.clip(result, -1, 1)
 
 
 def whitening(counts: Counts, index: Indices, correlation: Floats | None) -> Floats | None:
