@@ -1,13 +1,14 @@
 """What every result can do: summarise, plot, save and report itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from gradmatch.core.charts import Charts
 from gradmatch.core.checks import one_of
 from gradmatch.core.storage.files import PathLike
+from gradmatch.core.storage.records import Record
 from gradmatch.core.storage.saving import write_saved
 from gradmatch.core.summary import Summary
 
@@ -22,7 +23,7 @@ def _drawing() -> Any:
     return drawing
 
 
-class Result(ABC):
+class Result(Record, ABC):
     """An immutable result."""
 
     _kind: ClassVar[str]
@@ -42,13 +43,6 @@ class Result(ABC):
     @abstractmethod
     def _tables(self) -> dict[str, Any]:
         """The DataFrames that a report writes, by file name without its ending."""
-
-    @abstractmethod
-    def _to_record(self) -> dict[str, Any]: ...
-
-    @classmethod
-    @abstractmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self: ...
 
     def _check(self) -> None:
         """Use every part of a result that was just opened, so that damage is found then and not when it is shown."""
