@@ -1,37 +1,45 @@
-"""Profile-likelihood intervals for any smooth log-likelihood on a box.
+"""Profile-likelihood intervals for any smooth log-likelihood.
 
-An end of such an interval is the most extreme value of a parameter among the points whose log-likelihood is
+An end of such an interval is the most extreme value of a parameter in the `Region` of points whose log-likelihood is
 within a set drop of the maximum. Posed that way (Wu and Neale 2012), it takes one constrained optimisation, it holds
-for any function of the coordinates, and it stops at the edge of the box by itself. On a curved ridge that optimisation
+for any function of the coordinates, and it stops at the edge of a box by itself. On a curved ridge that optimisation
 goes astray or stops short, so an end that is not plainly right is followed outwards, one value at a time.
+
+A model with a few parameters calls `Region.extremes`, which does all of that. Following a ridge measures the curvature
+at every stride, which is too dear for a hundred parameters. Such a model calls `Region.search` for each limit, with the
+exact gradient of its parameter, and reads its limits from `Region.visited`, where each search can extend them all.
+For a restricted likelihood, make the region on that surface, with its floor measured from that surface's maximum.
 """
 
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import combinations, compress
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
 from operator import itemgetter
-from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 from scipy.special import stdtrit
 
 from gradmatch.core.arrays import Floats
+from gradmatch.inference.maximising import (
+    DIFFERENCE,
+    IMPOSSIBLE,
+    TOLERANCE,
+    Batched,
+    Objective,
+    Search,
+    Surface,
+    curvature,
+    differenced,
+    maximise,
+)
 
-# A function of many points at once: a row of the result for each row of the argument.
-Batched = Callable[[Floats], Floats]
-_Visit = tuple[Floats, float]  # a point and its height
-_HEIGHT = itemgetter(1)
-
-IMPOSSIBLE = -1e10  # stands for a log-likelihood of minus infinity, which optimisers cannot subtract
-_WALL = 1e6  # the cost per count of an impossible point: high, yet low enough for a line search to back away from
-_LEVEL = 5e-3  # a slope per count at which the maximum of a hundred counts is about 0.001 higher
-_DIFFERENCE = 1e-6  # near the cube root of the rounding error, as suits a central difference
+_LOGLIK = itemgetter(1)  # of a visit, which is a point and its log-likelihood
 # A point this far below the contour counts as on it. That moves a 95% limit by 0.001 standard errors.
 _SLACK = 2e-3
 # In standard errors. A nearly quadratic likelihood has its 95% limits within the first. The second counts as no limit.
 _NEAR, ENDLESS = 4.0, 1e3
+_FIRST_STEP = 2.0  # in standard errors, which is about where a 95% limit lies
+_LEAST_ITERATIONS = 30  # that a search is charged for each start, so that one which fails at once is not tried for ever
 _FACING = 0.999  # a cosine, at which a limit on a round contour is short by a thousandth
 _SAME_END = 0.05  # in standard errors: two searches that end this close have found one limit
 _RETRIES = 2  # strides that are tried again from the maximum; later ones only close in on the contour
@@ -41,127 +49,105 @@ _MOST_STRIDES = 80  # doubling reaches ENDLESS in a dozen; the rest are for thos
 
 
 @dataclass(frozen=True)
-class Surface:
-    """A log-likelihood that gives its value and gradient at a point, and the box in which points lie."""
+class Region:
+    """The points at which a `surface` reaches a `floor`. `visited` gathers those that `search` has met."""
 
-    evaluate: Callable[[Floats], tuple[float, Floats]]
-    lower: Floats
-    upper: Floats
+    surface: Surface
+    axes: Floats
+    floor: float
+    visited: list[Floats] = field(default_factory=list)
 
-    @classmethod
-    def by_differences(cls, loglik: Batched, lower: Floats, upper: Floats) -> Self:
-        return cls(lambda point: _differentiate(loglik, point, lower, upper), lower, upper)
+    def search(
+        self, target: Objective, start: Floats, lead: float = 0.0, iterations: int = 60, tolerance: float = TOLERANCE
+    ) -> tuple[Floats, bool]:
+        """The point at which `target` is greatest, by constrained optimisation, and whether that converged.
 
-    def maximise(self, start: Floats) -> tuple[Floats, float, bool]:
-        """The maximum of a log-likelihood per count that is uphill of a point, its height, and whether it is level."""
-
-        def cost(point: Floats) -> tuple[float, Floats]:
-            value, gradient = self.evaluate(point)
-            return (
-                (-value, -gradient) if value > -_WALL and np.abs(gradient).max() < -IMPOSSIBLE else (_WALL, 0 * point)
-            )
-
-        bounds, options = Bounds(self.lower + 0 * start, self.upper + 0 * start), {"ftol": 1e-11, "maxiter": 300}
-        with np.errstate(all="ignore"):
-            run = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-            point = min(run.x, start, key=lambda each: cost(each)[0])
-            value, gradient = cost(point)
-        slope = np.abs(gradient * (self.lower < point) * (point < self.upper)).max()
-        return point, -value, bool(slope < _LEVEL and value < _WALL)
-
-    def climb(self, start: Floats, axes: Floats) -> tuple[Floats, float]:
-        """The maximum uphill of a point, and its height. `axes` are about one standard error long."""
-        return max(self._search(start, axes)[0], key=_HEIGHT)
-
-    def axes(self, point: Floats) -> Floats:
-        """Directions one standard error long by the curvature, and at most of unit length where it is flat."""
-        return self._axes_along(point, np.eye(len(point)))
-
-    def _axes_along(self, point: Floats, axes: Floats, longest: float = 1.0) -> Floats:
-        """The same, from differences along other `axes`, and at most `longest` times their length."""
-        steps = 100 * _DIFFERENCE * axes.T
-        room = 2 * np.abs(steps).max(axis=0)
-        inner = np.clip(point, self.lower + room, self.upper - room)
-        changes = np.array([self.evaluate(inner - h)[1] - self.evaluate(inner + h)[1] for h in steps]) @ axes
-        if not np.abs(changes).max() < -IMPOSSIBLE:  # a step has reached an impossible point
-            return axes
-        curvature, directions = np.linalg.eigh((changes + changes.T) / (400 * _DIFFERENCE))
-        return axes @ directions / np.sqrt(np.abs(curvature) + longest**-2)
-
-    def extremes(self, targets: Batched, inside: Floats, axes: Floats, floor: float) -> Floats:
-        """Points at which each of `targets` is least and greatest, among those whose log-likelihood reaches `floor`.
-
-        Each search starts from the most extreme of the points `inside` that region, so it may be in several pieces.
+        It begins `lead` standard errors from `start`, in the direction in which `target` rises.
         """
-        found = []
+        search, (origin, slope) = Search(self.surface, start, self.axes), target(start)
+        error = float(np.linalg.norm(slope @ self.axes)) or 1.0
+
+        def goal(offset: Floats) -> tuple[float, Floats]:
+            """Scaled so that SLSQP's first Hessian is about right. Far out it grows as slowly as a deviance does."""
+            value, gradient = target(search.point(offset))
+            away = (value - origin) / (_FIRST_STEP * error)
+            return _FIRST_STEP**2 * np.arcsinh(away), _FIRST_STEP * gradient @ self.axes / (error * np.hypot(1, away))
+
+        def margin(offset: Floats) -> tuple[float, Floats]:
+            loglik, gradient = search.loglik(offset)
+            return loglik - self.floor, gradient
+
+        first = lead * slope @ self.axes / error
+        while True:
+            found = search.run(goal, [("ineq", margin)], first, iterations, tolerance)
+            inside = [point for point, loglik in search.visits if loglik > self.floor - _SLACK]
+            end = max([start, *inside], key=lambda point: target(point)[0])
+            if found.success or (iterations := iterations - max(found.nit, _LEAST_ITERATIONS)) <= 0:
+                self.visited.extend(inside)
+                return end, bool(found.success)
+            first = np.linalg.solve(self.axes, end - start)  # SLSQP can leap out of the region, and is brought back
+
+    def errors_between(self, point: Floats, others: Floats) -> float:
+        """How many standard errors a point is from the nearest of `others`, or from one other."""
+        return float(np.linalg.norm(np.linalg.solve(self.axes, (point - others).T), axis=0).min())
+
+    def extremes(self, targets: Batched, inside: Floats) -> Floats:
+        """The points at which the first of `targets` is least and greatest, then the second, and so on.
+
+        Each search starts from the most extreme of the points `inside` the region, so that may be in several pieces.
+        """
+        ends, units = [], np.linalg.norm(self.axes, axis=1)
         for column in range(targets(inside[:1]).shape[1]):
             for sign in (-1, 1):
 
-                def target(points: Floats, column: int = column, sign: int = sign) -> Floats:
+                def signed(points: Floats, column: int = column, sign: int = sign) -> Floats:
                     return sign * targets(points)[:, column]
 
-                start = inside[np.argmax(target(inside))]
-                visits, solved = self._search(start, axes, target, floor)
-                reached = np.array([start, *(point for point, height in visits if height > floor - _SLACK)])
-                end = reached[np.argmax(target(reached))]
-                is_near = np.linalg.norm(np.linalg.solve(axes, (end - inside).T), axis=0).min() < _NEAR
-                if solved and is_near and self._is_end(end, axes, target, floor):
-                    inside = np.vstack([inside, end])
-                else:
-                    with np.errstate(all="ignore"):
-                        end = self._followed(start, end, axes, target, floor)
-                found.append(end)
-        return np.array(found)
+                target = differenced(signed, self.surface.lower, self.surface.upper, units)
+                start = inside[np.argmax(signed(inside))]
+                with np.errstate(all="ignore"):
+                    end, solved = self.search(target, start)
+                    if solved and self.errors_between(end, inside) < _NEAR and self._is_end(target, end):
+                        inside = np.vstack([inside, end])
+                    else:
+                        end = self._followed(target, start, end)
+                ends.append(end)
+        return np.array(ends)
 
-    def _is_end(self, point: Floats, axes: Floats, target: Batched, floor: float) -> bool:
+    def _is_end(self, target: Objective, point: Floats) -> bool:
         """Whether a point is at the box's edge, or on the contour where that faces the way in which `target` rises."""
-        if np.minimum(point - self.lower, self.upper - point).min() < _DIFFERENCE:
+        if self.surface.room(point).min() < DIFFERENCE:
             return True
-        height, gradient = self.evaluate(point)
-        uphill, rising = gradient @ axes, _differentiate(target, point, self.lower, self.upper, axes)[1]
+        loglik, gradient = self.surface.evaluate(point)
+        uphill, rising = gradient @ self.axes, target(point)[1] @ self.axes
         cosine = -uphill @ rising / np.fmax(np.linalg.norm(uphill) * np.linalg.norm(rising), 1e-300)
-        return bool(height < floor + _SLACK and cosine > _FACING)
+        return bool(loglik < self.floor + _SLACK and cosine > _FACING)
 
-    def _followed(self, home: Floats, known: Floats, axes: Floats, target: Batched, floor: float) -> Floats:
+    def _followed(self, target: Objective, home: Floats, known: Floats) -> Floats:
         """The end that is reached by walking from `home`, or on from a `known` point if that lies beyond it."""
-        origin, slope = _differentiate(target, home, self.lower, self.upper, axes)
-        error = float(np.linalg.norm(slope))
-        end = self._walk(home, home, axes, target, floor, error, origin + ENDLESS * error)
-        if target(known[None]) > target(end[None]) + _SAME_END * error:
-            return self._walk(known, home, axes, target, floor, error, origin + ENDLESS * error)
-        return max(end, known, key=lambda point: target(point[None])[0])
+        end = self._walk(target, home, home)
+        if target(known)[0] > target(end)[0] + _SAME_END * np.linalg.norm(target(home)[1] @ self.axes):
+            return self._walk(target, home, known)
+        return max(end, known, key=lambda point: target(point)[0])
 
-    def _across_pole(self, end: Floats, target: Batched, floor: float) -> Floats | None:
-        """A point inside the region and beyond `end`, where a ridge that ran off to infinity comes back.
-
-        That happens where only a product is determined, as of r and theta in the theta-logistic: both change sign.
-        """
-        for pair in combinations(range(len(end)), 2):
-            point = np.clip(np.where(np.isin(range(len(end)), pair), -end, end), self.lower, self.upper)
-            if target(point[None]) > target(end[None]) and self.evaluate(point)[0] > floor:
-                return point
-        return None
-
-    def _walk(
-        self, end: Floats, home: Floats, axes: Floats, target: Batched, floor: float, error: float, limit: float
-    ) -> Floats:
-        """Raise `target` in strides, maximising at each value, until the profile falls to `floor` or passes `limit`."""
-        value, height = target(end[None])[0], self.evaluate(end)[0]
-        stride, heading, local, retries = error / 2, 0 * end, self._axes_along(end, axes, _NEAR), _RETRIES
+    def _walk(self, target: Objective, home: Floats, end: Floats) -> Floats:
+        """Raise `target` from `end` in strides, maximising at each value, until the profile falls to the floor."""
+        surface, floor, (origin, slope) = self.surface, self.floor, target(home)
+        value, height, error = target(end)[0], surface.evaluate(end)[0], float(np.linalg.norm(slope @ self.axes))
+        stride, heading, local, retries = error / 2, 0 * end, self._axes_at(end, self.axes), _RETRIES
         for _ in range(_MOST_STRIDES):
-            if not (stride > _LEAST_STRIDE * error and value < limit):
+            if not (stride > _LEAST_STRIDE * error and value < origin + ENDLESS * error):
                 break
-            ahead = np.clip(end + stride * heading, self.lower, self.upper)
-            near = ahead if self.evaluate(ahead)[0] > floor - _NEAR**2 else end
-            point, new = self._highest_at(value + stride, stride, near, local, target)
-            if new < floor - 1 and (across := self._across_pole(end, target, floor)) is not None:
-                end, value, height, heading = across, target(across[None])[0], self.evaluate(across)[0], 0 * end
-                local = self._axes_along(end, self._axes_along(end, axes, _NEAR), _NEAR)
+            ahead = surface.clip(end + stride * heading)
+            near = ahead if surface.evaluate(ahead)[0] > floor - _NEAR**2 else end
+            point, new = self._highest_at(target, value + stride, stride, near, local)
+            if new < floor - 1 and (across := self._across_pole(target, end)) is not None:
+                end, value, height, heading = across, target(across)[0], surface.evaluate(across)[0], 0 * end
+                local = self._axes_at(end, self._axes_at(end, self.axes))
                 continue
             if new < floor - _SLACK and (retries := retries - 1) >= 0:  # the ridge may go on, but not from here
-                point, new = max(
-                    (point, new), self._highest_at(value + stride, stride, home, axes, target), key=_HEIGHT
-                )
+                again = self._highest_at(target, value + stride, stride, home, self.axes)
+                point, new = max((point, new), again, key=_LOGLIK)
             to_floor = (height - floor) / (height - new) if new < height else np.inf  # in strides, by a secant
             if new < floor - _SLACK:
                 stride *= np.clip(to_floor, 0.1, 0.8)
@@ -169,76 +155,36 @@ class Surface:
             heading, end, value, height = (point - end) / stride, point, value + stride, new
             if height < floor + _SLACK:
                 break
-            stride, local = stride * np.clip(to_floor - 1, 0.1, 2), self._axes_along(end, local, _NEAR)
+            stride, local = stride * np.clip(to_floor - 1, 0.1, 2), self._axes_at(end, local)
         return end
 
-    def _highest_at(self, value: float, stride: float, start: Floats, axes: Floats, target: Batched) -> _Visit:
-        """The profile at a value of `target`, which is met to within a small part of a `stride`."""
-        visits = self._search(start, axes, target, value, held=True)[0]
-        misses = np.abs(target(np.array([point for point, _ in visits])) - value)
-        return max(compress(visits, misses < _SLACK * stride), key=_HEIGHT, default=(start, IMPOSSIBLE))
+    def _axes_at(self, point: Floats, axes: Floats) -> Floats:
+        return curvature(self.surface, point, axes).axes(_NEAR)
 
-    def _search(
-        self, start: Floats, axes: Floats, target: Batched | None = None, level: float = 0.0, held: bool = False
-    ) -> tuple[list[_Visit], bool]:
-        """Each point visited with its height, and whether the search converged.
+    def _across_pole(self, target: Objective, end: Floats) -> Floats | None:
+        """A point inside the region and beyond `end`, where a ridge that ran off to infinity comes back.
 
-        It maximises the log-likelihood, with any `target` `held` at `level`; or else `target`, among heights above it.
+        That happens where only a product is determined, as of r and theta in the theta-logistic: both change sign.
         """
-        visits: dict[bytes, tuple[Floats, float, Floats]] = {}
+        for pair in combinations(range(len(end)), 2):
+            point = self.surface.clip(np.where(np.isin(range(len(end)), pair), -end, end))
+            if target(point)[0] > target(end)[0] and self.surface.evaluate(point)[0] > self.floor:
+                return point
+        return None
 
-        def at(offset: Floats) -> tuple[Floats, float, Floats]:
-            if (key := offset.tobytes()) not in visits:
-                point = np.clip(start + axes @ offset, self.lower, self.upper)
-                value, gradient = self.evaluate(point)
-                proper = value > IMPOSSIBLE and np.isfinite(gradient).all()
-                visits[key] = (point, value, gradient @ axes) if proper else (point, IMPOSSIBLE, 0 * offset)
-            return visits[key]
+    def _highest_at(
+        self, target: Objective, value: float, stride: float, start: Floats, axes: Floats
+    ) -> tuple[Floats, float]:
+        """The profile at a value of `target`, which is met to within a small part of a `stride`."""
+        search, error = Search(self.surface, start, axes), float(np.linalg.norm(target(start)[1] @ axes)) or 1.0
 
-        def height(offset: Floats) -> tuple[float, Floats]:
-            return at(offset)[1:]
+        def miss(offset: Floats) -> tuple[float, Floats]:
+            reached, gradient = target(search.point(offset))
+            return (reached - value) / error, gradient @ axes / error
 
-        def aim(offset: Floats) -> tuple[float, Floats]:
-            assert target is not None
-            return _differentiate(target, at(offset)[0], self.lower, self.upper, axes)
-
-        def rule(kind: str, function: Callable[[Floats], tuple[float, Floats]], unit: float) -> dict[str, Any]:
-            return {
-                "type": kind,
-                "fun": lambda u: (function(u)[0] - level) / unit,
-                "jac": lambda u: function(u)[1] / unit,
-            }
-
-        edges, room = np.vstack([axes, -axes]), np.concatenate([start - self.lower, self.upper - start])
-        edges, room = edges[np.isfinite(room)], room[np.isfinite(room)]
-        rules: list[Any] = [{"type": "ineq", "fun": lambda u: room + edges @ u, "jac": lambda _: edges}] * any(room)
-        origin, goal, scale = np.zeros(len(start)), height, -1.0
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            if target is not None:
-                error = float(np.linalg.norm(aim(origin)[1])) or 1.0
-                rules.append(rule("eq", aim, error) if held else rule("ineq", height, 1.0))
-                goal, scale = (height, -1.0) if held else (aim, -2 / error)  # a first step of two standard errors
-            found = minimize(
-                lambda u: tuple(scale * part for part in goal(u)),
-                origin,
-                jac=True,
-                method="SLSQP",
-                constraints=rules,
-                options={"ftol": _SLACK / 10, "maxiter": _HELD_ITERATIONS if held else 60},
-            )
-        return [visit[:2] for visit in visits.values()], bool(found.success)
-
-
-def _differentiate(
-    function: Batched, point: Floats, lower: Floats, upper: Floats, axes: Floats | None = None
-) -> tuple[float, Floats]:
-    """The value and the gradient by differences that stay in the box; along `axes`, if they are given."""
-    steps = np.diag(_DIFFERENCE * (np.ones(len(point)) if axes is None else np.linalg.norm(axes, axis=1)))
-    above, below = np.minimum(point + steps, upper), np.maximum(point - steps, lower)
-    values = np.fmax(function(np.vstack([point, above, below])), -1e300)
-    gradient = (values[1 : 1 + len(point)] - values[1 + len(point) :]) / np.diag(above - below)
-    return float(values[0]), gradient if axes is None else gradient @ axes
+        search.run(search.loglik, [("eq", miss)], iterations=_HELD_ITERATIONS)
+        held = (visit for visit in search.visits if abs(target(visit[0])[0] - value) < _SLACK * stride)
+        return max(held, key=_LOGLIK, default=(start, IMPOSSIBLE))
 
 
 def student_drop(spare: int, level: float) -> float:
@@ -249,19 +195,18 @@ def student_drop(spare: int, level: float) -> float:
 def regression_extremes(
     surface: Surface, targets: Batched, maxima: Sequence[Floats], axes: Floats, size: int, level: float
 ) -> Floats:
-    """`Surface.extremes` for a model of `size` counts whose last coordinate is the log of its noise's s.d.
+    """`Region.extremes` for a model of `size` counts whose last coordinate is the log of its noise's s.d.
 
     The likelihood is restricted, so as to give back the degrees of freedom that the other parameters take, and the
     drop comes from Student's t. In a linear regression, that makes the coefficients' intervals exact.
     """
     fitted = len(axes) - 1
-    spare = max(size - fitted, 1)
 
     def restricted(point: Floats) -> tuple[float, Floats]:
         value, gradient = surface.evaluate(point)
         return value + fitted * point[-1], gradient + fitted * np.eye(len(point))[-1]
 
     adjusted = Surface(restricted, surface.lower, surface.upper)
-    tops = [adjusted.climb(start, axes) for start in maxima]
-    floor = max(height for _, height in tops) - student_drop(spare, level)
-    return adjusted.extremes(targets, np.array([point for point, height in tops if height > floor]), axes, floor)
+    tops = [maximise(adjusted, start, axes) for start in maxima]
+    floor = max(top.loglik for top in tops) - student_drop(max(size - fitted, 1), level)
+    return Region(adjusted, axes, floor).extremes(targets, np.array([top.point for top in tops if top.loglik > floor]))

@@ -26,7 +26,8 @@ from gradmatch.data.counts import Counts
 from gradmatch.data.reading import one_series
 from gradmatch.forecasting.forecaster import Forecaster, Origin
 from gradmatch.forecasting.future import Future, SamplePaths
-from gradmatch.inference.profiling import Surface, regression_extremes
+from gradmatch.inference.maximising import Surface, curvature, maximise
+from gradmatch.inference.profiling import regression_extremes
 from gradmatch.likelihood.numerics import (
     NORMAL_95,
     Resolution,
@@ -178,7 +179,8 @@ class _Map:
             straight(estimate),
         )
         with np.errstate(all="ignore"):
-            ends = logged(regression_extremes(surface, targets, [start], surface.axes(start), len(self.rows), level))
+            axes = curvature(surface, start).axes()
+            ends = logged(regression_extremes(surface, targets, [start], axes, len(self.rows), level))
             values = np.exp(self.log_params(ends))
         values = np.select([ends < _LOWEST + 0.1, ends > _HIGHEST - 0.1], [0, np.inf], values)
         return {name: (each.min(), each.max()) for name, each in zip(_NAMES, values.T, strict=True)}
@@ -256,7 +258,7 @@ def _estimate(series: _Map, horizon: int) -> tuple[Floats, bool]:
     if horizon > 1 or not (np.ptp(series.limits, axis=0).any() or np.isnan(series.x).any()):
         return point, bool(best.success)
     surface = Surface.by_differences(lambda points: series.logliks(points) / len(series.rows), _LOWEST, _HIGHEST)
-    return surface.maximise(point)[::2]
+    return maximise(surface, point)[::2]
 
 
 def xia_tong_fit(counts: Counts, delay: float, horizon: int, resolution: Resolution) -> XiaTongFit:

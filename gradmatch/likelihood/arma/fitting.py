@@ -14,7 +14,7 @@ from gradmatch.core.progress import stage
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.reading import one_series
-from gradmatch.inference.profiling import Surface
+from gradmatch.inference.maximising import Surface, maximise
 from gradmatch.likelihood.arma.models import Arma, Gompertz, Model, Order, Params
 from gradmatch.likelihood.arma.result import LogLinearFit
 from gradmatch.likelihood.arma.series import LogSeries
@@ -106,8 +106,8 @@ def _maximise(series: LogSeries, model: Model, params: Callable[[Floats], Params
     def loglik(points: Floats) -> Floats:
         return series.conditional(model.process(params(points))).mean(axis=1)
 
-    surface = Surface.by_differences(loglik, np.array(-_BOUND), np.array(_BOUND))
-    point, height, converged = max(map(surface.maximise, starts), key=lambda top: top[1])
+    surface = Surface.by_differences(loglik, -_BOUND, _BOUND)
+    point, height, converged = max((maximise(surface, start) for start in starts), key=lambda top: top.loglik)
     named = {name: float(values[0]) for name, values in params(point[None]).items()}
     return Optimum(point, named, height * len(series.rows), converged)
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.seeds import generator
-from gradmatch.inference.profiling import IMPOSSIBLE, Batched, Surface, student_drop
+from gradmatch.inference.maximising import IMPOSSIBLE, Batched, Surface, curvature, maximise
+from gradmatch.inference.profiling import Region, student_drop
 from gradmatch.likelihood.arma.models import Arma, Model
 from gradmatch.likelihood.arma.series import LogSeries
 from gradmatch.likelihood.numerics import normal_quantile
@@ -71,7 +72,7 @@ class Restricted:
         floor = heights.max() - _NEGLIGIBLE - size
         walkers = max(_FEWEST_WALKERS, min(_WALKERS, _WALKERS * _LONG_SERIES // len(self.series.count) // 2 * 2))
         starts = random.choice(self._starts[heights > floor], walkers)
-        spread = starts + random.normal(size=starts.shape) @ self._surface.axes(self._starts[0]).T
+        spread = starts + random.normal(size=starts.shape) @ curvature(self._surface, self._starts[0]).axes().T
         spread = np.clip(spread, self._surface.lower, self._surface.upper)
         starts = np.where((self._loglik(spread) > floor)[:, None], spread, (9 * starts + spread) / 10)
         flatten, restore = (np.positive, np.positive) if isinstance(self.model, Arma) else (np.arcsin, np.sin)
@@ -94,12 +95,12 @@ class Restricted:
             spare = len(self.series.count) - 1 - lags
             drop, inflation = student_drop(spare, level) * (1 + lags / spare), np.sqrt(1 + lags / spare)
         starts = np.vstack([self._starts, sample[heights.argmax()]])
-        tops, top_heights = zip(*(surface.climb(start, axes) for start in starts), strict=True)
+        tops, top_heights, _ = zip(*(maximise(surface, start, axes) for start in starts), strict=True)
         points = np.vstack([*tops, self._starts, sample])
         heights = np.concatenate([top_heights, self._loglik(self._starts), heights])
         floor = heights.max() - drop
         inside = points[heights > floor]
-        ends = np.vstack([inside, surface.extremes(self.model.targets, inside, axes, floor)])
+        ends = np.vstack([inside, Region(surface, axes, floor).extremes(self.model.targets, inside)])
         ends[:, 1] += np.log(inflation)
         ends[:, 0] = np.resize(np.quantile(self.draws[:, 0], [(1 - level) / 2, (1 + level) / 2]), len(ends))
         return {name: (values.min(), values.max()) for name, values in self.model.at_limits(ends).items()}

@@ -14,7 +14,8 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError, InputError
-from gradmatch.inference.profiling import ENDLESS, Surface, regression_extremes
+from gradmatch.inference.maximising import Surface
+from gradmatch.inference.profiling import ENDLESS, regression_extremes
 from gradmatch.likelihood.ricker.likelihood import RickerLikelihood, RickerMaximum
 
 # Values of beta, from a slow return to chaos.
