@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet
 PYTEST := -m pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile $(PYTEST_ARGS)
+BENCHMARKS := $(filter-out __init__ against,$(basename $(notdir $(wildcard simulations/benchmarks/*.py))))
 
 .PHONY: demo test test-lowest lint benchmarks docs examples
 
@@ -43,7 +44,7 @@ lint: .venv/installed
 
 benchmarks: .venv/installed
 	$(INSTALL) --editable ".[benchmarks]"
-	for script in simulations/benchmark_*.py; do $(BIN)/python $$script || exit 1; done
+	for name in $(BENCHMARKS); do $(BIN)/python -m simulations.benchmarks.$$name || exit 1; done
 
 docs: | $(BIN)/python
 	$(INSTALL) --editable ".[docs]"

@@ -1,0 +1,1 @@
+"""Errors, coverage and false alarms, measured where the truth is known."""

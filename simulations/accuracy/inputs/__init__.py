@@ -1,0 +1,1 @@
+"""The warnings about a table, and the first look at one."""

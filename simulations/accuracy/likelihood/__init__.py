@@ -1,0 +1,1 @@
+"""The likelihood models, from log-ARMA to MARSS and the particle filter."""

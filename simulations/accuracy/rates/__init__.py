@@ -1,0 +1,1 @@
+"""Rate curves: plain, corrected by SIMEX, and refined."""

@@ -1,0 +1,151 @@
+"""The manual's example files and pictures.
+
+``python -m simulations.pictures`` makes all of them, or only the pictures of the pages that are named after it.
+A picture is what the page's own example draws, so the two cannot differ.
+"""
+
+import contextlib
+import io
+import re
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from PIL import Image
+
+import gradmatch as gm
+from gradmatch.rates.presentation.charts import rate_charts
+from gradmatch.report.figures import draw_together
+from gradmatch.studies.systems import SystemDesign, SystemTruth
+from gradmatch.studies.truth import Design, Truth
+
+from simulations import DOCS
+from simulations.shared.reference import FOLDER
+
+# A Python block, and the picture that directly follows it if there is one.
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^\]]*\]\((images/[^)]+)\))?", re.DOTALL | re.MULTILINE)
+# A TOML block whose first line names its file.
+SAVED = re.compile(r"^```toml\n(# (\S+\.toml)\n.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def flies(capture_probability: float) -> pd.DataFrame:
+    """The culture of ``gradmatch demo``."""
+    culture = Truth.build("ricker")
+    counts = Design.build({"capture_probability": capture_probability}, culture).observe(culture, 1)[0]
+    return counts.table().set_axis(["day", "adults"], axis=1).astype(int)
+
+
+def warblers(random: np.random.Generator) -> pd.DataFrame:
+    """A Gompertz population with K = 200, r = 0.3, sigma = 0.25 and sigma_y = 0.15."""
+    kept, size = np.exp(-0.3), np.zeros(45)
+    for year in range(1, len(size)):
+        size[year] = kept * size[year - 1] + random.normal(0, 0.25 * np.sqrt((1 - kept**2) / 0.6))
+    count = np.round(200 * np.exp(size + random.normal(0, 0.15, len(size))))
+    count[[11, 12, 30]] = np.nan
+    return pd.DataFrame({"year": 1980 + np.arange(len(size)), "count": pd.array(count, "Int64")})
+
+
+def diatoms(random: np.random.Generator) -> pd.DataFrame:
+    """A weekly Ricker population with beta = 0.4, gamma = -0.0004, sin_1 = 0.3 and sigma = 0.2."""
+    size = np.full(156, 1000.0)
+    for week in range(1, len(size)):
+        season = 0.3 * np.sin(2 * np.pi * 7 * week / 365.25)
+        size[week] = size[week - 1] * np.exp(0.4 + season - 0.0004 * size[week - 1] + random.normal(0, 0.2))
+    size[1:][random.random(len(size) - 1) < 0.2] = np.nan
+    dates = pd.date_range("2021-01-04", periods=len(size), freq="7D")
+    return pd.DataFrame({"date": dates, "count": pd.array(size.round(), "Int64")})
+
+
+def salps(random: np.random.Generator) -> pd.DataFrame:
+    """Weekly abundance classes with beta = 0.03 a day, mu0 = 3 and dispersion 1."""
+    dates = pd.date_range("2019-01-07", periods=260, freq="7D")
+    stratification = 2 + np.sin(2 * np.pi * 7 * np.arange(260) / 365.25) + random.normal(0, 0.2, 260)
+    anomaly = stratification - stratification.mean()
+    mean = 3 * np.exp(0.03 * 7 * np.r_[0, np.cumsum(anomaly[1:] + anomaly[:-1]) / 2])
+    classes = 1 + np.searchsorted([0, 3, 17, 80], random.negative_binomial(1, 1 / (1 + mean)))
+    return pd.DataFrame({"date": dates, "class": classes, "stratification": stratification.round(3)})
+
+
+def plankton(random: np.random.Generator) -> pd.DataFrame:
+    """Algae, their grazers and unrelated ciliates, with process noise 0.3 and sampling error 0.15 on the log scale."""
+    interactions, heat = np.array([[0.6, -0.4, 0], [0.3, 0.7, 0], [0, 0, 0.6]]), random.normal(size=100).round(2)
+    size = np.zeros((100, 3))
+    for week in range(1, len(size)):
+        size[week] = interactions @ size[week - 1] + [0.2 * heat[week], 0, 0] + random.normal(0, 0.3, 3)
+    counts = np.round([2000, 150, 600] * np.exp(size + random.normal(0, 0.15, size.shape))).astype(int)
+    weeks = pd.RangeIndex(1, 101, name="week")
+    return pd.DataFrame(counts, weeks, ["algae", "grazers", "ciliates"]).assign(heat=heat).reset_index()
+
+
+def seals(random: np.random.Generator) -> pd.DataFrame:
+    """Three beaches of one population with a trend of 0.04, process noise 0.05 and sampling error 0.15."""
+    size = np.exp(np.cumsum(random.normal(0.04, 0.05, 30)))
+    counts = np.round(size[:, None] * [400, 250, 120] * random.lognormal(0, 0.15, (30, 3)))
+    counts[random.random(counts.shape) < 0.2] = np.nan
+    years = pd.RangeIndex(1995, 2025, name="year")
+    return pd.DataFrame(counts, years, ["north", "east", "south"]).astype("Int64").reset_index()
+
+
+def aphids() -> pd.DataFrame:
+    """Logistic prey and a predator that is sated, with process noise 0.05 and sampling error 0.15."""
+    curves = {"growth": "0.9 * (1 - x / 900)", "attack": "1.4 * x / (220 + x)"}
+    values = {"efficiency": 0.5, "mortality": 0.35, "first.prey": 400, "first.predator": 100}
+    for name in ("prey", "predator"):
+        values |= {f"process_sd.{name}": 0.05, f"error_sd.{name}": 0.15}
+    truth = SystemTruth.build({"model": "predator-prey", "curves": curves, "values": values})
+    table = SystemDesign.build({"length": 70}, truth).observe(truth, 1)[0]
+    return table[["time", "prey", "predator"]].set_axis(["day", "aphids", "ladybirds"], axis=1).round().astype(int)
+
+
+def write_examples() -> None:
+    tables = {"flies": flies(0.2), "trapped-flies": flies(0.01), "aphids": aphids()}
+    tables |= {make.__name__: make(np.random.default_rng(1)) for make in (warblers, diatoms, salps, plankton, seals)}
+    for name, table in tables.items():
+        table.to_csv(DOCS / "data" / f"{name}.csv", index=False)
+
+
+def save(figure: Figure, path: Path) -> None:
+    """With a palette of 64 colours, which makes the file a third of the size."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    Image.open(buffer).convert("RGB").quantize(64, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+
+
+def draw_front_page() -> None:
+    """The demonstration's refined curves beside the true ones."""
+    model = Truth.build("ricker").model
+    refined = gm.refine(gm.fit_rates(gm.read_counts(DOCS / "data/flies.csv"), delay=14))
+    charts = rate_charts(refined._assessment, {"birth": model.birth, "death": model.death})
+    save(draw_together([charts["birth"](), charts["death"]()]), DOCS / "images/curves.png")
+
+
+def draw_page(page: Path) -> None:
+    examples = EXAMPLE.findall(page.read_text())
+    while examples and not examples[-1][1]:
+        examples.pop()
+    names: dict[str, object] = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for data in (FOLDER / "data", DOCS / "data"):  # the first holds the real series, which are not ours to ship
+            if data.is_dir():
+                shutil.copytree(data, folder, dirs_exist_ok=True)
+        for text, name in SAVED.findall(page.read_text()):
+            Path(name).write_text(text)
+        for code, picture in examples:
+            exec(code, names)
+            if picture:
+                save(plt.gcf(), DOCS / picture)
+            plt.close("all")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        write_examples()
+    for stem in sys.argv[1:] or [page.stem for page in sorted(DOCS.glob("*.md"))]:
+        if stem == "index":
+            draw_front_page()
+        draw_page(DOCS / f"{stem}.md")

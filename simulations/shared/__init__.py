@@ -1,0 +1,1 @@
+"""What the scripts share: populations with a known truth, the reference folder, and timing."""
