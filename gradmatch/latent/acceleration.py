@@ -30,12 +30,13 @@ def accelerated(old: Iterate, new: Iterate, proposal: Proposal, score: VarianceS
     """`new` came from `old` by a whole step of `proposal` and `score`. It is moved on to where the rounds point."""
     model, here = proposal.system.model, _flat(proposal.system.model, old)
     new = replace(new, history=(*old.history[1 - _MEMORY :], (here, (_flat(model, new) - here) / old.damping)))
+    upper, root = proposal.factor
     cuts = np.cumsum([len(old.params), len(score.score)])
 
     def whiten(rows: Floats) -> Floats:
         params, logs, states = np.hsplit(rows, cuts)
         spread = new.state_sd.ravel() * np.sqrt(new.state_sd.size)
-        scaled = np.linalg.solve(proposal.root, params.T).T, logs * np.sqrt(np.diag(score.information))
+        scaled = params @ upper.T, logs * np.sqrt(np.diag(score.information))
         return np.hstack([*scaled, states / spread])
 
     points, moves = map(np.array, zip(*new.history, strict=True))
@@ -48,7 +49,7 @@ def accelerated(old: Iterate, new: Iterate, proposal: Proposal, score: VarianceS
     return replace(
         new,
         states=new.states + states.reshape(new.states.shape),
-        params=nearest_allowed(model.parameters, proposal.root, np.linalg.solve(proposal.root, new.params + params)),
+        params=nearest_allowed(model.parameters, root, upper @ (new.params + params)),
         variances=variances,
         correlation=float(correlation),
         sites=tuple(replace(sites, dispersions=variances[part]) for sites, part in own),

@@ -1,6 +1,6 @@
 """How much a fit owes to the coarseness of its grid, and where more nodes would do most good.
 
-The scheme joins nodes by straight lines. The field at a step's two Gauss points gives the curvature that the line
+The scheme joins nodes by straight lines. The field at a step's points gives the curvature that the line
 lacks, and so the error of the step. Those errors are then regressed on the states: what is left is what they do to the
 fit of the data.
 """
@@ -43,9 +43,9 @@ class GridError(NamedTuple):
 @np.errstate(all="ignore")
 def grid_error(posterior: Posterior) -> GridError:
     model, system, steps = posterior.model, posterior.system, posterior.system.steps.steps
-    change = np.column_stack([each.value[:, 0] - each.value[:, 1] for each in system.steps.equations])
-    change /= np.maximum(system.steps.stiffness, 1)  # a stiff field magnifies any error in its state
-    bend = np.clip(change * model.grid.widths[:, None] * np.sqrt(3) / 12, -1, 1) * ~model.state_prior.ungoverned
+    change = np.stack([each.value for each in system.steps.equations], axis=1) * model.grid.widths[:, None, None]
+    bend = model.scheme.bend(change) / np.maximum(system.steps.stiffness, 1)  # a stiff field magnifies any error
+    bend = np.clip(bend, -1, 1) * ~model.state_prior.ungoverned
     present = model.field.lags(posterior.params)[0] == 0
     bent = replace(steps, inputs=steps.inputs + (bend[:, model.field.inputs] * present).T[..., None])
     error = np.nan_to_num(bent.residuals() - system.steps.residuals, posinf=1, neginf=-1)

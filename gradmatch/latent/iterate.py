@@ -9,7 +9,7 @@ from gradmatch.core.arrays import Floats
 from gradmatch.latent.parts.model import Model
 from gradmatch.latent.parts.noise import StepContext
 from gradmatch.latent.parts.observations import WorkingValues
-from gradmatch.latent.schemes.collocation import Steps
+from gradmatch.latent.steps import Steps
 
 # The variance of a step that has no noise. It is small enough to pass for zero, in states of order 1, and large
 # enough that the normal equations keep five digits.
@@ -38,8 +38,6 @@ class Iterate:
     ----------
     states, state_sd
         Shaped (nodes, states). The standard deviations take the parameters as known.
-    root
-        The parameters' covariance is ``root @ root.T``.
     variances
         As in `Model.variance_names`. A component of the process noise is carried as its mean over the steps, so
         that a field which swells for a round does not loosen its own rows.
@@ -63,7 +61,6 @@ class Iterate:
     states: Floats
     state_sd: Floats
     params: Floats
-    root: Floats
     variances: Floats
     correlation: float
     sites: tuple[WorkingValues, ...]
@@ -87,8 +84,8 @@ class Weighting(NamedTuple):
         One over each row's standard deviation.
     shares
         Shaped (rows, variances): the share of each row's variance that each unknown one makes up.
-    honesty
-        How much of an observation each row is: less than 1 for a likely slip.
+    membership
+        The chance that each row is what it seems to be, and no slip.
     correlation
         Of each step's row with the one a step earlier.
     mean_shapes
@@ -99,7 +96,7 @@ class Weighting(NamedTuple):
 
     scale: Floats
     shares: Floats
-    honesty: Floats
+    membership: Floats
     correlation: Floats
     mean_shapes: Floats
     slack: Floats
@@ -112,11 +109,11 @@ class Weighting(NamedTuple):
         return self._replace(scale=(self.scale**-2 + np.pad(more, (0, len(self.scale) - len(more)))) ** -0.5)
 
 
-def noise_parts(steps: Steps, state_sd: Floats, root: Floats) -> tuple[Floats, Floats, Floats]:
+def noise_parts(steps: Steps, state_sd: Floats) -> tuple[Floats, Floats, Floats]:
     """For each step's row the known variance, and the shapes with a mean of 1; and the means that they had."""
     model, stencil, input_sd = steps.model, steps.stencil, steps.input_sd(state_sd)
     starts = steps.entries[:, stencil.start]
-    context = StepContext(model.grid.widths, starts, steps.inputs, input_sd, steps.params, root)
+    context = StepContext(model.grid.widths, starts, steps.inputs, input_sd, steps.params)
     (known, shapes), prior = model.noise.variance_parts(context), model.state_prior
     shapes = np.where(prior.ungoverned[..., None], 0.0, shapes).reshape(known.size, -1)
     means = shapes.sum(axis=0) / np.maximum(np.count_nonzero(shapes, axis=0), 1) + 1e-300
@@ -125,15 +122,17 @@ def noise_parts(steps: Steps, state_sd: Floats, root: Floats) -> tuple[Floats, F
 
 def weigh(model: Model, iterate: Iterate, steps: Steps) -> Weighting:
     (process, *of_series, _), rows = model.variance_slices, model.step_rows
-    variance, honesty = np.empty(model.first_rows.stop), np.ones(model.first_rows.stop)
+    variance, membership = np.empty(model.first_rows.stop), np.ones(model.first_rows.stop)
     shares = np.zeros((len(variance), len(iterate.variances)))
-    known, shapes, means = noise_parts(steps, iterate.state_sd, iterate.root)
+    known, shapes, means = noise_parts(steps, iterate.state_sd)
     total = known + shapes @ iterate.variances[process]
     slack = np.outer(model.grid.widths / model.grid.widths.mean(), iterate.slack).ravel() * ~shapes.any(axis=1)
     variance[rows] = total + slack + NO_NOISE
     shares[rows, process] = shapes * iterate.variances[process] / variance[rows, None]
     for sites, own, columns in zip(iterate.sites, model.series_rows, of_series, strict=True):
-        variance[own], honesty[own] = sites.variance, sites.weight
+        variance[own], membership[own] = sites.variance, sites.weight
         shares[own, columns] = sites.working.shapes * sites.dispersions / sites.honest_variance[:, None]
     variance[model.first_rows] = model.state_prior.first_sd.ravel() ** 2
-    return Weighting(variance**-0.5, shares, honesty, np.where(model.follows, iterate.correlation, 0.0), means, slack)
+    return Weighting(
+        variance**-0.5, shares, membership, np.where(model.follows, iterate.correlation, 0.0), means, slack
+    )

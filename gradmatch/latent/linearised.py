@@ -7,6 +7,7 @@ replaced by the part that the step before does not predict.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,9 +15,10 @@ from scipy.linalg import lapack
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.latent import banded
 from gradmatch.latent.iterate import Weighting
+from gradmatch.latent.parts.blocks import Matrix, row_squares
 from gradmatch.latent.parts.model import DivergenceError, Model
 from gradmatch.latent.parts.observations import WorkingValues
-from gradmatch.latent.schemes.collocation import StepDerivatives, Steps, differentiate
+from gradmatch.latent.steps import StepDerivatives, Steps, differentiate
 
 _NEGLIGIBLE = 1e-9  # of a row's largest weight: what rounding leaves on the neighbours of an observed node
 
@@ -41,11 +43,21 @@ def all_residuals(
     return np.concatenate([of_steps.ravel(), *of_series, first.ravel()])
 
 
+class Linear(NamedTuple):
+    """``offset + by_param @ move``, for a move of the parameters."""
+
+    by_param: Matrix
+    offset: Floats
+
+    def __call__(self, move: Floats) -> Floats:
+        return np.asarray(self.offset + self.by_param @ move)
+
+
 @dataclass(frozen=True, eq=False)
 class Linearised:
     """Before weighting, a row is ``raw_residuals + raw_weights @ dz[raw_index] + raw_columns @ dparams``.
 
-    `restraint` is a further precision of each state's move.
+    `raw_columns` are those of `Blocks`. `restraint` is a further precision of each state's move.
     """
 
     model: Model
@@ -110,9 +122,23 @@ class Linearised:
         return solved, left
 
     @cached_property
-    def eliminated(self) -> tuple[Floats, Floats]:
-        """`regress` for a column for each parameter, and last the residuals."""
-        return self.regress(self.whiten(np.column_stack([self.raw_columns, self.raw_residuals])))
+    def _eliminated(self) -> tuple[Linear, Linear]:
+        model = self.model
+        solved, left = self.regress(self.whiten(np.column_stack([self.raw_columns, self.raw_residuals])))
+        return (
+            Linear(model.blocks.spread(solved[:, :-1], model.grid.segment.repeat(model.n_states)), solved[:, -1]),
+            Linear(model.blocks.spread(left[:, :-1], model.row_segments), left[:, -1]),
+        )
+
+    @property
+    def shift(self) -> Linear:
+        """What is to be taken from the flattened states, to bring them to their mode."""
+        return self._eliminated[0]
+
+    @property
+    def residuals(self) -> Linear:
+        """The whitened rows, with the states at that mode."""
+        return self._eliminated[1]
 
     @cached_property
     def inverse(self) -> Floats:
@@ -137,18 +163,18 @@ class Linearised:
             covariances -= np.roll(later * (self.weighting.correlation * self.gain)[:, None], -states, axis=0)
         covariances *= self.weighting.scale[own, None]
         direct, by_state = self.steps.laplace_slope(covariances.reshape(steps, states, entries))
-        return direct - by_state @ self.eliminated[0][:, :-1]
+        return direct - by_state @ self.shift.by_param
 
-    def leverage(self, root: Floats) -> Floats:
-        """Of each row, given the root of the parameters' covariance."""
-        spread = self.eliminated[1][:, :-1] @ root
-        return np.einsum("ij,ij->i", self.covariances, self.rows[1]) + np.einsum("ij,ij->i", spread, spread)
+    def leverage(self, root: Matrix | None = None) -> Floats:
+        """Of each row. With no root of the parameters' covariance, those are taken as known."""
+        of_states = np.einsum("ij,ij->i", self.covariances, self.rows[1])
+        return of_states if root is None else of_states + row_squares(self.residuals.by_param @ root)
 
-    def state_sd(self, root: Floats | None = None) -> Floats:
-        """Shaped (nodes, states). With no root of the parameters' covariance, those are taken as known."""
+    def state_sd(self, root: Matrix | None = None) -> Floats:
+        """Shaped (nodes, states), likewise."""
         variance = np.abs(self.inverse[:, self.factor.shape[1] - 1])
         if root is not None:
-            variance = variance + np.sum((self.eliminated[0][:, :-1] @ root) ** 2, axis=1)
+            variance = variance + row_squares(self.shift.by_param @ root)
         return np.sqrt(variance).reshape(-1, self.model.n_states)
 
     def prediction_errors(self) -> Floats:
@@ -183,11 +209,11 @@ def linearise(steps: Steps, states: Floats, sites: Sequence[WorkingValues], weig
         _, by_input, by_param = series.function.derivatives(inputs, steps.params)
         blocks.append((rows, nodes[..., None] * size + own, weights[..., None] * by_input.transpose(1, 2, 0), by_param))
     first = (model.grid.first[:, None] * size + own).reshape(-1, 1)
-    blocks.append((model.first_rows, first, np.ones(first.shape), np.zeros((len(first), len(steps.params)))))
+    blocks.append((model.first_rows, first, np.ones(first.shape), np.zeros((len(first), len(model.blocks.own)))))
 
     n_rows, width = model.first_rows.stop, max(block[1][0].size for block in blocks)
     index, weights = np.empty((n_rows, width), np.intp), np.zeros((n_rows, width))
-    columns = np.empty((n_rows, len(steps.params)))
+    columns = np.empty((n_rows, len(model.blocks.own)))
     for rows, own_index, own_weights, by_param in blocks:
         length, used = len(own_index), own_index[0].size
         index[rows] = own_index.reshape(length, used)[:, np.minimum(np.arange(width), used - 1)]

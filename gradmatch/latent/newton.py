@@ -8,16 +8,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.latent.linearised import Linearised, all_residuals
-from gradmatch.latent.parts.model import DivergenceError, Parameters
+from gradmatch.latent.parts.blocks import Factor, Matrix
+from gradmatch.latent.parts.model import DivergenceError, Model, Parameters
 from gradmatch.latent.parts.observations import WorkingValues
-from gradmatch.splines.program import LeastDistance, nearest_point
+from gradmatch.splines.program import nearest_within
 
-# Relative to the diagonal. It keeps the factorisation going when penalties span many orders of magnitude.
-_JITTER = 1e-11
 # A step that must be cut to a hundredth is not worth taking: the next round's weights will differ by more.
 _HALVINGS = 7
 # Corrections go on while each halves what the step falls short by. One with no noise may have ten digits to make up.
@@ -33,13 +31,14 @@ class PriorRows(NamedTuple):
     `slope` is added to the gradient of minus its log density.
     """
 
-    rows: Floats
+    rows: Matrix
     target: Floats
     penalties: list[slice]
     slope: Floats
 
 
-def prior_rows(parameters: Parameters, params: Floats, variances: Floats) -> PriorRows:
+def prior_rows(model: Model, params: Floats, variances: Floats) -> PriorRows:
+    parameters = model.parameters
     blocks = [each.rows(params) / np.sqrt(v) for each, v in zip(parameters.penalties, variances, strict=True)]
     ends = np.cumsum([0, *map(len, blocks)]).tolist()
     target = np.concatenate([np.zeros(ends[-1]), parameters.target])
@@ -47,17 +46,14 @@ def prior_rows(parameters: Parameters, params: Floats, variances: Floats) -> Pri
     for each, block in zip(parameters.penalties, blocks, strict=True):
         if each.log_size_slope is not None:
             slope -= min(np.sum((block @ params) ** 2), len(block)) * each.log_size_slope(params)
-    return PriorRows(np.vstack([*blocks, parameters.rows]), target, list(map(slice, ends, ends[1:])), slope)
+    return PriorRows(model.blocks.stack([*blocks, parameters.rows]), target, list(map(slice, ends, ends[1:])), slope)
 
 
-def nearest_allowed(parameters: Parameters, root: Floats, target: Floats) -> Floats:
+def nearest_allowed(parameters: Parameters, root: Matrix, target: Floats) -> Floats:
     """The ``root @ z`` that meets the constraints and whose z is nearest to `target`."""
     if not np.isfinite(target.sum() + root.sum()):
         raise DivergenceError("The estimates broke down.")
-    rows = parameters.constraints @ root
-    lengths = np.linalg.norm(rows, axis=1) + 1e-300
-    bounds = parameters.bounds / lengths - parameters.leeway * np.linalg.norm(target)
-    return root @ nearest_point(LeastDistance(target, rows / lengths[:, None], bounds, root))[0]
+    return root @ nearest_within(target, parameters.constraints @ root, parameters.bounds, parameters.leeway)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,42 +61,41 @@ class Proposal:
     """A full step from `params`.
 
     `information` and `gradient` are the data's, for minus the log likelihood with the states integrated out;
-    `slope` is the Laplace term's part in that gradient. `curvature` adds the prior, and is the inverse of
-    ``root @ root.T``.
+    `slope` is the Laplace term's part in that gradient. `curvature` adds the prior, and `factor` is its.
     """
 
     system: Linearised
     prior: PriorRows
     params: Floats
-    information: Floats
+    information: Matrix
     gradient: Floats
     slope: Floats
-    curvature: Floats
-    root: Floats
+    curvature: Matrix
+    factor: Factor
     move: Floats
 
 
 def propose(
-    system: Linearised, prior: PriorRows, params: Floats, slope: Floats, held: Floats | float = 0.0
+    system: Linearised, prior: PriorRows, params: Floats, slope: Floats, held: Floats | None = None
 ) -> Proposal:
     """`held` is a further precision of each parameter's move."""
-    left = system.eliminated[1]
-    products = left.T @ left
+    blocks, (columns, residuals) = system.model.blocks, system.residuals
+    information, gradient = columns.T @ columns, residuals @ columns + slope
     if system.restraint:
-        products += system.restraint * system.eliminated[0].T @ system.eliminated[0]
-    information, gradient = products[:-1, :-1], products[-1, :-1] + slope
-    curvature = information + prior.rows.T @ prior.rows + held * np.eye(len(params))
-    root = np.zeros(curvature.shape)
-    if len(params):
-        upper, failed = lapack.dpotrf(curvature + _JITTER * np.diag(np.diag(curvature)), clean=True)
-        if failed or not np.isfinite(gradient.sum() + upper[-1, -1]):
-            raise DivergenceError("The data do not determine the parameters.")
-        root = lapack.dtrtri(upper)[0]
-    # Written as a step from the present point, so that the jitter slows the search and does not move its end.
-    downhill = -(gradient + prior.slope + (prior.rows @ params - prior.target) @ prior.rows) @ root
-    here = upper @ params if len(params) else params
-    move = nearest_allowed(system.model.parameters, root, here + downhill) - params
-    return Proposal(system, prior, params, information, gradient, slope, curvature, root, move)
+        columns, shift = system.shift
+        information = information + system.restraint * (columns.T @ columns)
+        gradient += system.restraint * (shift @ columns)
+    curvature = information + prior.rows.T @ prior.rows
+    if held is not None:
+        curvature = curvature + blocks.diagonal(held)
+    try:
+        factor = blocks.factor(curvature)
+    except np.linalg.LinAlgError as error:
+        raise DivergenceError("The data do not determine the parameters.") from error
+    # Written as a step from the present point, so that the factor's jitter slows the search and does not move its end.
+    downhill = -(gradient + prior.slope + (prior.rows @ params - prior.target) @ prior.rows) @ factor.root
+    move = nearest_allowed(system.model.parameters, factor.root, factor.upper @ params + downhill) - params
+    return Proposal(system, prior, params, information, gradient, slope, curvature, factor, move)
 
 
 class Point(NamedTuple):
@@ -133,7 +128,7 @@ def line_search(
     The parameters marked in `by_factors` move along straight lines in their logs.
     """
     system, model, prior = proposal.system, proposal.system.model, proposal.prior
-    shift, ending = (part @ np.append(proposal.move, 1) for part in system.eliminated)
+    shift, ending = system.shift(proposal.move), system.residuals(proposal.move)
     beginning, steps = system.whiten(system.raw_residuals), system.steps.steps
 
     def cost(white: Floats, params: Floats) -> float:

@@ -3,19 +3,30 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_banded
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.iterate import Iterate, weigh
-from gradmatch.latent.linearised import Linearised, linearise
+from gradmatch.latent.linearised import Linear, Linearised, linearise
 from gradmatch.latent.newton import Proposal
+from gradmatch.latent.parts.blocks import Matrix, dense, row_squares
 from gradmatch.latent.parts.densities import Fitted, normal_log_density
 from gradmatch.latent.parts.model import Model
 from gradmatch.latent.parts.observations import WorkingValues
-from gradmatch.latent.schemes.collocation import steps_at
+from gradmatch.latent.steps import steps_at
 from gradmatch.latent.variances import VarianceScore
+
+
+class _Curvature(NamedTuple):
+    """As in `Proposal`, and so perhaps sparse. `of_variances` has the further columns of `Posterior.full_root`."""
+
+    information: Matrix
+    curvature: Matrix
+    root: Matrix
+    of_variances: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +36,7 @@ class Posterior:
     ----------
     states, state_sd
         Shaped (nodes, states).
-    params, root, curvature
-        Given the variances, the parameters' covariance is ``root @ root.T``, the inverse of `curvature`.
-    full_root
-        The same with further columns, for the uncertainty of the variances (Kass and Steffey 1989).
-    information, gradient
+    gradient
         Of minus the log likelihood of the parameters, with the states integrated out and no prior.
     penalty_rows
         Of each penalty, over its standard deviation.
@@ -57,10 +64,7 @@ class Posterior:
     states: Floats
     state_sd: Floats
     params: Floats
-    root: Floats
-    curvature: Floats
-    full_root: Floats
-    information: Floats
+    _curvature: _Curvature
     gradient: Floats
     penalty_rows: dict[str, Floats]
     variances: dict[str, float]
@@ -77,6 +81,31 @@ class Posterior:
     converged: bool
     iterate: Iterate
 
+    @cached_property
+    def information(self) -> Floats:
+        """The curvature that goes with `gradient`."""
+        return dense(self._curvature.information)
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """The same with the prior's."""
+        return dense(self._curvature.curvature)
+
+    @cached_property
+    def root(self) -> Floats:
+        """Given the variances, the parameters' covariance is ``root @ root.T``, the inverse of `curvature`."""
+        return dense(self._curvature.root)
+
+    @cached_property
+    def full_root(self) -> Floats:
+        """The same with further columns, for the uncertainty of the variances (Kass and Steffey 1989)."""
+        return np.hstack([dense(self._curvature.root), self._curvature.of_variances])
+
+    @cached_property
+    def se(self) -> Floats:
+        """Of each parameter, given the variances."""
+        return np.sqrt(row_squares(self._curvature.root))
+
     @property
     def total_variance_se(self) -> list[float]:
         """The standard errors of the logs of the whole process variance, and of each series' whole variance."""
@@ -89,7 +118,8 @@ class Posterior:
     @property
     def degrees_of_freedom(self) -> Floats:
         """The effective degrees of freedom of each parameter."""
-        return np.sum((self.information @ self.root) * self.root, axis=1)
+        information, _, root, _ = self._curvature
+        return np.asarray(((information @ root) * root).sum(axis=1))
 
     @cached_property
     def system(self) -> Linearised:
@@ -97,13 +127,12 @@ class Posterior:
         return self._linearised()
 
     @cached_property
-    def rows(self) -> tuple[Floats, Floats]:
+    def rows(self) -> Linear:
         """The whitened columns and residuals behind `information` and `gradient`, with the states eliminated.
 
         `Model.row_nodes` says where they lie.
         """
-        left = self._linearised().eliminated[1]
-        return left[:, :-1], left[:, -1]
+        return self._linearised().residuals
 
     @np.errstate(all="ignore")
     def _linearised(self) -> Linearised:
@@ -114,14 +143,14 @@ class Posterior:
     def gain_without_restriction(self) -> float:
         """About how far the log-likelihood would rise if the noises' variances took the parameters as known."""
         system = self.system
-        score = np.sum((system.eliminated[1][:, :-1] @ self.root) ** 2, axis=1) @ system.weighting.shares / 2
+        score = row_squares(system.residuals.by_param @ self._curvature.root) @ system.weighting.shares / 2
         return float(score @ self.log_variance_covariance @ score / 2)
 
     def moved(self, place: int, value: float) -> tuple[Floats, Floats]:
         """The states and parameters that go, to first order, with another value of one parameter."""
         covariances = self.root @ self.root[place]
         move = covariances * (value - self.params[place]) / covariances[place]
-        return self.states - (self.system.eliminated[0][:, :-1] @ move).reshape(self.states.shape), self.params + move
+        return self.states - (self.system.shift.by_param @ move).reshape(self.states.shape), self.params + move
 
     def latest(self, times: Mapping[int, Floats]) -> list[tuple[Floats, Floats, Floats]]:
         """The joint posterior of the states at `times` near the end of each segment, from which a forecast starts.
@@ -144,16 +173,18 @@ class Posterior:
             # The trailing block of a Cholesky factor is that of the last states' own precision.
             band = system.factor[own].T[: picks.shape[1]]
             root = np.linalg.qr(solve_banded((len(band) - 1, 0), band, picks.T)).R.T
-            mean, by_param = picks @ iterate.states.ravel()[own], -picks @ system.eliminated[0][own, :-1]
+            mean, by_param = picks @ iterate.states.ravel()[own], -picks @ system.shift.by_param[own]
             mean[-size:] = system.raw_residuals[last] * scale[:, 0]
-            by_param[-size:] += system.raw_columns[last] * scale
+            by_param[-size:] += dense(
+                self.model.blocks.spread(system.raw_columns[last] * scale, np.full(size, segment))
+            )
             found.append((mean, by_param, np.pad(root, ((0, 0), (0, len(picks) - root.shape[1])))))
         return found
 
 
 def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, corrected: bool) -> Posterior:
     """`proposal` and `score` were worked out at `iterate`."""
-    system, prior, root = proposal.system, proposal.prior, proposal.root
+    system, prior, root = proposal.system, proposal.prior, proposal.factor.root
     model, leverage = system.model, system.leverage(root)
     names, shares = model.variance_names, system.weighting.shares
     log_evidence, log_likelihood, log_posterior = _likelihoods(iterate, proposal, leverage)
@@ -166,13 +197,12 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
         states=iterate.states,
         state_sd=system.state_sd(root),
         params=iterate.params,
-        root=root,
-        curvature=proposal.curvature,
-        full_root=np.hstack([root, score.sensitivity @ axes * np.sqrt(np.abs(sizes))]),
-        information=proposal.information,
+        _curvature=_Curvature(
+            proposal.information, proposal.curvature, root, score.sensitivity @ axes * np.sqrt(np.abs(sizes))
+        ),
         gradient=proposal.gradient,
         penalty_rows={
-            p.name: prior.rows[rows] for p, rows in zip(model.parameters.penalties, prior.penalties, strict=True)
+            p.name: dense(prior.rows[rows]) for p, rows in zip(model.parameters.penalties, prior.penalties, strict=True)
         },
         variances=dict(zip(names, variances.tolist(), strict=True)),
         log_variance_se=dict(zip(names, np.sqrt(np.abs(np.diag(covariance))).tolist(), strict=False)),
@@ -193,7 +223,7 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
 def _likelihoods(iterate: Iterate, proposal: Proposal, leverage: Floats) -> tuple[float, float, float]:
     """`Posterior.log_evidence`, `Posterior.log_likelihood` and `Posterior.log_posterior`."""
     system, prior, model = proposal.system, proposal.prior, proposal.system.model
-    white = system.eliminated[1][:, -1]
+    white = system.residuals.offset
     rows = np.log(system.weighting.scale) - white**2 / 2
     given_params = rows.sum() + np.log(system.gain).sum() + system.steps.log_jacobian()
     given_params -= np.log(system.factor[:, 0]).sum()
@@ -209,8 +239,8 @@ def _likelihoods(iterate: Iterate, proposal: Proposal, leverage: Floats) -> tupl
         given_params += np.sum(exact - gaussian) - len(exact) * np.log(2 * np.pi) / 2
 
     misfit = prior.rows @ iterate.params - prior.target
-    prior_volume = np.log(np.abs(np.diag(np.linalg.qr(prior.rows, mode="r")))).sum() if prior.rows.size else 0.0
-    evidence = given_params - misfit @ misfit / 2 + prior_volume + np.log(np.diag(proposal.root)).sum()
+    volume = model.blocks.log_volume(prior.rows) + np.log(proposal.factor.root.diagonal()).sum()
+    evidence = given_params - misfit @ misfit / 2 + volume
     if model.parameters.log_reweighting is not None:
         evidence += model.parameters.log_reweighting(iterate.params)
     first = rows[model.first_rows].sum() + np.linalg.slogdet(system.first_covariances())[1].sum() / 2

@@ -14,18 +14,12 @@ from gradmatch.core.arrays import Floats
 from gradmatch.latent.acceleration import accelerated
 from gradmatch.latent.iterate import CORRELATIONS, NO_NOISE, VARIANCES, Iterate, noise_parts, weigh
 from gradmatch.latent.linearised import linearise, observed_values
-from gradmatch.latent.newton import (
-    Point,
-    Proposal,
-    nearest_allowed,
-    prior_rows,
-    propose,
-)
+from gradmatch.latent.newton import Point, Proposal, nearest_allowed, prior_rows, propose
 from gradmatch.latent.parts.densities import Fitted
 from gradmatch.latent.parts.model import AliasingError, DivergenceError, Model
 from gradmatch.latent.parts.observations import WorkingValues
 from gradmatch.latent.posterior import Posterior, posterior_at
-from gradmatch.latent.schemes.collocation import steps_at
+from gradmatch.latent.steps import steps_at
 from gradmatch.latent.trust import trusted_step
 from gradmatch.latent.variances import LONGEST_STEP, variance_score
 
@@ -110,7 +104,7 @@ def _search(model: Model, iterate: Iterate, corrected: bool, rounds: int) -> Pos
         here = Point(iterate.states, iterate.params, proposal.system.raw_residuals, 0.0)
         if model.noise.autocorrelated and iterate.converged:
             _refuse_aliasing(model, here, _MOST_DRIFT)
-        score = variance_score(proposal, here, proposal.system.leverage(proposal.root))
+        score = variance_score(proposal, here, proposal.system.leverage(proposal.factor.root))
         return posterior_at(iterate, proposal, score, corrected)
     except np.linalg.LinAlgError as error:
         raise DivergenceError("The estimates broke down.") from error
@@ -119,12 +113,12 @@ def _search(model: Model, iterate: Iterate, corrected: bool, rounds: int) -> Pos
 def first_iterate(
     model: Model, states: Floats, params: Floats, like: Posterior | None, cooling: Cooling | None = None
 ) -> Iterate:
-    params = nearest_allowed(model.parameters, np.eye(len(params)), params)
-    state_sd, root = np.full(states.shape, _FIRST_SD), np.zeros((len(params), 0))
+    params = nearest_allowed(model.parameters, model.blocks.diagonal(np.ones(len(params))), params)
+    state_sd = np.full(states.shape, _FIRST_SD)
     if like is not None and like.states.shape == states.shape:
         state_sd = like.iterate.state_sd
     steps = steps_at(model, states, params)
-    squares, (known, shapes, means) = steps.residuals().ravel() ** 2, noise_parts(steps, state_sd, root)
+    squares, (known, shapes, means) = steps.residuals().ravel() ** 2, noise_parts(steps, state_sd)
     if not np.isfinite(squares.sum()):
         raise DivergenceError("The equations cannot be worked out at the starting values.")
     # The components share each step's misfit evenly.
@@ -156,23 +150,14 @@ def first_iterate(
     correlation = ((like and like.correlation) or _FIRST_CORRELATION) * model.noise.autocorrelated
     factor, warm = _EARLY_COOLING if cooling is None else cooling.factor, like is not None
     return Iterate(
-        states,
-        state_sd,
-        params,
-        root,
-        variances,
-        correlation,
-        tuple(sites),
-        slack * (slack > NO_NOISE),
-        factor,
-        warm=warm,
+        states, state_sd, params, variances, correlation, tuple(sites), slack * (slack > NO_NOISE), factor, warm=warm
     )
 
 
 def _propose(model: Model, iterate: Iterate, corrected: bool) -> Proposal:
     steps = steps_at(model, iterate.states, iterate.params).averaged(iterate.state_sd)
     system = linearise(steps, iterate.states, iterate.sites, weigh(model, iterate, steps))
-    prior = prior_rows(model.parameters, iterate.params, iterate.variances[model.variance_slices[-1]])
+    prior = prior_rows(model, iterate.params, iterate.variances[model.variance_slices[-1]])
     return propose(system, prior, iterate.params, system.laplace_slope() if corrected else 0 * iterate.params)
 
 
@@ -181,7 +166,7 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
     proposal = _propose(model, iterate, corrected and (iterate.rounds > 0 or iterate.warm))
     longest = iterate.damping if model.restricted else 1.0  # with no Laplace term, the cost itself guards the step
     point, region = trusted_step(proposal, iterate.states, iterate.sites, longest, iterate.region)
-    state_sd, leverage = proposal.system.state_sd(), proposal.system.leverage(proposal.root)
+    state_sd, leverage = proposal.system.state_sd(), proposal.system.leverage(proposal.factor.root)
     score = variance_score(proposal, point, leverage)
     step = score.step()
     # Curves that are loosened while still far from their optimum wander off after the noise.
@@ -204,7 +189,7 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
         proposal.curvature @ proposal.move, score.information @ step if model.restricted else score.score
     )
     held = region.penalty > 0 or point.length < longest
-    shift = proposal.system.eliminated[0][:, -1] if region.penalty else (point.states - iterate.states).ravel()
+    shift = proposal.system.shift.offset if region.penalty else (point.states - iterate.states).ravel()
     distance = float(weighted @ move) + _other_moves(iterate, shift / state_sd.ravel(), sites)
     reverses = iterate.move is not None and bool(weighted @ iterate.move < -weighted @ move / 2)
     # At a kink the move never shrinks, but one that reverses has the mode within the part of it that is taken.
@@ -221,7 +206,6 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
         states=point.states,
         state_sd=state_sd,
         params=point.params,
-        root=proposal.root,
         variances=variances,
         correlation=correlation,
         sites=sites,

@@ -28,7 +28,7 @@ def _size(proposal: Proposal, resolution: Floats) -> float:
     """The largest change in a state, or in a parameter over the lesser of that parameter's two sizes."""
     params, move = proposal.params, proposal.move
     relative = np.abs(move) / (np.minimum(np.abs(params), np.abs(params + move)) + resolution)
-    return float(max(relative.max(initial=0), np.abs(proposal.system.eliminated[0] @ np.append(move, 1)).max()))
+    return float(max(relative.max(initial=0), np.abs(proposal.system.shift(move)).max()))
 
 
 def _may_move_by_factors(proposal: Proposal, resolution: Floats) -> Mask:
@@ -37,8 +37,9 @@ def _may_move_by_factors(proposal: Proposal, resolution: Floats) -> Mask:
     chosen = (np.abs(params) > resolution) & (np.abs(params + proposal.move) > resolution)
     moved = np.where(chosen, params * np.exp(proposal.move / params), params + proposal.move)
     # A constraint on several parameters, such as a shape, would be broken if only some of them left the line.
-    at_risk = (parameters.constraints @ moved < parameters.bounds) | (np.count_nonzero(parameters.constraints, 1) > 1)
-    return np.asarray(chosen & ~parameters.constraints[at_risk].any(axis=0))
+    involved = 1.0 * (parameters.constraints != 0)
+    at_risk = (parameters.constraints @ moved < parameters.bounds) | (involved.sum(axis=1) > 1)
+    return np.asarray(chosen & (at_risk @ involved == 0))
 
 
 def trusted_step(

@@ -14,6 +14,7 @@ from scipy.linalg.lapack import dtbtrs
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.linearised import Linearised
 from gradmatch.latent.newton import Point, Proposal
+from gradmatch.latent.parts.blocks import Matrix, dense
 from gradmatch.latent.parts.model import VARIANCE_SHAPE
 
 # The weights were held fixed for the round, so no variance moves by more than a factor of 3 in it.
@@ -37,40 +38,40 @@ class VarianceScore(NamedTuple):
 
 
 def variance_score(proposal: Proposal, point: Point, leverage: Floats) -> VarianceScore:
-    system, prior, root = proposal.system, proposal.prior, proposal.root
+    system, prior, root = proposal.system, proposal.prior, proposal.factor.root
     model, weighting = system.model, system.weighting
     # With the states at their mode. After a shortened step they lag behind it, and the variances would swing.
-    white = system.eliminated[1] @ np.append(point.params - proposal.params, 1)
+    white = system.residuals(point.params - proposal.params)
     n_variances, first_penalty = weighting.shares.shape[1], model.variance_slices[-1].start
     size = n_variances + model.noise.autocorrelated
     score, shape = np.zeros(size), np.full(size, VARIANCE_SHAPE * model.restricted)
-    working, of_prior = np.zeros((len(white), size)), np.zeros((len(prior.rows), size))
+    working, of_prior = np.zeros((len(white), size)), np.zeros((len(prior.target), size))
 
-    leverage = system.leverage(root[:, :0]) if model.full else leverage
-    excess = white**2 + leverage * model.restricted - weighting.honesty
+    leverage = system.leverage() if model.full else leverage
+    excess = white**2 + leverage * model.restricted - weighting.membership
     score[:n_variances], working[:, :n_variances] = excess @ weighting.shares / 2, white[:, None] * weighting.shares / 2
     misfit, spread = prior.rows @ point.params - prior.target, prior.rows @ root
     for k, (penalty, rows) in enumerate(zip(model.parameters.penalties, prior.penalties, strict=True), first_penalty):
-        score[k] = (misfit[rows] @ misfit[rows] + np.sum(spread[rows] ** 2) - len(misfit[rows])) / 2
+        score[k] = (misfit[rows] @ misfit[rows] + (spread[rows] ** 2).sum() - len(misfit[rows])) / 2
         shape[k], of_prior[rows, k] = penalty.shape, misfit[rows] / 2
     if model.noise.autocorrelated:
         score[-1], working[model.step_rows, -1] = _correlation_score(system, root, white, excess)
 
     rest = system.regress(working)[1]
-    explained = root.T @ (system.eliminated[1][:, :-1].T @ rest + prior.rows.T @ of_prior)
+    explained = root.T @ (system.residuals.by_param.T @ rest + prior.rows.T @ of_prior)
     information = 2 * (rest.T @ rest + of_prior.T @ of_prior - explained.T @ explained)
     # Near zero the data's information vanishes, and the curvature that is left equals the prior's shape.
     return VarianceScore(score + shape, information + np.diag(np.maximum(shape, 1e-6)), 2 * root @ explained)
 
 
-def _correlation_score(system: Linearised, root: Floats, white: Floats, excess: Floats) -> tuple[float, Floats]:
+def _correlation_score(system: Linearised, root: Matrix, white: Floats, excess: Floats) -> tuple[float, Floats]:
     """The score of the log duration, and its working column."""
     model, own, gain = system.model, system.model.step_rows, system.gain
     correlation, lead = system.weighting.correlation, model.follows * gain
     # Whitening is a lower triangular band. Solving with it gives back the correlated noise.
     band = np.zeros((model.n_states + 1, len(gain)))
     band[0], band[-1] = gain, np.roll(-correlation * gain, -model.n_states)
-    spread = np.column_stack([white[own], system.eliminated[1][own, :-1] @ root])
+    spread = np.column_stack([white[own], dense(system.residuals.by_param[own] @ root)])
     earlier = system.earlier(dtbtrs(band, spread, uplo="L")[0])
 
     # The expected product of each whitened row with the noise a step earlier.

@@ -9,12 +9,13 @@ Cholesky factor ``L`` stays accurate however large it grows. With ``z = L'c`` th
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import lsq_linear, nnls
+from scipy.sparse import issparse
 
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.errors import FitError
@@ -42,7 +43,7 @@ class LeastDistance(NamedTuple):
     target: Floats
     rows: Floats
     bounds: Floats
-    unwhiten: Floats
+    unwhiten: Floats = np.empty((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +130,22 @@ def nearest_point(problem: LeastDistance, start: Floats | None = None) -> tuple[
         return problem.target + size * step, info["lam"]
     step, multipliers = _least_distance(problem.rows, needed)
     return problem.target + size * step, multipliers
+
+
+def nearest_within(target: Floats, rows: Any, bounds: Floats, leeway: float = 0.0) -> Floats:
+    """The point nearest to `target` with ``rows @ point >= bounds``, to within `leeway` of the size of the target.
+
+    Of sparse rows, which are many, the solver is given only those that turn out to be broken.
+    """
+    lengths, point = np.sqrt((rows * rows).sum(axis=1)) + 1e-300, target
+    bounds = bounds / lengths - leeway * np.linalg.norm(target)
+    if not issparse(rows):
+        return nearest_point(LeastDistance(target, rows / lengths[:, None], bounds))[0]
+    included = np.zeros(len(bounds), bool)
+    while (broken := ~included & (rows @ point / lengths < bounds)).any():
+        included |= broken
+        point = nearest_within(target, rows[included].toarray(), (bounds * lengths)[included])
+    return point
 
 
 def moved_within(normals: Floats, root: Floats, rows: Floats, limits: Floats) -> Floats:

@@ -13,13 +13,13 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from gradmatch.latent.iterate import weigh
 from gradmatch.latent.linearised import linearise
 from gradmatch.latent.parts.densities import Lognormal, NegativeBinomial, Normal, VarianceFunction
-from gradmatch.latent.parts.field import Derivatives, Field, OneState, fixed_lags
-from gradmatch.latent.parts.grid import QUADRATURE, Grid
+from gradmatch.latent.parts.field import Derivatives, Field, OneState
+from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.parts.model import VARIANCE_SHAPE, Model, Parameters, StatePrior
-from gradmatch.latent.parts.noise import Diffusion
 from gradmatch.latent.parts.observations import Observations
-from gradmatch.latent.schemes.collocation import differentiate, steps_at
+from gradmatch.latent.parts.scheme import GAUSS
 from gradmatch.latent.solver import first_iterate, fit
+from gradmatch.latent.steps import differentiate, steps_at
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,26 @@ class Formula:
         by_param = [self.f(inputs, params + 1e-30j * e).imag.mean(axis=1) for e in np.eye(len(params))]
         by_param = np.reshape(by_param, (len(params), inputs.shape[1])).T
         return Derivatives(self.f(inputs, params), np.array(by_input) * 1e30, by_param * 1e30)
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    """Each state's variance per unit of time, or None to estimate it."""
+
+    variances: object
+    autocorrelated: bool = False
+
+    @property
+    def names(self):
+        return tuple(f"diffusion {k}" for k, variance in enumerate(self.variances) if variance is None)
+
+    def variance_parts(self, context):
+        unknown = np.eye(len(self.variances))[:, [variance is None for variance in self.variances]]
+        return np.outer(context.widths, [v or 0.0 for v in self.variances]), context.widths[:, None, None] * unknown
+
+
+def fixed_lags(lags):
+    return lambda params: (np.array(lags, float), None)
 
 
 def normal_prior(mean, sd):
@@ -177,7 +197,7 @@ def dense_rows(model, x):
 
         for i in range(len(z) - 1):
             change = np.zeros(2)
-            for q in QUADRATURE:
+            for q in GAUSS.points:
                 back = i + q - params[2] / 0.5
                 inputs = [*(z[i] + q * (z[i + 1] - z[i])), cubic(back, min(int(np.floor(back)) - 1, i - 2))]
                 change += [0.5 * equation.f(inputs, params) / 2 for equation in model.field.equations]
@@ -237,7 +257,7 @@ def test_the_laplace_slope_matches_finite_differences(correlated, lag, uneven):
         return np.array([np.log(system.factor[:, 0]).sum() - system.steps.log_jacobian()])
 
     system, slopes = linearised_at(model, iterate, x), jacobian(laplace_term, x)[0]
-    expected = slopes[-3:] - slopes[:-3] @ system.eliminated[0][:, :-1]
+    expected = slopes[-3:] - slopes[:-3] @ system.shift.by_param
     assert system.laplace_slope() == pytest.approx(expected, rel=1e-4, abs=1e-5)
 
 
@@ -246,7 +266,7 @@ def test_a_lagged_line_is_read_exactly_on_an_uneven_grid(lag):
     model, _, params = delayed_model(uneven=True)
     grid = model.grid
     inputs = steps_at(model, np.column_stack([grid.time, grid.time]), np.r_[params[:2], lag]).inputs
-    then, start = grid.quadrature_times - lag, grid.starts[grid.segment[grid.steps], None]
+    then, start = GAUSS.times(grid) - lag, grid.starts[grid.segment[grid.steps], None]
     clear = np.abs(then - start) > 1  # of the corner at which the state starts to move
     assert inputs[2][clear] == pytest.approx(np.maximum(then, start)[clear])
 

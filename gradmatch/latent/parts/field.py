@@ -12,12 +12,15 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 
-# Given the parameters: each input's lag, and its derivatives (inputs, parameters), or None if no lag is estimated.
+# Given the parameters: each input's lag, and its derivatives (inputs, columns), or None if no lag is estimated.
 Lags = Callable[[Floats], tuple[Floats, Floats | None]]
 
 
 class Derivatives(NamedTuple):
-    """Shaped (rows, points), (inputs, rows, points) and (rows, parameters). The last is the mean over the points."""
+    """Shaped (rows, points), (inputs, rows, points) and (rows, columns), with the columns of `Blocks`.
+
+    The last is the mean over the points, by the scheme's weights.
+    """
 
     value: Floats
     by_input: Floats
@@ -27,7 +30,7 @@ class Derivatives(NamedTuple):
 class Function(Protocol):
     """A smooth function of `inputs`, shaped (inputs, rows, points), and of the parameters.
 
-    In a field the rows are the grid's steps and the points its `quadrature_times`. In `Observations` the rows
+    In a field the rows are the grid's steps and the points the scheme's `times`. In `Observations` the rows
     are the observations, with one point each, and the inputs are all the states. The rows never change, so a
     function may hold its own covariates.
     """
@@ -54,15 +57,9 @@ class Field:
     averaged: Callable[[Floats], Sequence[Function]] | None = None
 
 
-def fixed_lags(lags: Sequence[float]) -> Lags:
-    """Lags that are known; 0 is the present."""
-    known = np.array(lags, float)
-    return lambda params: (known, None)
-
-
 @dataclass(frozen=True)
 class OneState:
-    """The function that picks out one input."""
+    """The function that picks out one input, in a model whose parameters are all shared."""
 
     which: int
 

@@ -13,8 +13,6 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices
 
-# Two-point Gauss quadrature within a step. The trapezoid rule would miss the fast rise of a delayed pulse.
-QUADRATURE = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 CUBIC = 3
 # In steps. A time this close to a node differs from it only by rounding.
 ROUNDING = 1e-7
@@ -105,11 +103,6 @@ class Grid:
     @cached_property
     def even(self) -> bool:
         return bool(np.ptp(self.widths) < ROUNDING * self.widths[0])
-
-    @cached_property
-    def quadrature_times(self) -> Floats:
-        """The times at which the field is evaluated, a row for each step."""
-        return self.time[self.steps, None] + self.widths[:, None] * QUADRATURE
 
     @cached_property
     def _offsets(self) -> Floats:

@@ -8,10 +8,12 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import FitError
+from gradmatch.latent.parts.blocks import Blocks, Matrix
 from gradmatch.latent.parts.field import Field
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.parts.noise import ProcessNoise
 from gradmatch.latent.parts.observations import Observations
+from gradmatch.latent.parts.scheme import GAUSS, Scheme
 
 # A variance has the prior density ``variance ** (shape - 1)``: a gamma, which is nearly flat in the log but keeps the
 # estimate off zero (Chung and others 2013). This shape adds to the misfit a seventh of what one observation does.
@@ -58,16 +60,19 @@ class Parameters:
 
     With `resolution`, no round multiplies or divides a parameter by much, which keeps a poor start from running off or
     collapsing onto a bound. For each parameter it holds a size below which it counts as about zero.
+
+    `blocks` says which parameters are each segment's own. No row of the prior may mix those with any others.
     """
 
-    rows: Floats
+    rows: Matrix
     target: Floats
-    constraints: Floats
+    constraints: Matrix
     bounds: Floats
     penalties: tuple[Penalty, ...] = ()
     leeway: float = 0.0
     log_reweighting: Callable[[Floats], float] | None = None
     resolution: Floats | None = None
+    blocks: Blocks | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +110,11 @@ class Model:
     restricted: bool = True
     full: bool = False
     tolerance: float = 0.01
+    scheme: Scheme = GAUSS
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return self.parameters.blocks or Blocks(np.arange(self.parameters.rows.shape[1])[None])
 
     @property
     def n_states(self) -> int:
@@ -134,8 +144,15 @@ class Model:
     @cached_property
     def row_nodes(self) -> Indices:
         """The node at or before each row."""
-        observed = [self.grid.position(each.segment, each.time).astype(np.intp) for each in self.observations]
+        observed = [
+            np.maximum(self.grid.position(each.segment, each.time).astype(np.intp), self.grid.first[each.segment])
+            for each in self.observations
+        ]
         return np.concatenate([self.grid.steps.repeat(self.n_states), *observed, self.grid.first.repeat(self.n_states)])
+
+    @cached_property
+    def row_segments(self) -> Indices:
+        return self.grid.segment[self.row_nodes]
 
     @cached_property
     def interpolations(self) -> list[tuple[Indices, Floats]]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.dynamics.spread import spread_lags
+from gradmatch.latent.parts.blocks import Blocks, Matrix
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.systems.language.evaluation import Curves, Formula, times
 from gradmatch.systems.language.expressions import SPREADS, Node
@@ -42,7 +43,7 @@ class Points(NamedTuple):
 
 
 class ValueAndSlopes(NamedTuple):
-    """A value at each point, and its derivatives: (inputs, points) and (points, unknowns)."""
+    """A value at each point, and its derivatives: (inputs, points), and (points, columns) as in `Equations.columns`."""
 
     value: Floats
     by_input: Floats
@@ -76,15 +77,34 @@ class Equations:
     @cached_property
     def slices(self) -> dict[str, slice]:
         """Where each free parameter and curve lies among the unknowns."""
-        groups = len(self.data.labels)
+        return self._laid_out(len(self.data.labels))
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        """Where each lies in a derivative, in which a parameter that is per group has one column for all groups."""
+        return self._laid_out(1)
+
+    def _laid_out(self, groups: int) -> dict[str, slice]:
         sizes = {name: groups if p.per_group else 1 for name, p in self.model.parameters.items() if p.fixed is None}
         sizes |= {name: space.size for name, space in self.spaces.items()}
         ends = np.cumsum(list(sizes.values()), dtype=int).tolist()
         return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
+    @cached_property
+    def blocks(self) -> Blocks:
+        """Which unknown each column stands for, in each group."""
+        places = np.empty((len(self.data.labels), max((c.stop for c in self.columns.values()), default=0)), np.intp)
+        for name, part in self.columns.items():
+            places[:, part] = np.r_[self.slices[name]].reshape(-1, part.stop - part.start)
+        return Blocks(places)
+
     @property
     def size(self) -> int:
-        return max((part.stop for part in self.slices.values()), default=0)
+        return self.blocks.size
+
+    def placed(self, name: str, rows: Floats) -> Floats:
+        """Rows on one curve's coefficients, as rows on all the unknowns."""
+        return np.pad(rows, ((0, 0), (self.slices[name].start, self.size - self.slices[name].stop)))
 
     @cached_property
     def units(self) -> Floats:
@@ -120,18 +140,18 @@ class Equations:
         return lower / self.units, upper / self.units
 
     @cached_property
-    def constraints(self) -> tuple[Floats, Floats]:
+    def constraints(self) -> tuple[Matrix, Floats]:
         """The bounds and shapes, as ``rows @ unknowns >= limits``."""
-        (lower, upper), identity = self.bounds, np.eye(self.size)
+        (lower, upper), identity = self.bounds, self.blocks.diagonal(np.ones(self.size))
         below, above = np.isfinite(lower), np.isfinite(upper)
-        shapes = [space.constraints @ identity[self.slices[name]] for name, space in self.spaces.items()]
-        rows = np.vstack([identity[below], -identity[above], *shapes])
+        shapes = [self.placed(name, space.constraints) for name, space in self.spaces.items()]
+        rows = self.blocks.stack([identity[below], -identity[above], *shapes])
         return rows, np.concatenate([lower[below], -upper[above], np.zeros(sum(map(len, shapes)))])
 
     @cached_property
     def penalties(self) -> dict[str, Floats]:
         """The roughness rows of each curve, over all the unknowns."""
-        return {name: space.roughness @ np.eye(self.size)[self.slices[name]] for name, space in self.spaces.items()}
+        return {name: self.placed(name, space.roughness) for name, space in self.spaces.items()}
 
     @cached_property
     def rates(self) -> dict[str, BoundFormula]:
@@ -189,19 +209,20 @@ class Equations:
         return node.lag in self.slices or node.cv in self.slices
 
     def workspace(self, grid: Grid, unknowns: Floats) -> float:
-        """About how many numbers the solver must hold: three banded matrices, and as many with a column per unknown."""
+        """About how many numbers the solver must hold: three each of bands and of columns, and a few covariances."""
         band = len(self.rates) * (self.longest_lag(unknowns) / grid.widths.mean() + 4)
-        return 3 * len(grid) * (len(self.rates) * (band + self.size) + self.size * (self.n_lags - 1))
+        columns = len(self.blocks.own)
+        return 3 * len(grid) * (len(self.rates) * (band + columns) + columns * (self.n_lags - 1)) + 5 * self.size**2
 
     def lag_slopes(self, node: Node, unknowns: Floats) -> Floats:
-        """By the unknowns, with a row for each lag."""
+        """In `columns`, with a row for each lag."""
         mean, cv = (self.parameter(each, unknowns) if isinstance(each, str) else each for each in (node.lag, node.cv))
         shares, by_cv, _ = spread_lags(cv, self.n_lags) if node.cv else (np.ones(1), np.zeros(1), None)
-        slopes = np.zeros((len(shares), self.size))
+        slopes = np.zeros((len(shares), len(self.blocks.own)))
         for name, slope in ((node.lag, shares), (node.cv, mean * by_cv)):
             if name in self.slices:
-                slopes[:, self.slices[str(name)].start] = slope
-        return slopes * self.units
+                slopes[:, self.columns[str(name)].start] = slope * self.units[self.slices[str(name)].start]
+        return slopes
 
     def splines(self, unknowns: Floats) -> dict[str, Piecewise]:
         natural = unknowns * self.units
@@ -247,7 +268,7 @@ class Equations:
         value = values[-1] * factor + np.zeros(count)
         if not derivatives:
             return ValueAndSlopes(value, np.zeros((0, count)), np.zeros((count, 0)))
-        by_input, by_unknown = np.zeros((term.size, count)), np.zeros((count, self.size))
+        by_input, by_unknown = np.zeros((term.size, count)), np.zeros((count, len(self.blocks.own)))
         slopes = formula.derivatives(values, splines, factor + np.zeros(count))
         for k, (node, slope) in enumerate(zip(formula.nodes, slopes, strict=True)):
             if node.kind == "state":
@@ -256,12 +277,9 @@ class Equations:
             elif node.kind == "curve":
                 design = self.spaces[node.name].functions(np.atleast_1d(values[formula.arguments[k][0]]))
                 parts = times((slope * self.scales.size[node.name])[..., None], design)
-                by_unknown[:, self.slices[node.name]] += parts.sum(axis=0) if formula.spread[k] else parts
+                by_unknown[:, self.columns[node.name]] += parts.sum(axis=0) if formula.spread[k] else parts
             elif node.kind == "parameter" and node.name in self.slices:
-                first, own = self.slices[node.name].start, self.model.parameters[node.name].per_group
-                by_unknown[(np.arange(count), first + at.group) if own else (slice(None), first)] += (
-                    slope * self.units[first]
-                )
+                by_unknown[:, self.columns[node.name].start] += slope * self.units[self.slices[node.name].start]
             elif node.kind in ("covariate", "share") and self.estimates_lag(node):
                 by_lag = slope if node.kind == "share" else slope * self._by_lag(node, at, unknowns)
                 by_unknown += np.atleast_2d(by_lag).T @ self.lag_slopes(node, unknowns)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.latent.parts.grid import QUADRATURE
+from gradmatch.latent.parts.scheme import GAUSS
 from gradmatch.systems.language.expressions import Node
 from gradmatch.systems.language.field import VectorField
 from gradmatch.systems.language.operations import FUNCTIONS
@@ -95,7 +95,7 @@ def _zeros(function: Function, nodes: Floats) -> Floats:
 
 def _halvings(function: Function, nodes: Floats) -> Floats:
     """Further nodes, with which the Gauss rule of each step agrees with Simpson's."""
-    shares, rules = np.r_[_INSIDE, 0.5, 1 - _INSIDE, QUADRATURE], np.array([1, 4, 1, -3, -3]) / 6
+    shares, rules = np.r_[_INSIDE, 0.5, 1 - _INSIDE, GAUSS.points], np.array([1, 4, 1, -3, -3]) / 6
     low, high, found, greatest = nodes[:-1], nodes[1:], [np.zeros(0)], 0.0
     for _ in range(_MOST_HALVINGS):
         values = function(low + np.outer(shares, high - low))

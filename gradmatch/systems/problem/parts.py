@@ -13,11 +13,13 @@ from gradmatch.latent.parts.field import Derivatives, Field
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.parts.noise import StepContext
 from gradmatch.latent.parts.observations import Observations, WorkingValues
+from gradmatch.latent.parts.scheme import GAUSS, Scheme
 from gradmatch.systems.language.expressions import Node
 from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.problem.equations import Equations, Points, ValueAndSlopes
 from gradmatch.systems.problem.scales import typical
 
+SCHEME = GAUSS
 # The prior s.d. of a parameter, and of a curve's straight part, in its scales. Scales are seldom out by over ten, so
 # this moves no estimate that the data determine, and it keeps the others finite.
 PARAMETER_SD = 100.0
@@ -30,13 +32,17 @@ FIRST_ROUGHNESS = 10.0  # the variance from which the search starts: a curve tha
 
 @dataclass(frozen=True, eq=False)
 class _Formula:
-    """An equation or an observed formula, as `latent.field.Function`. It reads the inputs numbered in `reads`."""
+    """An equation or an observed formula, as `latent.field.Function`. It reads the inputs numbered in `reads`.
+
+    `weights` are those of the points in each row.
+    """
 
     equations: Equations
     name: str
     reads: Indices
     time: Floats
     group: Indices
+    weights: Floats
     cells: Floats | None = None
 
     def _at(self, at: Points, params: Floats, derivatives: bool) -> ValueAndSlopes:
@@ -52,7 +58,7 @@ class _Formula:
         found, (_, rows, points) = self._at(self._points(inputs), params, True), inputs.shape
         by_input = np.zeros(inputs.shape)
         by_input[self.reads] = found.by_input.reshape(-1, rows, points)
-        by_param = found.by_unknown if points == 1 else (found.by_unknown[::2] + found.by_unknown[1::2]) / 2
+        by_param = sum(weight * found.by_unknown[k::points] for k, weight in enumerate(self.weights))
         return Derivatives(found.value.reshape(rows, points), by_input, by_param)
 
 
@@ -140,7 +146,10 @@ def _observations(equations: Equations, name: str) -> Observations:
     time, group = data.clock.time[rows], data.group[rows]
     reads = np.array([equations.index[node.name] for node in equations.measured[name].inputs])
     values = data.observed[name][rows] / column_unit(equations, name)
-    function, slips = _Measured(equations, name, reads, time, group), equations.model.observations[name].slips
+    function, slips = (
+        _Measured(equations, name, reads, time, group, np.ones(1)),
+        equations.model.observations[name].slips,
+    )
     return Observations(group, time, values, function, _density(equations, name), bool(slips))
 
 
@@ -150,7 +159,7 @@ def standardised_residuals(sites: WorkingValues) -> Floats:
     return (sites.working.values - predicted) / np.sqrt(variance + sites.honest_variance)
 
 
-def _field(equations: Equations, grid: Grid) -> Field:
+def _field(equations: Equations, grid: Grid, scheme: Scheme) -> Field:
     nodes = list(dict.fromkeys(node for term in equations.rates.values() for node in term.inputs))
     owner = np.arange(len(nodes)).repeat([equations.n_lags if node.cv else 1 for node in nodes])
     estimated = any(map(equations.estimates_lag, nodes))
@@ -159,9 +168,8 @@ def _field(equations: Equations, grid: Grid) -> Field:
         found = np.maximum(np.vstack([equations.lag(node, unknowns) for node in nodes])[:, 0], 0)
         return found, np.vstack([equations.lag_slopes(node, unknowns) for node in nodes]) if estimated else None
 
-    # Each Gauss point stands for its half of the step.
-    ends = grid.time[grid.steps, None] + grid.widths[:, None] * np.array([[[0, 0.5]], [[0.5, 1]]])
-    points = grid.quadrature_times.ravel(), grid.segment[grid.steps].repeat(2), ends.reshape(2, -1)
+    groups = grid.segment[grid.steps].repeat(len(scheme.points))
+    points = scheme.times(grid).ravel(), groups, scheme.weights, scheme.cells(grid).reshape(2, -1)
     rates = [
         _Rate(equations, name, np.hstack([np.flatnonzero(owner == nodes.index(n)) for n in term.inputs]), *points)
         for name, term in equations.rates.items()
@@ -171,7 +179,7 @@ def _field(equations: Equations, grid: Grid) -> Field:
 
 def _penalty(equations: Equations, name: str) -> latent.Penalty:
     rows, space = equations.penalties[name], equations.spaces[name]
-    values = space.basis.matrix(space.sites) @ np.eye(equations.size)[equations.slices[name]]
+    values = equations.placed(name, space.basis.matrix(space.sites))
 
     def log_size_slope(unknowns: Floats) -> Floats:
         heights = values @ unknowns
@@ -188,23 +196,20 @@ def _penalty(equations: Equations, name: str) -> latent.Penalty:
 
 
 def _parameters(equations: Equations) -> latent.Parameters:
-    identity, rows = np.eye(equations.size), []
-    for name, part in equations.slices.items():
-        if name in equations.spaces:
-            own = null_space(equations.spaces[name].roughness).T @ identity[part]
-        else:
-            own = identity[part] / (equations.bounds[1][part] if name in equations.model.delays else 1.0)
-        rows.append(own / PARAMETER_SD)
+    blocks, named = equations.blocks, equations.size - sum(space.size for space in equations.spaces.values())
+    precision, target = np.full(equations.size, 1 / PARAMETER_SD), np.zeros(equations.size)
+    precision[equations.delay_places] /= equations.bounds[1][equations.delay_places]
+    if equations.pinned:
+        place, value = equations.pinned
+        precision[place], target[place] = 1 / KNOWN_SD, value / KNOWN_SD
+    lines = [equations.placed(name, null_space(space.roughness).T) for name, space in equations.spaces.items()]
+    rows = blocks.stack([blocks.diagonal(precision)[:named], *(line / PARAMETER_SD for line in lines)])
     penalties = tuple(_penalty(equations, name) for name in equations.spaces)
-    prior = np.vstack([np.zeros((0, equations.size)), *rows])
     # A parameter that cannot change its sign is moved by factors, and any other by steps of its scale.
     resolution = np.where((equations.bounds[0] < 0) & (equations.bounds[1] > 0), 1.0, _RESOLUTION)
     resolution[equations.delay_places] = 1.0
-    target = np.zeros(len(prior))
-    if equations.pinned:  # the parameters' rows come first, in order
-        place, value = equations.pinned
-        prior[place, place], target[place] = 1 / KNOWN_SD, value / KNOWN_SD
-    return latent.Parameters(prior, target, *equations.constraints, penalties, resolution=resolution)
+    target = target[: rows.shape[0]]
+    return latent.Parameters(rows, target, *equations.constraints, penalties, resolution=resolution, blocks=blocks)
 
 
 def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Model:
@@ -215,7 +220,7 @@ def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Mode
             mean[:, k], sd[:, k] = equations.scaled(name, state.first), KNOWN_SD
     return latent.Model(
         grid,
-        _field(equations, grid),
+        _field(equations, grid, SCHEME),
         _Noise(equations),
         tuple(_observations(equations, name) for name in model.observations),
         _parameters(equations),
@@ -223,4 +228,5 @@ def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Mode
         restricted=has_random_effects(model),
         full=not equations.restricted,
         tolerance=latent.Model.tolerance if equations.restricted else _LIKELIHOOD_TOLERANCE,
+        scheme=SCHEME,
     )

@@ -15,6 +15,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.parts.grid import Grid
+from gradmatch.latent.parts.scheme import GAUSS
 from gradmatch.systems.language.evaluation import Formula
 from gradmatch.systems.language.expressions import Node
 from gradmatch.systems.language.model import SystemModel
@@ -157,7 +158,7 @@ class _LogSizes:
         unknown = [each for each in node.find("state", "curve", "parameter", "share") if each.name not in given]
         if unknown or node.kind == "time" or not node.find("time", "covariate"):
             return None
-        time, group = self.grid.quadrature_times, self.grid.segment[self.grid.steps, None]
+        time, group = GAUSS.times(self.grid), self.grid.segment[self.grid.steps, None]
 
         def leaf(each: Node) -> Any:
             if each.kind == "covariate":

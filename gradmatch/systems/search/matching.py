@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import FitError
-from gradmatch.splines.program import LeastDistance, nearest_point
+from gradmatch.latent.parts.blocks import Matrix, row_squares
+from gradmatch.splines.program import nearest_within
 from gradmatch.systems.problem.equations import Equations, Points
 from gradmatch.systems.problem.grids import TimeLayout, on_grid, read_nodes
 
@@ -32,7 +32,7 @@ class Match:
 
     unknowns: Floats
     deviance: float
-    information: Floats
+    information: Matrix
     converged: bool
 
 
@@ -47,20 +47,9 @@ class _Slopes(NamedTuple):
     slope: Floats
 
 
-def constrained_minimum(hessian: Floats, pull: Floats, rows: Floats, limits: Floats) -> Floats:
-    """Minimise ``x @ hessian @ x / 2 - pull @ x`` with ``rows @ x >= limits``."""
-    unwhiten = solve_triangular(np.linalg.cholesky(hessian).T, np.eye(len(pull)), check_finite=False)
-    whitened = rows @ unwhiten
-    length = np.linalg.norm(whitened, axis=1)
-    return (
-        unwhiten
-        @ nearest_point(LeastDistance(pull @ unwhiten, whitened / length[:, None], limits / length, unwhiten))[0]
-    )
-
-
 def feasible(equations: Equations, unknowns: Floats) -> Floats:
     """The nearest unknowns that have their bounds and shapes."""
-    return constrained_minimum(np.eye(len(unknowns)), unknowns, *equations.constraints) if len(unknowns) else unknowns
+    return nearest_within(unknowns, *equations.constraints)
 
 
 class Matcher:
@@ -93,6 +82,7 @@ class Matcher:
         self.counts = np.array([len(each.slope) for each in self.slopes])
 
     def _residuals(self, unknowns: Floats, derivatives: bool) -> list[tuple[Floats, Floats]]:
+        """Of each state's slopes, with the rate's derivatives in `Equations.columns`."""
         equations, found = self.equations, []
         for name, cells, group, first, shares, slope in self.slopes:
             term, time = equations.rates[name], cells.mean(axis=0)
@@ -123,16 +113,24 @@ class Matcher:
     def _variances(self, residuals: list[tuple[Floats, Floats]]) -> Floats:
         return np.array([misfit @ misfit for misfit, _ in residuals]) / np.maximum(self.counts, 1) + self.floors
 
-    def _deviance(self, unknowns: Floats, prior: Floats) -> float:
+    def _deviance(self, unknowns: Floats, prior: Matrix) -> float:
         total = self.counts @ np.log(self._variances(self._residuals(unknowns, False))) + unknowns @ prior @ unknowns
         return float(total) if np.isfinite(total) else np.inf
 
-    def _prior(self, penalties: dict[str, float]) -> Floats:
-        prior = np.diag(np.full(self.equations.size, RIDGE))
-        for name in self.equations.model.delays:
-            if part := self.equations.slices.get(name):
-                prior[part, part] = 0.0
-        return sum((penalties[name] * rows.T @ rows for name, rows in self.equations.penalties.items()), prior)
+    def _prior(self, penalties: dict[str, float]) -> Matrix:
+        equations, ridge = self.equations, np.full(self.equations.size, RIDGE)
+        ridge[equations.delay_places] = 1e-12  # a delay has no scale to be held at
+        rows = equations.blocks.stack([penalties[name] ** 0.5 * each for name, each in equations.penalties.items()])
+        return equations.blocks.diagonal(ridge) + rows.T @ rows
+
+    def _regression(self, unknowns: Floats, still: int | None) -> tuple[Matrix, Floats]:
+        """The information and the score."""
+        blocks, residuals = self.equations.blocks, self._residuals(unknowns, True)
+        sd = np.sqrt(self._variances(residuals)).repeat(self.counts)
+        misfit, columns = (np.concatenate(each) for each in zip(*residuals, strict=True))
+        columns[:, blocks.places[0] == still] = 0.0
+        design = blocks.spread(columns / sd[:, None], np.concatenate([each.group[each.first] for each in self.slopes]))
+        return design.T @ design, misfit / sd @ design
 
     @np.errstate(all="ignore")
     def match(
@@ -144,22 +142,19 @@ class Matcher:
         """
         equations, unknowns, damping, converged = self.equations, start, 1e-2, not len(start)
         penalties = dict.fromkeys(equations.spaces, FIRST_PENALTY)
-        prior = self._prior(penalties)
-        deviance, information = self._deviance(unknowns, prior), np.zeros(prior.shape)
+        prior, (rows, limits) = self._prior(penalties), equations.constraints
+        deviance, information = self._deviance(unknowns, prior), 0 * prior
         for _ in range(steps if np.isfinite(deviance) and len(start) else 0):
-            residuals = self._residuals(unknowns, True)
-            for _, design in residuals if still is not None else ():
-                design[:, still] = 0.0
-            variances = self._variances(residuals)
-            information = np.sum([each.T @ each / v for (_, each), v in zip(residuals, variances, strict=True)], axis=0)
-            score = sum(misfit @ design / v for (misfit, design), v in zip(residuals, variances, strict=True))
-            if not np.isfinite(information).all():
+            information, score = self._regression(unknowns, still)
+            if not np.isfinite(information.sum()):
                 break
             gain = 0.0
             while damping < 1e8:
-                held = information + np.diag(damping * (1 + 1e-3 * np.diag(information)))
+                held = equations.blocks.diagonal(damping * (1 + 1e-3 * information.diagonal()))
                 try:
-                    trial = constrained_minimum(held + prior, score + held @ unknowns, *equations.constraints)
+                    upper, root = equations.blocks.factor(information + held + prior)
+                    target = upper @ unknowns + (score - prior @ unknowns) @ root
+                    trial = root @ nearest_within(target, rows @ root, limits)
                     gain = deviance - self._deviance(trial, prior)
                 except (np.linalg.LinAlgError, FitError):
                     gain = 0.0
@@ -178,12 +173,12 @@ class Matcher:
         return Match(unknowns, deviance, information, bool(converged))
 
     def _smoother(
-        self, unknowns: Floats, hessian: Floats, penalties: dict[str, float]
+        self, unknowns: Floats, hessian: Matrix, penalties: dict[str, float]
     ) -> tuple[dict[str, float], float]:
         """Better penalties, and the largest change in one, in degrees of freedom."""
-        covariance, better, moved = np.linalg.pinv(hessian, hermitian=True), {}, 0.0
+        root, better, moved = self.equations.blocks.factor(hessian).root, {}, 0.0
         for name, rows in self.equations.penalties.items():
-            df = max(len(rows) - penalties[name] * np.sum(rows @ covariance * rows), 1e-6)
+            df = max(len(rows) - penalties[name] * row_squares(rows @ root).sum(), 1e-6)
             better[name] = float(np.clip(df / max(np.sum((rows @ unknowns) ** 2), 1e-12), *PENALTY_LIMITS))
             moved = max(moved, min(df, 1.0) * abs(np.log(better[name] / penalties[name])))
         return better, moved

@@ -70,9 +70,7 @@ class Mode:
     def vague(self) -> bool:
         """Whether a parameter's standard error is over its size, and over its scale."""
         named = slice(self.equations.size - sum(space.size for space in self.equations.spaces.values()))
-        return bool(
-            (np.linalg.norm(self.posterior.root, axis=1) > np.maximum(np.abs(self.posterior.params), 1))[named].any()
-        )
+        return bool((self.posterior.se > np.maximum(np.abs(self.posterior.params), 1))[named].any())
 
     @property
     def is_near(self) -> bool:

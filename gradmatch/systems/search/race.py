@@ -157,7 +157,7 @@ def find_mode(first: FirstGuess, rng: np.random.Generator) -> Found:
 
 def _far(mode: Mode, other: Mode) -> Mask:
     """Which of the other's unknowns are many standard errors away."""
-    return np.abs(other.posterior.params - mode.posterior.params) > _FAR * np.linalg.norm(mode.posterior.root, axis=1)
+    return np.abs(other.posterior.params - mode.posterior.params) > _FAR * mode.posterior.se
 
 
 def _is_elsewhere(mode: Mode, other: Mode) -> bool:

@@ -8,7 +8,7 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.summary import figure
 from gradmatch.latent.discretisation import drift_by
 from gradmatch.latent.parts.grid import Grid
-from gradmatch.latent.schemes.collocation import steps_at
+from gradmatch.latent.steps import steps_at
 from gradmatch.systems.language.field import MOST_LAGS
 from gradmatch.systems.problem.equations import MOST_WORKSPACE, Equations
 from gradmatch.systems.problem.forcing import forcing_terms
@@ -65,7 +65,7 @@ def on_finer_grid(mode: Mode, pieces: int) -> Mode:
 def _rescaled(mode: Mode) -> tuple[Equations, Floats]:
     """Where the data put an unknown far beyond its scale, the scale follows."""
     equations, unknowns, size = mode.equations, mode.posterior.params.copy(), dict(mode.equations.scales.size)
-    known = np.abs(unknowns) * (np.abs(unknowns) > 2 * np.linalg.norm(mode.posterior.root, axis=1))
+    known = np.abs(unknowns) * (np.abs(unknowns) > 2 * mode.posterior.se)
     for name, part in equations.slices.items():
         if name not in equations.model.delays and (factor := float(known[part].max())) > _FAR_OUT * PARAMETER_SD:
             size[name], unknowns[part] = size[name] * factor, unknowns[part] / factor

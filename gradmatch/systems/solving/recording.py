@@ -3,6 +3,7 @@
 import numpy as np
 
 from gradmatch.core.arrays import Floats, frozen
+from gradmatch.latent.parts.blocks import dense
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.systems.estimate import ColumnFit, Quantity, Rival, SystemEstimate, label
 from gradmatch.systems.problem.curves import SystemCurve
@@ -131,7 +132,7 @@ def two_step_estimate(first: FirstGuess, equations: Equations, match: Match, see
         residual_df=np.nan,
         converged=match.converged,
         seed=seed,
-        confounded=confounded_sets(equations, match.unknowns, match.information, arguments),
+        confounded=confounded_sets(equations, match.unknowns, dense(match.information), arguments),
     )
 
 

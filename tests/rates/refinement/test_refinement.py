@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gradmatch as gm
-from gradmatch.latent.schemes.collocation import differentiate, steps_at
+from gradmatch.latent.steps import differentiate, steps_at
 from gradmatch.rates.accuracy import curve_error
 from gradmatch.rates.inference.bands import _half_width
 from gradmatch.rates.records.assumptions import Assumptions

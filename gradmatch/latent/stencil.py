@@ -13,7 +13,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.latent.parts.grid import CUBIC, QUADRATURE, Grid, cubic_weights, line_weights
+from gradmatch.latent.parts.grid import CUBIC, Grid, cubic_weights, line_weights
+from gradmatch.latent.parts.scheme import Scheme
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +32,14 @@ class Stencil:
     lag_slopes: Any
     start: Indices
     end: Indices
+    n_inputs: int
 
     def read(self, entries: Floats, *, by_lag: bool = False) -> Floats:
         """From (steps, entries) to (inputs, steps, points)."""
         weights = self.lag_slopes if by_lag else self.weights
         if isinstance(weights, np.ndarray):
             return np.asarray(entries @ weights)
-        return np.asarray(weights @ entries.ravel()).reshape(-1, len(entries), len(QUADRATURE))
+        return np.asarray(weights @ entries.ravel()).reshape(self.n_inputs, len(entries), -1)
 
     def gather(self, by_input: Floats) -> Floats:
         """The transpose of `read`: from derivatives by the inputs to those of their sum by the entries."""
@@ -48,14 +50,14 @@ class Stencil:
 
 
 @lru_cache(maxsize=4)
-def stencil_of(grid: Grid, n_states: int, inputs: tuple[int, ...], lags: tuple[float, ...]) -> Stencil:
+def stencil_of(grid: Grid, scheme: Scheme, n_states: int, inputs: tuple[int, ...], lags: tuple[float, ...]) -> Stencil:
     build = _shared if grid.even or not any(lags) else _step_by_step
-    return build(grid, n_states, np.array(inputs), np.array(lags))
+    return build(grid, scheme, n_states, np.array(inputs), np.array(lags))
 
 
-def _shared(grid: Grid, n_states: int, inputs: Indices, lags: Floats) -> Stencil:
+def _shared(grid: Grid, scheme: Scheme, n_states: int, inputs: Indices, lags: Floats) -> Stencil:
     width = grid.widths.mean()
-    position = QUADRATURE - np.minimum(lags / width, grid.sizes.max() + CUBIC)[:, None]
+    position = scheme.points - np.minimum(lags / width, grid.sizes.max() + CUBIC)[:, None]
     within = (position >= 0)[..., None]
     offsets = np.minimum(np.floor(position).astype(np.intp) - 1, 1 - CUBIC)[..., None] + np.arange(CUBIC + 1)
     line, cubic = line_weights(position, CUBIC - 1), cubic_weights(position[..., None] - offsets)
@@ -68,12 +70,14 @@ def _shared(grid: Grid, n_states: int, inputs: Indices, lags: Floats) -> Stencil
         nodes * n_states + entries % n_states,
         np.einsum("mqa,mqak->mkq", weights, chosen),
         np.einsum("mqa,mqak->mkq", slopes, chosen) / -width,
-        *np.searchsorted(entries, ends).reshape(2, n_states),
+        np.searchsorted(entries, ends[:n_states]),
+        np.searchsorted(entries, ends[n_states:]),
+        len(inputs),
     )
 
 
-def _step_by_step(grid: Grid, n_states: int, inputs: Indices, lags: Floats) -> Stencil:
-    own, time = grid.steps[:, None], grid.quadrature_times - lags[:, None, None]
+def _step_by_step(grid: Grid, scheme: Scheme, n_states: int, inputs: Indices, lags: Floats) -> Stencil:
+    own, time = grid.steps[:, None], scheme.times(grid) - lags[:, None, None]
     segment = np.broadcast_to(grid.segment[own], time.shape)
     position = grid.position(segment, time)
     lowest = np.minimum(np.floor(position).astype(np.intp) - 1, own + 1 - CUBIC)
@@ -93,4 +97,4 @@ def _step_by_step(grid: Grid, n_states: int, inputs: Indices, lags: Floats) -> S
     involved[step, slots], keys[earlier] = grid.steps[step] * n_states - back, slots[place]
     layout = (keys + steps * involved.shape[1]).ravel(), np.arange(0, keys.size + 1, CUBIC + 1)
     matrices = (csr_array((each.ravel(), *layout), shape=(time.size, involved.size)) for each in (weights, -slopes))
-    return Stencil(involved, next(matrices), next(matrices), ends[:n_states], ends[n_states:])
+    return Stencil(involved, next(matrices), next(matrices), ends[:n_states], ends[n_states:], len(inputs))

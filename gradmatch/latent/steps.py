@@ -1,7 +1,4 @@
-"""The equations, discretised: one residual for each step and state, with its derivatives.
-
-residual = z[i + 1] - z[i] - step * (mean of the field at the step's two Gauss points)
-"""
+"""The equations, discretised by the scheme: one residual for each step and state, with its derivatives."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,15 +7,13 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.parts.field import Derivatives, Function
-from gradmatch.latent.parts.grid import QUADRATURE
 from gradmatch.latent.parts.model import Model
-from gradmatch.latent.schemes.stencil import Stencil, stencil_of
+from gradmatch.latent.stencil import Stencil, stencil_of
 
 # For differences of first derivatives, in states of order 1: near the square root of the rounding error.
 _DIFFERENCE = 1e-7
 # A step of a state that grows by e-squared within it is singular. This keeps the log finite on the way back.
 _LEAST_DETERMINANT = 1e-3
-_MEAN = np.full(len(QUADRATURE), 1 / len(QUADRATURE))  # over the points, much more quickly than by `mean`
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +30,7 @@ class Steps:
 
     def input_sd(self, state_sd: Floats) -> Floats:
         """Shaped (inputs, steps). Neighbouring states are taken to err alike."""
-        return np.abs(self.stencil.read(state_sd.ravel()[self.stencil.involved]) @ _MEAN)
+        return np.abs(self.stencil.read(state_sd.ravel()[self.stencil.involved]) @ self.model.scheme.weights)
 
     def averaged(self, state_sd: Floats) -> "Steps":
         """With the equations that `Field.averaged` gives, if there is one."""
@@ -48,23 +43,23 @@ class Steps:
 
     def residuals(self, values: list[Floats] | None = None) -> Floats:
         """Shaped (steps, states). `values` are the equations', if they are at hand."""
-        prior = self.model.state_prior
+        prior, weights = self.model.state_prior, self.model.scheme.weights
         values = values or [equation.value(self.inputs, self.params) for equation in self.equations]
-        change = np.column_stack([value @ _MEAN for value in values]) * self.model.grid.widths[:, None]
+        change = np.column_stack([value @ weights for value in values]) * self.model.grid.widths[:, None]
         taken = self.entries[:, self.stencil.end] - self.entries[:, self.stencil.start]
         return taken - np.where(prior.ungoverned, prior.increment, change)
 
 
 def steps_at(model: Model, states: Floats, params: Floats) -> Steps:
     lags, by_param = model.field.lags(params)
-    stencil = stencil_of(model.grid, model.n_states, model.field.inputs, tuple(lags.tolist()))
+    stencil = stencil_of(model.grid, model.scheme, model.n_states, model.field.inputs, tuple(lags.tolist()))
     entries = states.ravel()[stencil.involved]
     return Steps(model, model.field.equations, params, stencil, entries, stencil.read(entries), by_param)
 
 
 @dataclass(frozen=True, eq=False)
 class StepDerivatives:
-    """The residuals (steps, states), and their derivatives by the stencil's entries and by the parameters."""
+    """The residuals (steps, states), and their derivatives by the stencil's entries and in `Blocks`' columns."""
 
     steps: Steps
     equations: list[Derivatives]
@@ -105,12 +100,13 @@ class StepDerivatives:
             found = equation.derivatives(steps.inputs + length * along, steps.params)
             found = Derivatives(*((far - near) / length for far, near in zip(found, here, strict=True)))
             entries, params = _chain(steps, k, found)
-            by_param += params.sum(axis=0)
+            by_param += model.blocks.spread(params, model.grid.segment[model.grid.steps]).sum(axis=0)
             by_entry += entries
             if steps.lags_by_param is not None:
                 # A lag also moves the stencil under the field's slope.
                 shifted = here.by_input * stencil.read(directions[:, k], by_lag=True)
-                by_param -= shifted.mean(axis=2) @ _step_lengths(model, k) @ steps.lags_by_param
+                by_lag = shifted @ model.scheme.weights @ _step_lengths(model, k)
+                by_param[model.blocks.places[0]] -= by_lag @ steps.lags_by_param
         size = len(model.grid) * model.n_states
         return by_param, np.bincount(stencil.involved.ravel(), by_entry.ravel(), size).astype(float)
 
@@ -123,10 +119,11 @@ def _step_lengths(model: Model, k: int) -> Floats:
 def _chain(steps: Steps, k: int, found: Derivatives) -> tuple[Floats, Floats]:
     """The k-th equation's part in its residuals' derivatives, by the entries and by the parameters."""
     stencil, lengths, by_param = steps.stencil, _step_lengths(steps.model, k)[:, None], found.by_param
+    weights = steps.model.scheme.weights
     if steps.lags_by_param is not None:
-        by_lag = (found.by_input * stencil.read(steps.entries, by_lag=True)) @ _MEAN
+        by_lag = (found.by_input * stencil.read(steps.entries, by_lag=True)) @ weights
         by_param = by_param + by_lag.T @ steps.lags_by_param
-    return stencil.gather(found.by_input * (-lengths / len(QUADRATURE))), -lengths * by_param
+    return stencil.gather(found.by_input * (-lengths * weights)), -lengths * by_param
 
 
 def differentiate(steps: Steps) -> StepDerivatives:

@@ -1,0 +1,121 @@
+"""Parameters that the segments share, and each segment's own block of them.
+
+No row involves two segments. So derivatives need a *column* for each shared parameter, and just one for each
+parameter that the segments have of their own: the row's segment says whose it is. The curvature is then an arrowhead,
+and each segment's block is eliminated before the shared parameters, at a cost that is linear in the segments.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from gradmatch.core.arrays import Floats, Indices, Mask
+
+# An array with a column for each parameter: dense, or sparse if the segments have many of their own.
+Matrix = Any
+
+_MOST_DENSE = 40  # own parameters in all: with fewer, sparse arrays cost more in overhead than they save
+# Relative to the diagonal. It keeps the factorisation going when penalties span many orders of magnitude.
+_JITTER = 1e-11
+
+
+def dense(matrix: Matrix) -> Floats:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def row_squares(matrix: Matrix) -> Floats:
+    """The sum of the squares in each row."""
+    return (matrix * matrix).sum(axis=1) if sparse.issparse(matrix) else np.einsum("ij,ij->i", matrix, matrix)
+
+
+class Factor(NamedTuple):
+    """A curvature is ``upper.T @ upper``, and its inverse is ``root @ root.T``. The two are each other's inverse."""
+
+    upper: Matrix
+    root: Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """`places` (segments, columns) says which parameter each column stands for. If all are shared, one row serves."""
+
+    places: Indices
+
+    @cached_property
+    def own(self) -> Mask:
+        """The columns that stand for another parameter in each segment."""
+        return np.asarray((self.places != self.places[0]).any(axis=0))
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.places.max(initial=-1)) + 1
+
+    @cached_property
+    def is_sparse(self) -> bool:
+        return bool(len(self.places) * self.own.sum() > _MOST_DENSE)
+
+    def spread(self, columns: Floats, segment: Indices) -> Matrix:
+        """From the columns of rows in these segments to a column for each parameter."""
+        if not self.own.any():
+            return columns
+        starts = np.arange(0, columns.size + 1, len(self.own))
+        matrix = sparse.csr_array((columns.flatten(), self.places[segment].ravel(), starts), (len(columns), self.size))
+        return matrix if self.is_sparse else matrix.toarray()
+
+    def diagonal(self, values: Floats) -> Matrix:
+        return sparse.diags_array(values, format="csr") if self.is_sparse else np.diag(values)
+
+    def stack(self, parts: Sequence[Matrix]) -> Matrix:
+        """Rows on the parameters, one part below another."""
+        parts = [np.zeros((0, self.size)), *parts]
+        return sparse.vstack([*map(sparse.csr_array, parts)], format="csr") if self.is_sparse else np.vstack(parts)
+
+    def factor(self, curvature: Matrix) -> Factor:
+        """Cholesky's, of a curvature that links no two segments' own parameters. Raises `LinAlgError` if singular."""
+        curvature = curvature + self.diagonal(_JITTER * curvature.diagonal())
+        if not self.is_sparse:
+            return _cholesky(curvature)
+        own, shared = self.places[:, self.own], self.places[0, ~self.own]
+        rows, columns = (each.ravel() for each in np.broadcast_arrays(own[..., None], own[:, None]))
+        inner = np.linalg.cholesky(np.asarray(curvature[rows, columns]).reshape(*own.shape, -1)).mT
+        inverse, with_shared = np.linalg.inv(inner), curvature[:, shared].toarray()
+        cross = inverse.mT @ with_shared[own]
+        rest = _cholesky(with_shared[shared] - np.tensordot(cross, cross, ((0, 1), (0, 1))))
+        segment = np.zeros(self.size, np.intp)
+        segment[own] = np.arange(len(own))[:, None]
+
+        def assembled(within: Floats, across: Floats, last: Floats) -> Matrix:
+            found, mine, common = np.zeros((self.size, len(self.own))), *np.nonzero(self.own), *np.nonzero(~self.own)
+            found[own[..., None], mine], found[own[..., None], common] = within, across
+            found[shared[:, None], common] = last
+            matrix = self.spread(found, segment)
+            matrix.eliminate_zeros()
+            return matrix
+
+        return Factor(assembled(inner, cross, rest.upper), assembled(inverse, -inverse @ cross @ rest.root, rest.root))
+
+    def log_volume(self, rows: Matrix) -> float:
+        """Half the log determinant of ``rows.T @ rows``, where no row has both shared and own parameters.
+
+        Penalties span too many orders of magnitude for that product to be formed, so the shared part uses a QR.
+        """
+        shared, own = dense(rows[:, self.places[0, ~self.own]]), np.isin(range(self.size), self.places[:, self.own])
+        total = np.log(np.abs(np.diag(np.linalg.qr(shared, mode="r")))).sum() if shared.size else 0.0
+        if own.any():
+            kept = rows @ self.diagonal(1.0 * own)
+            total += np.log(self.factor(kept.T @ kept + self.diagonal(1.0 * ~own)).upper.diagonal()).sum()
+        return float(total)
+
+
+def _cholesky(curvature: Floats) -> Factor:
+    if not len(curvature):
+        return Factor(curvature, curvature)
+    upper, failed = lapack.dpotrf(curvature, clean=True)
+    if failed or not np.isfinite(upper[-1, -1]):
+        raise np.linalg.LinAlgError("the curvature is not positive definite")
+    return Factor(upper, lapack.dtrtri(upper)[0])

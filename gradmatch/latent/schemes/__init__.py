@@ -1,1 +1,0 @@
-"""The ways to carry a state from one time to the next."""
