@@ -1,7 +1,7 @@
 """Choosing among models of the same data by their marginal likelihood, and carrying the doubt that remains."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -17,8 +17,8 @@ from gradmatch.latent.solver import fit
 Choice = TypeVar("Choice")
 
 # The evidence is taken at the best variances. Integrating one out would cost about this much: the log of how many
-# times wider its prior is than its posterior.
-_COST_OF_A_VARIANCE = 1.5
+# times wider its prior is than its posterior. Any other departure from the plainest model is charged the same.
+COST_OF_AN_ELABORATION = 1.5
 # A rival starts from the best model's mode, so these rounds show most of what it will gain.
 _TRIAL_ROUNDS = 4
 # From there nearly all settle within twenty more, and one that needs over twice that is wandering.
@@ -31,7 +31,11 @@ def score(posterior: Posterior) -> float:
     """The log evidence, less a cost for each variance, correlation and rate of slips that was maximised over."""
     model = posterior.model
     unknown = len(model.variance_names) + model.noise.autocorrelated + sum(each.slips for each in model.observations)
-    return posterior.log_evidence - _COST_OF_A_VARIANCE * unknown
+    return posterior.log_evidence - COST_OF_AN_ELABORATION * unknown
+
+
+def _even(choice: Any) -> float:
+    return 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,7 @@ class Selection(Generic[Choice]):
 
     chosen: Choice
     candidates: dict[Choice, Posterior]
+    log_prior: Callable[[Choice], float] = _even
 
     @property
     def posterior(self) -> Posterior:
@@ -48,7 +53,8 @@ class Selection(Generic[Choice]):
     @property
     def weights(self) -> dict[Choice, float]:
         """Each candidate's posterior probability."""
-        return dict(zip(self.candidates, softmax([*map(score, self.candidates.values())]).tolist(), strict=True))
+        scores = [score(each) + self.log_prior(choice) for choice, each in self.candidates.items()]
+        return dict(zip(self.candidates, softmax(scores).tolist(), strict=True))
 
     @cached_property
     def params(self) -> Floats:
@@ -67,38 +73,43 @@ def mixture_root(weighted: Iterable[tuple[float, Posterior]], centre: Floats) ->
 
 
 def stepwise(
-    model_of: Callable[[Choice, Floats], Model], first: Choice, start: Posterior, options: Mapping[str, Sequence[Any]]
+    model_of: Callable[[Choice, Floats], Model],
+    first: Choice,
+    start: Posterior,
+    switches: Sequence[Callable[[Choice], Choice]],
+    log_prior: Callable[[Choice], float] = _even,
+    admits: Callable[[Posterior, Posterior], bool] = lambda found, leader: True,
 ) -> Selection[Choice]:
-    """Try each value of each option in turn, and keep what raises the score.
+    """Try each switch in turn, and keep what raises the score.
 
-    A choice is a frozen dataclass with the options among its fields, and `start` is the fit of the `first`. Every
-    model has the same grid and parameters, and `model_of` is also given those it will start from. An early change can
-    stand in for a later one, so each that was kept is tried once more without it at the end.
+    A switch turns one option of a choice to its other value, and `start` is the fit of the `first` choice. Every
+    model has the same grid and parameters, and `model_of` is also given those it will start from. A fit takes part only
+    if `admits` lets it. An early change can stand in for a later one, so each that was kept is undone once at the end.
     """
-    best, candidates, tried, kept = first, {first: start}, {first}, list[tuple[str, Posterior]]()
+    best, candidates, tried, kept = first, {first: start}, {first}, []
 
     def improves(choice: Choice, start: Posterior) -> bool:
         if choice in tried:
             return False
         tried.add(choice)
-        leader = candidates[best]
-        model = model_of(choice, start.params)
+        leader, model = candidates[best], model_of(choice, start.params)
+        to_beat = score(leader) + log_prior(best) - log_prior(choice)
         with contextlib.suppress(DivergenceError):
             found = fit(model, start.states, start.params, start, _TRIAL_ROUNDS)
-            if not found.converged and score(found) > score(leader) - _OUT_OF_REACH:
+            if not found.converged and score(found) > to_beat - _OUT_OF_REACH:
                 found = fit(model, found.states, found.params, found, _FURTHER_ROUNDS)
                 found = replace(found, rounds=found.rounds + _TRIAL_ROUNDS)
-            if np.isfinite(score(found)) and (found.converged or not leader.converged):
+            if np.isfinite(score(found)) and (found.converged or not leader.converged) and admits(found, leader):
                 candidates[choice] = found
-                return score(found) > score(leader) or (found.converged and not leader.converged)
+                return score(found) > to_beat or (found.converged and not leader.converged)
         return False
 
-    for name, values in options.items():
-        for value in values:
-            if improves(choice := replace(best, **{name: value}), candidates[best]):  # type: ignore[type-var]
-                best, kept = choice, [*kept, (name, candidates[best])]
-    for name, before in kept[:-1]:
-        if improves(choice := replace(best, **{name: getattr(first, name)}), before):  # type: ignore[type-var]
-            best = choice
+    for switch in switches:
+        if improves(switch(best), candidates[best]):
+            kept.append((switch, candidates[best]))
+            best = switch(best)
+    for switch, before in kept[:-1]:
+        if improves(switch(best), before):
+            best = switch(best)
     settled = {choice: each for choice, each in candidates.items() if each.converged or choice == best}
-    return Selection(best, settled)
+    return Selection(best, settled, log_prior)

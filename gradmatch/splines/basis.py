@@ -10,9 +10,10 @@ All the algebra uses ``u``, the position in the interval scaled to [0, 1], so a 
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from math import factorial
 
 import numpy as np
-from scipy.interpolate import BSpline, PPoly
+from scipy.interpolate import BSpline
 from scipy.linalg import null_space
 
 from gradmatch.core.arrays import Floats, freeze_fields
@@ -44,6 +45,11 @@ class UnitBasis:
     def functions(self) -> BSpline:
         """All the basis functions, as one vector-valued spline."""
         return BSpline(clamped(self.breaks, 3), np.eye(len(self.knots) + 4)[:, int(self.anchored) :], 3)
+
+    @cached_property
+    def sites(self) -> Floats:
+        """Greville's: for each B-spline the place at which a curve is nearest to its coefficient."""
+        return np.convolve(self.functions.t[1:-1], np.ones(3) / 3, "valid")[int(self.anchored) :]
 
     @cached_property
     def roughness(self) -> tuple[Floats, Floats]:
@@ -105,6 +111,22 @@ class Basis:
         """Each basis function (last axis), or its derivative, at each x."""
         return self._evaluate(self.unit.functions, x, derivative)
 
+    def nearest(self, x: Floats, values: Floats) -> Floats:
+        """The coefficients whose spline is closest to these values."""
+        return np.asarray(np.linalg.lstsq(self.matrix(x), values, rcond=None)[0], float)
+
+    @cached_property
+    def pieces(self) -> tuple[Floats, Floats]:
+        """Where each piece starts, and its cubics in the distance from there, shaped (pieces, powers, functions).
+
+        The first and the last are the straight lines beyond the ends.
+        """
+        starts = np.r_[self.lower, self.breaks]
+        cubics = np.stack([self.matrix(starts, order) / factorial(order) for order in range(4)], axis=1)
+        cubics[1:-1, 3] = self.matrix((starts[1:-1] + starts[2:]) / 2, 3) / 6  # it jumps at the knots
+        cubics[[0, -1], 2:] = 0.0
+        return starts, cubics
+
     def _evaluate(self, spline: BSpline, x: Floats, derivative: int) -> Floats:
         position = (np.ravel(x) - self.lower) / self.width
         inside = np.clip(position, 0.0, 1.0)
@@ -148,7 +170,5 @@ class Spline:
 
         The last row is the straight line beyond the upper end.
         """
-        cubics = PPoly.from_spline(self._unit_spline).c[::-1, 3:-3].T / self.basis.width ** np.arange(4)
-        end = np.array(self.basis.upper)
-        line = np.array([self(end), self(end, 1), 0.0, 0.0])
-        return np.column_stack([self.basis.breaks, np.vstack([cubics, line])])
+        starts, cubics = self.basis.pieces
+        return np.column_stack([starts, cubics @ self.coefficients])[1:]

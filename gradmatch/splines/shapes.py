@@ -7,8 +7,9 @@ coefficients that would exclude many valid curves. We ask it of the same curve w
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -18,13 +19,21 @@ from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
 from gradmatch.splines.basis import UnitBasis, clamped
 
-# Each shape says that one derivative has one sign.
-SHAPES = {
-    "non-negative": (0, 1),
-    "increasing": (1, 1),
-    "decreasing": (1, -1),
-    "convex": (2, 1),
-    "concave": (2, -1),
+
+class Sign(NamedTuple):
+    """The shape that gives one derivative one sign."""
+
+    derivative: int
+    sign: int
+
+
+# A shape of another kind is a function of the basis that gives its rows, as `shape_rows` does.
+SHAPES: dict[str, Sign | Callable[[UnitBasis], Floats]] = {
+    "non-negative": Sign(0, 1),
+    "increasing": Sign(1, 1),
+    "decreasing": Sign(1, -1),
+    "convex": Sign(2, 1),
+    "concave": Sign(2, -1),
 }
 SUBDIVISIONS = 3
 MONOTONE_GRID = 50
@@ -64,9 +73,10 @@ def shape_rows(basis: UnitBasis, shape: Shape, *, grid_only: bool = False) -> Fl
     With `grid_only`, the constraints are those of Ellner, Seifu and Smith (2002): non-negative at
     the knots and ends, and monotone from one to the next of 50 equally spaced points.
     """
-    signs = dict(SHAPES[word] for word in shape)
+    rules = [SHAPES[word] for word in shape]
+    signs, others = dict(each for each in rules if isinstance(each, Sign)), [f(basis) for f in rules if callable(f)]
     block = _on_grid if grid_only else _everywhere
-    rows = np.vstack([np.empty((0, basis.size)), *(signs[d] * block(basis, d, signs) for d in signs)])
+    rows = np.vstack([np.empty((0, basis.size)), *(signs[d] * block(basis, d, signs) for d in signs), *others])
     length = np.linalg.norm(rows, axis=1)
     binds = length > 1e-12
     return frozen(rows[binds] / length[binds, None])

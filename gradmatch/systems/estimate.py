@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats, freeze_fields, frozen
+from gradmatch.core.storage.records import from_record, structure, to_record
 from gradmatch.core.version import __version__
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.systems.language.field import MOST_LAGS, VectorField
@@ -30,6 +31,11 @@ class Quantity(NamedTuple):
     logged: bool = False
     lower: float = -np.inf
     upper: float = np.inf
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> "Quantity":
+        """What is not finite was saved as null, and is each field's default."""
+        return cls(np.nan)._replace(**{key: value for key, value in record.items() if value is not None})
 
 
 class Rival(NamedTuple):
@@ -98,6 +104,8 @@ class SystemEstimate:
     notes: tuple[str, ...] = ()
     version: str = __version__
 
+    _added_later = ("present", "profiles", "rivals", "misfit")
+
     def __post_init__(self) -> None:
         freeze_fields(self, "unknowns", "root", "states", "state_sd")
         shape = (len(self.grid), len(self.model.states))
@@ -128,69 +136,26 @@ class SystemEstimate:
         return self.equations.field(self.unknowns, group)
 
     def to_record(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name)
-            for name in (*_ARRAYS, *_NUMBERS, *_PLAIN, *_TEXTS, "confounded", "weak", "misfit")
-        } | {
-            "model": self.model.to_dict(),
-            "grid": asdict(self.grid),
-            "rivals": [each._asdict() for each in self.rivals],
-            "profiles": self.profiles,
-            "n_lags": self.equations.n_lags,
-            "data": self.data.to_record(),
-            "present": self.present and self.present._asdict(),
-            "scales": asdict(self.equations.scales),
-            "curves": {name: curve._to_record() for name, curve in self.curves.items()},
-            "quantities": {label: each._asdict() for label, each in self.quantities.items()},
-            "columns": {name: each._asdict() for name, each in self.columns.items()},
-        }
+        return (
+            to_record(self, "equations")
+            | to_record(self.equations, "model", "spaces", "pinned", "restricted")
+            | {"model": self.model.to_dict()}
+        )
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:
-        model = read_model(dict(record["model"]))
+        model, data = read_model(dict(record["model"])), structure(record["data"], Data)
         curves = {
-            name: SystemCurve._from_record(name, each, record["curves"][name]) for name, each in model.curves.items()
+            name: SystemCurve._restored(name, each, record["curves"][name]) for name, each in model.curves.items()
         }
-        spaces = {name: curve._space for name, curve in curves.items()}
-        values: dict[str, Any] = {name: record[name] for name in _PLAIN} | {
-            name: frozen(record[name]) for name in _ARRAYS
-        }
-        values |= {name: float(frozen(record[name])) for name in _NUMBERS} | {
-            name: tuple(record[name]) for name in _TEXTS
-        }
-        data, saved = Data.from_record(record["data"]), record.get("grid")
-        if saved is None:  # an even grid may be left out
-            grid = Grid.covering(data.spans.tolist(), data.interval / record["substeps"])
-        else:
-            grid = Grid(saved["step"], frozen(saved["time"]), frozen(saved["sizes"], np.intp))
-        return cls(
-            equations=Equations(model, data, Scales(**record["scales"]), spaces, record.get("n_lags", MOST_LAGS)),
-            grid=grid,
-            curves=curves,
-            quantities={label: _quantity(each) for label, each in record["quantities"].items()},
-            columns={
-                name: ColumnFit(*(frozen(record["columns"][name][key]) for key in ColumnFit._fields))
-                for name in model.observations
-            },
-            present=record.get("present") and Present(*(frozen(record["present"][key]) for key in Present._fields)),
-            profiles={name: frozen(each) for name, each in record.get("profiles", {}).items()},
-            rivals=tuple(Rival(**each) for each in record.get("rivals", ())),
-            misfit=tuple(record.get("misfit", ())),
-            confounded=tuple(map(tuple, record["confounded"])),
-            weak=tuple(map(tuple, record["weak"])),
-            **values,
-        )
-
-
-_ARRAYS = ("unknowns", "root", "states", "state_sd")
-_NUMBERS = ("loglik", "n_params", "residual_df")
-_PLAIN = ("method", "substeps", "converged", "seed", "version")
-_TEXTS = ("warnings", "notes")
-
-
-def _quantity(record: Mapping[str, Any]) -> Quantity:
-    """What is not finite was saved as null, and is each field's default."""
-    return Quantity(np.nan)._replace(**{key: value for key, value in record.items() if value is not None})
+        scales, spaces = structure(record["scales"], Scales), {name: curve._space for name, curve in curves.items()}
+        if "grid" not in record:  # an even grid may be left out
+            record = {
+                **record,
+                "grid": to_record(Grid.covering(data.spans.tolist(), data.interval / record["substeps"])),
+            }
+        equations = Equations(model, data, scales, spaces, record.get("n_lags", MOST_LAGS))
+        return from_record(cls, record, equations=equations, curves=curves)
 
 
 def label(name: str, group: str) -> str:

@@ -107,8 +107,8 @@ class Blocks:
         shared, own = dense(rows[:, self.places[0, ~self.own]]), np.isin(range(self.size), self.places[:, self.own])
         total = np.log(np.abs(np.diag(np.linalg.qr(shared, mode="r")))).sum() if shared.size else 0.0
         if own.any():
-            kept = rows @ self.diagonal(1.0 * own)
-            total += np.log(self.factor(kept.T @ kept + self.diagonal(1.0 * ~own)).upper.diagonal()).sum()
+            kept = rows @ self.diagonal(own.astype(float))
+            total += np.log(self.factor(kept.T @ kept + self.diagonal((~own).astype(float))).upper.diagonal()).sum()
         return float(total)
 
 

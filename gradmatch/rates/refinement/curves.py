@@ -6,9 +6,8 @@ How strongly is estimated, so a curve that the counts show to be otherwise is le
 The parameters are the coefficients of the rates and then of the further terms, followed by the delay and its spread.
 """
 
-import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -40,15 +39,6 @@ _FASTEST = 0.4
 _SLOWEST = 0.02
 
 
-@lru_cache(maxsize=8)
-def pieces(basis: UnitBasis) -> tuple[Floats, Floats, Floats]:
-    """Each piece's B-splines in powers of the distance from its start; a site for each coefficient; the basis there."""
-    full = UnitBasis(basis.knots, anchored=False).functions
-    powers = np.stack([full(basis.breaks[:-1], k) / math.factorial(k) for k in range(4)], axis=-1)
-    sites = np.convolve(full.t[1:-1], np.ones(3) / 3, "valid")[1:]
-    return np.array([powers[k, k : k + 4] for k in range(len(powers))]), sites, basis.functions(sites)
-
-
 def _bends(sites: Floats) -> Floats:
     """Rows whose squares sum to the integral of the squared second derivative."""
     slopes = np.diff(np.eye(len(sites)), axis=0) / np.diff(sites)[:, None]
@@ -71,11 +61,25 @@ class Curves:
 
     @property
     def sites(self) -> Floats:
-        return pieces(self.basis)[1]
+        return self.basis.sites
 
     @property
     def size(self) -> int:
         return self.model.slices[-1].stop
+
+    @cached_property
+    def _on_unit(self) -> Basis:
+        return Basis(self.basis, 0.0, 1.0)
+
+    @cached_property
+    def _at_sites(self) -> Floats:
+        return self.basis.functions(self.sites)
+
+    @cached_property
+    def local_cubics(self) -> Floats:
+        """`Basis.pieces` within the range, for just the four B-splines that each piece has: (pieces, 4, powers)."""
+        cubics = np.pad(self._on_unit.pieces[1][1:-1], ((0, 0), (0, 0), (1, 0)))
+        return np.array([own[:, k : k + 4].T for k, own in enumerate(cubics)])
 
     @cached_property
     def constraints(self) -> Floats:
@@ -89,7 +93,7 @@ class Curves:
 
     @cached_property
     def _per_capita_rates(self) -> Floats:
-        return pieces(self.basis)[2] / self.sites[:, None]
+        return self._at_sites / self.sites[:, None]
 
     @cached_property
     def _weighted_bends(self) -> Floats:
@@ -108,7 +112,7 @@ class Curves:
 
     def expected_births(self, form: str, params: Floats) -> Expectation:
         """`BirthPrior.expectation`, with rows on all the parameters."""
-        at_sites = self._placed(0, pieces(self.basis)[2] / self.scale)
+        at_sites = self._placed(0, self._at_sites / self.scale)
         departure, rows, target = self._birth_prior.expectation(form, at_sites @ params)
         return Expectation(departure @ at_sites, rows @ at_sites, target)
 
@@ -160,7 +164,7 @@ class Curves:
 
     def nearest(self, values: Floats) -> Floats:
         """The coefficients of a rate with these values at the sites."""
-        return np.asarray(np.linalg.solve(pieces(self.basis)[2], values), float)
+        return self._on_unit.nearest(self.sites, values)
 
     def splines(self, coefficients: Floats, per_step: float) -> list[Spline]:
         """In the counts' units; `per_step` is the lattice's unit of rate in them."""
@@ -184,7 +188,7 @@ def curves_of(fit: RateEstimate, per_step: float) -> tuple[Curves, Floats]:
     )
     terms = [SmoothTerm(basis, term.shape, term.sign) for term in plain.terms[:size]]
     model = AdditiveModel((*terms, *plain.terms[size:]), plain.grid_only, plain.extra)
-    sites = pieces(basis.unit)[1]
+    sites = basis.unit.sites
     near = np.bincount(np.searchsorted((sites[1:] + sites[:-1]) / 2, sizes), minlength=len(sites))
     scale = max(2 * float(np.std(fit._response)) / per_step, 1e-9)
     curves = Curves(model, fit.settings.curve_names, scale, reach, near.astype(float) + 5e-5 * len(sizes))

@@ -13,7 +13,7 @@ from gradmatch.dynamics.spread import spread_lags
 from gradmatch.latent.banded import kernel
 from gradmatch.latent.parts.field import Derivatives, Field
 from gradmatch.latent.parts.noise import StepContext
-from gradmatch.rates.refinement.curves import DELAY, SPREAD, Curves, pieces
+from gradmatch.rates.refinement.curves import DELAY, SPREAD, Curves
 from gradmatch.rates.refinement.lattice import Lattice
 
 # Three Gauss-Hermite nodes and their weights, which average a cubic over a normal distribution exactly.
@@ -105,9 +105,9 @@ class RateEquation:
         (inputs, weights), basis, own = self.arguments[k], self.curves.basis, params[self.curves.model.slices[k]]
         # Deaths bend too gently for the average to matter.
         sd = np.zeros(sizes.shape[:2]) if k or self.input_sd is None else self.input_sd[inputs]
-        rows = sizes.shape[1] * with_basis
+        rows, cubics = sizes.shape[1] * with_basis, self.curves.local_cubics
         found = Derivatives(np.zeros(sizes.shape[1:]), np.zeros(sizes.shape), np.zeros((rows, len(own))))
-        _add_spline(basis.breaks, pieces(basis)[0], own, np.ascontiguousarray(sizes), sd, weights, *found)
+        _add_spline(basis.breaks, cubics, own, np.ascontiguousarray(sizes), sd, weights, *found)
         return found
 
     def _evaluate(self, inputs: Floats, params: Floats, with_basis: bool) -> Derivatives:

@@ -7,12 +7,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gradmatch.core.arrays import Floats
+from gradmatch.data.detection import zero_substitute
 from gradmatch.data.sampling import NegativeBinomialSampling, PoissonSampling, Sampling
 from gradmatch.dynamics.spread import LAGS_TO_FIT, MOST_SPREAD
 from gradmatch.latent.parts.densities import Density, NegativeBinomial, Normal, VarianceFunction
 from gradmatch.latent.parts.field import OneState
 from gradmatch.latent.parts.model import Model, Parameters
 from gradmatch.latent.parts.observations import Observations
+from gradmatch.latent.selection import COST_OF_AN_ELABORATION
 from gradmatch.rates.records.assumptions import Assumptions
 from gradmatch.rates.refinement.birth_prior import Expectation
 from gradmatch.rates.refinement.curves import Curves
@@ -21,8 +23,6 @@ from gradmatch.rates.refinement.lattice import Lattice
 
 # The prior of a delay's coefficient of variation. Measured development times mostly have one of 0.05 to 0.3.
 SPREAD_MEAN, _SPREAD_SD = 0.15, 0.15
-# A spread can trade against the death rate, so against a fixed delay it starts at odds of about 1 to 4.
-_LOG_ODDS_OF_A_SPREAD = -1.5
 # A smaller spread cannot be told from none, and the likelihood's slope vanishes there.
 _LEAST_SPREAD = 0.03
 # Even a census is not followed to more than this variance, or two counts within a step could contradict the grid.
@@ -57,7 +57,7 @@ class RefinementProblem:
         counts = Observations(segment, time, self.y, OneState(0), self._density(assumed.error), bool(assumed.slips))
         noise = RateNoise(equation, bool(assumed.demographic_noise), bool(assumed.correlated_noise))
         general = self.curves.expected_births("general", near) if assumed.birth_form == "general" else None
-        parameters = self._parameters(general, _LOG_ODDS_OF_A_SPREAD * (assumed.delay_spread is True))
+        parameters = self._parameters(general, -COST_OF_AN_ELABORATION * (assumed.delay_spread is True))
         return Model(lattice.grid, equation.field, noise, (counts,), parameters, lattice.state_prior(self.guess))
 
     def _density(self, error: str | None) -> Density:
@@ -70,7 +70,7 @@ class RefinementProblem:
             square = np.maximum((two + none) / 2 - one, 0)
             variance = VarianceFunction((none + _LEAST_VARIANCE, np.maximum(one - none - square, 0), square))
             whole = isinstance(self.sampling, PoissonSampling | NegativeBinomialSampling)
-        return NegativeBinomial(variance, log_link=False) if whole else Normal(variance, self.y[self.y > 0].min() / 2)
+        return NegativeBinomial(variance, log_link=False) if whole else Normal(variance, zero_substitute(self.y))
 
     def _parameters(self, general: Expectation | None, log_odds: float) -> Parameters:
         """A delay or spread that is not estimated keeps its place, and follows its prior alone."""

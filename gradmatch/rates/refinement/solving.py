@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -123,18 +123,22 @@ class SolvedRefinement:
         return replace(self, problem=problem, selection=Selection(chosen, found)) if chosen in found else self
 
     def _stepwise(self, asked: Assumptions) -> "SolvedRefinement":
-        options: dict[str, list[Any]] = {
-            "slips": [True, False],
-            "delay_spread": [True, False] * (self.fit.delay > 0),
-            "correlated_noise": [True, False],
+        options = {
+            "slips": (True, False),
+            "delay_spread": (True, False) * (self.fit.delay > 0),
+            "correlated_noise": (True, False),
             # Not the normal: on small whole counts its density adds up to more than 1, and it would win unfairly.
-            "error": ["poisson", "negative-binomial"] * (self.problem.sampling is None),
-            "demographic_noise": [True, False],
-            "birth_form": [*BIRTH_FORMS] * (self.fit.delay > 0),
+            "error": ("poisson", "negative-binomial") * (self.problem.sampling is None),
+            "demographic_noise": (True, False),
+            "birth_form": BIRTH_FORMS * (self.fit.delay > 0),
         }
-        options = {name: values for name, values in options.items() if getattr(asked, name) is None}
-        found = stepwise(self.problem.model, self.selection.chosen, self.posterior, options)
+        switches = [partial(_other, name, two) for name, two in options.items() if two and getattr(asked, name) is None]
+        found = stepwise(self.problem.model, self.selection.chosen, self.posterior, switches)
         return replace(self, asked=asked, selection=found)
+
+
+def _other(name: str, two: Any, assumed: Assumptions) -> Assumptions:
+    return replace(assumed, **{name: two[getattr(assumed, name) == two[0]]})
 
 
 def room_for(fit: RateEstimate) -> float:

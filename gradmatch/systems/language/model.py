@@ -13,6 +13,7 @@ from gradmatch.core.checks import flag, number, one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.storage.files import PathLike
 from gradmatch.splines.shapes import SHAPES, Shape, parse_shape
+from gradmatch.systems.language.errors import ERRORS, ObservationError
 from gradmatch.systems.language.evaluation import Formula
 from gradmatch.systems.language.expressions import NAME, SPREADS, Node, nearest, parse
 from gradmatch.systems.language.model_file import model_tables
@@ -20,7 +21,6 @@ from gradmatch.systems.language.model_file import model_tables
 # The most entries of each table. The solver's cost grows as the cube of the states, and of the other unknowns.
 LIMITS = {"equations": 30, "curves": 30, "parameters": 300, "observations": 60, "process": 30, "states": 30}
 MAX_KNOTS = 40
-ERRORS = ("lognormal", "normal", "poisson", "negative binomial")
 NOISES = ("environmental", "demographic")
 ZERO_AT_ZERO = "zero at zero"
 
@@ -70,6 +70,15 @@ class Observation:
     size: float | None = None
     slips: bool | None = None
     error_assumed: bool = False
+
+    @property
+    def family(self) -> ObservationError:
+        return ERRORS[self.error]
+
+    @property
+    def dispersion(self) -> float | None:
+        """The `sd` or `size`, if it is given."""
+        return self.sd or self.size
 
     @property
     def measures(self) -> str | None:
@@ -329,7 +338,8 @@ def _observation(name: str, entry: Any, states: Mapping[str, State], kinds: Mapp
     usual = "lognormal" if all(states[node.name].positive for node in read) else "normal"
     spelt = re.sub(r"[-_ ]+", " ", str(settings.get("error", usual)).lower()).replace("log normal", "lognormal")
     error = one_of(spelt, f"error of {where}:", ERRORS)
-    for key, errors in (("sd", ERRORS[:2]), ("size", ERRORS[3:])):
+    for key in ("sd", "size"):
+        errors = [name for name, each in ERRORS.items() if each.dispersion and each.dispersion.setting == key]
         if key in settings and error not in errors:
             raise InputError(f"{key} belongs to {' or '.join(errors)} errors, and {where} is {error}. Remove it.")
     sd, size = (_optional(settings, key, where, above=0) for key in ("sd", "size"))

@@ -8,18 +8,18 @@ lines are not penalised.
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from math import factorial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gradmatch.core.arrays import Floats, as_floats, frozen
+from gradmatch.core.arrays import Floats, as_floats
 from gradmatch.core.errors import ExtrapolationWarning, InputError
-from gradmatch.core.kernels.compiling import compiler
+from gradmatch.core.storage.records import from_record, to_record
 from gradmatch.splines.basis import Basis, Spline, TiedBasis, UnitBasis
+from gradmatch.splines.piecewise import Piecewise
 from gradmatch.splines.shapes import Shape, shape_rows
 from gradmatch.systems.language.model import Curve
 
@@ -28,40 +28,6 @@ KNOTS = 8
 OFFSET = 0.5  # of the median argument
 _LEAST_OFFSET = 1e-3  # of the greatest argument, so that the knots span three decades at most
 CURVATURE_RANGE = 0.5  # the share of the knots over which the correlation of the curvature falls to 1/e
-
-
-@compiler(allocates=False, error_model="numpy", fastmath={"contract"})
-def _evaluate(starts: Floats, cubics: Floats, x: Floats, derivative: int, out: Floats) -> None:
-    piece = 0
-    for i in range(len(x)):
-        while piece > 0 and x[i] < starts[piece]:
-            piece -= 1
-        while piece < len(starts) - 1 and x[i] >= starts[piece + 1]:
-            piece += 1
-        u = x[i] - starts[piece]
-        for j in range(out.shape[1]):
-            c0, c1, c2, c3 = cubics[piece, 0, j], cubics[piece, 1, j], cubics[piece, 2, j], cubics[piece, 3, j]
-            out[i, j] = c1 + u * (2 * c2 + 3 * u * c3) if derivative else c0 + u * (c1 + u * (c2 + u * c3))
-
-
-@dataclass(frozen=True, eq=False)
-class Piecewise:
-    """Cubics in the distance from each of `starts`, shaped (pieces, powers, ...). The first piece also serves below.
-
-    A fit evaluates its curves thousands of times, and this is ten times as quick as their B-splines.
-    """
-
-    starts: Floats
-    cubics: Floats
-
-    def __call__(self, x: Floats, derivative: int = 0) -> Floats:
-        cubics = self.cubics.reshape(len(self.starts), 4, -1)
-        out = np.empty((np.size(x), cubics.shape[2]))
-        _evaluate(self.starts, cubics, np.array(x, float, order="C").ravel(), derivative, out)
-        return out.reshape(np.shape(x) + self.cubics.shape[2:])
-
-    def combined(self, coefficients: Floats) -> "Piecewise":
-        return Piecewise(self.starts, self.cubics @ coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +51,13 @@ class CurveSpace:
             return cls(curve, lower, upper, None)
         return cls(curve, lower, upper, max(OFFSET * float(np.median(arguments[arguments > 0])), _LEAST_OFFSET * upper))
 
+    @property
+    def n_knots(self) -> int:
+        return KNOTS if self.curve.knots is None else self.curve.knots
+
     @cached_property
     def basis(self) -> Basis:
-        count, width = 2 + (KNOTS if self.curve.knots is None else self.curve.knots), self.upper - self.lower
+        count, width = 2 + self.n_knots, self.upper - self.lower
         if self.offset is None:
             breaks = np.linspace(self.lower, self.upper, count)
         else:
@@ -99,12 +69,7 @@ class CurveSpace:
 
     @cached_property
     def functions(self) -> Piecewise:
-        """Those of `basis`, with the straight lines beyond its ends."""
-        starts = np.r_[self.lower, self.basis.breaks]
-        cubics = np.stack([self.basis.matrix(starts, order) / factorial(order) for order in range(4)], axis=1)
-        cubics[1:-1, 3] = self.basis.matrix((starts[1:-1] + starts[2:]) / 2, 3) / 6  # it jumps at the knots
-        cubics[[0, -1], 2:] = 0.0
-        return Piecewise(starts, cubics)
+        return Piecewise(*self.basis.pieces)
 
     @property
     def size(self) -> int:
@@ -134,7 +99,7 @@ class CurveSpace:
 
     def nearest(self, values: Floats) -> Floats:
         """The coefficients whose spline is closest to these values at `sites`."""
-        return np.asarray(np.linalg.lstsq(self.basis.matrix(self.sites), values, rcond=None)[0], float)
+        return self.basis.nearest(self.sites, values)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,19 +159,9 @@ class SystemCurve:
         return f"<Curve {self.name}: {', '.join(self.shape) or 'free'}, from {lowest:.4g} to {highest:.4g}>"
 
     def _to_record(self) -> dict[str, Any]:
-        space = self._space
-        basis = {
-            "lower": space.lower,
-            "upper": space.upper,
-            "offset": space.offset,
-            "knots": len(space.basis.unit.knots),
-        }
-        return {"observed_range": self.observed_range, "df": self.df, "coefficients": self._coefficients, **basis}
+        return to_record(self, "name", "_space") | to_record(self._space, "curve") | {"knots": self._space.n_knots}
 
     @classmethod
-    def _from_record(cls, name: str, curve: Curve, record: Mapping[str, Any]) -> Self:
-        curve = Curve(curve.shape, curve.zero_at_zero, record["knots"])
-        space = CurveSpace(curve, record["lower"], record["upper"], record["offset"])
-        lowest, highest = record["observed_range"]
-        df = np.nan if record["df"] is None else record["df"]
-        return cls(name, (lowest, highest), df, space, frozen(record["coefficients"]))
+    def _restored(cls, name: str, curve: Curve, record: Mapping[str, Any]) -> Self:
+        space = from_record(CurveSpace, record, curve=replace(curve, knots=record["knots"]))
+        return from_record(cls, record, name=name, _space=space)

@@ -1,9 +1,7 @@
 """The columns that a model reads."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -31,6 +29,8 @@ class Data:
     warnings: tuple[str, ...] = ()
     held: tuple[str, ...] = ()
     starts: Floats | None = None
+
+    _added_later = ("held", "starts")
 
     @cached_property
     def labels(self) -> list[str]:
@@ -88,19 +88,6 @@ class Data:
         read = [list(model.states).index(node.name) for node in model.observations[name].tree.find("state")]
         values = self.observed[name]
         return np.flatnonzero(~np.isnan(values) & ~(self.absent[self.group][:, read].all(axis=1) & (values == 0)))
-
-    def to_record(self) -> dict[str, Any]:
-        names = ("observed", "covariates", "absent", "warnings", "held", "starts")
-        return {"clock": self.clock._to_record()} | {name: getattr(self, name) for name in names}
-
-    @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> Self:
-        columns = [{name: frozen(values) for name, values in record[key].items()} for key in ("observed", "covariates")]
-        clock = Counts._from_record(record["clock"])
-        absent, starts = frozen(record["absent"], bool), frozen(record["starts"]) if record.get("starts") else None
-        return cls(
-            clock, columns[0], columns[1], absent, tuple(record["warnings"]), tuple(record.get("held", ())), starts
-        )
 
 
 def as_modelled(model: SystemModel, data: Data) -> Data:

@@ -15,11 +15,12 @@ from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.dynamics.spread import spread_lags
 from gradmatch.latent.parts.blocks import Blocks, Matrix
 from gradmatch.latent.parts.grid import Grid
+from gradmatch.splines.piecewise import Piecewise
 from gradmatch.systems.language.evaluation import Curves, Formula, times
 from gradmatch.systems.language.expressions import SPREADS, Node
 from gradmatch.systems.language.field import VectorField
 from gradmatch.systems.language.model import SystemModel
-from gradmatch.systems.problem.curves import CurveSpace, Piecewise
+from gradmatch.systems.problem.curves import CurveSpace
 from gradmatch.systems.problem.data import Data
 from gradmatch.systems.problem.grids import read_nodes
 from gradmatch.systems.problem.scales import Scales

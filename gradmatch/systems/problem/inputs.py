@@ -144,9 +144,12 @@ def _check_values(model: SystemModel, data: Data) -> None:
         if not np.nanmax(np.abs(values)):
             raise InputError(f"The column {name!r} is zero throughout. Remove it from the data and the model.")
         read = [list(model.states).index(node.name) for node in observation.tree.find("state")]
-        whole = error in ("poisson", "negative binomial")
+        whole = observation.family.whole
         for bad, problem in (
-            ((values < 0) & (error != "normal"), f'which a {error} error cannot give. Correct it, or use "normal"'),
+            (
+                (values < 0) & observation.family.log_link,
+                f'which a {error} error cannot give. Correct it, or use "normal"',
+            ),
             (whole & (np.abs(values - np.round(values)) > 1e-6), f'but a {error} count is whole. Use "lognormal"'),
             (data.absent[data.group][:, read].all(axis=1) & (np.abs(values) > 0), "though all it measures is absent"),
         ):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import null_space
 
 from gradmatch.core.arrays import Floats, Indices
+from gradmatch.data.detection import detection_limit  # noqa: F401
 from gradmatch.latent.parts import model as latent
-from gradmatch.latent.parts.densities import Density, Lognormal, NegativeBinomial, Normal, VarianceFunction
 from gradmatch.latent.parts.field import Derivatives, Field
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.parts.noise import StepContext
@@ -58,7 +58,7 @@ class _Formula:
         found, (_, rows, points) = self._at(self._points(inputs), params, True), inputs.shape
         by_input = np.zeros(inputs.shape)
         by_input[self.reads] = found.by_input.reshape(-1, rows, points)
-        by_param = sum(weight * found.by_unknown[k::points] for k, weight in enumerate(self.weights))
+        by_param = self.weights @ found.by_unknown.reshape(rows, points, -1)
         return Derivatives(found.value.reshape(rows, points), by_input, by_param)
 
 
@@ -68,11 +68,11 @@ class _Rate(_Formula):
 
 
 class _Measured(_Formula):
-    """The log of the formula, or under a normal error the formula over the column's typical size."""
+    """The log of the formula, or without a log link the formula over the column's typical size."""
 
     def _at(self, at: Points, params: Floats, derivatives: bool) -> ValueAndSlopes:
         equations, term = self.equations, self.equations.measured[self.name]
-        if equations.model.observations[self.name].error == "normal":
+        if not equations.model.observations[self.name].family.log_link:
             return equations.evaluate(term, at, params, derivatives, 1 / self._unit)
         value, by_input, by_unknown = equations.evaluate(term, at, params, derivatives)
         return ValueAndSlopes(np.log(value), by_input / value, by_unknown / value[:, None])
@@ -84,7 +84,7 @@ class _Measured(_Formula):
 
 def column_unit(equations: Equations, name: str) -> float:
     """What a column is divided by before the solver sees it."""
-    return typical(equations.data.observed[name]) if equations.model.observations[name].error == "normal" else 1.0
+    return 1.0 if equations.model.observations[name].family.log_link else typical(equations.data.observed[name])
 
 
 def noise_unit(equations: Equations, name: str) -> float:
@@ -119,38 +119,14 @@ def has_random_effects(model: SystemModel) -> bool:
     return bool(model.curves) or any(state.sd != 0 for state in model.states.values())
 
 
-def detection_limit(values: Floats) -> float:
-    """What a zero lies below: the least value seen, or half of it if the values are rounded to its multiples."""
-    least = float(values[values > 0].min())
-    multiples = values[values > 0] / least
-    return least / 2 if np.allclose(multiples, np.round(multiples), rtol=0, atol=0.01) else least
-
-
-def _density(equations: Equations, name: str) -> Density:
-    observation = equations.model.observations[name]
-    if observation.error == "poisson":
-        return NegativeBinomial(VarianceFunction((0.0, 1.0, 0.0)), log_link=True)
-    if observation.error == "negative binomial":
-        size = observation.size
-        variance = VarianceFunction((0.0, 1.0, 1 / size)) if size else VarianceFunction((0.0, 1.0, 0.0), (2,))
-        return NegativeBinomial(variance, log_link=True)
-    sd = (observation.sd or 0.0) / column_unit(equations, name)
-    variance = VarianceFunction((sd**2, 0.0, 0.0), () if sd else (0,))
-    if observation.error == "normal":
-        return Normal(variance)
-    return Lognormal(variance, detection_limit(equations.data.observed[name]))
-
-
 def _observations(equations: Equations, name: str) -> Observations:
     data, rows = equations.data, equations.data.scored(equations.model, name)
     time, group = data.clock.time[rows], data.group[rows]
     reads = np.array([equations.index[node.name] for node in equations.measured[name].inputs])
-    values = data.observed[name][rows] / column_unit(equations, name)
-    function, slips = (
-        _Measured(equations, name, reads, time, group, np.ones(1)),
-        equations.model.observations[name].slips,
-    )
-    return Observations(group, time, values, function, _density(equations, name), bool(slips))
+    own, unit = equations.model.observations[name], column_unit(equations, name)
+    values, function = data.observed[name][rows] / unit, _Measured(equations, name, reads, time, group, np.ones(1))
+    density = own.family.density(own.dispersion and own.dispersion / unit, values)
+    return Observations(group, time, values, function, density, bool(own.slips))
 
 
 def standardised_residuals(sites: WorkingValues) -> Floats:

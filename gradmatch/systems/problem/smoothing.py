@@ -53,15 +53,13 @@ def smooth_column(model: SystemModel, data: Data, grid: Grid, per_interval: int,
     """
     observation, rows = model.observations[name], data.scored(model, name)
     values = data.observed[name][rows]
-    logged = observation.error != "normal" or bool(observation.measures and model.states[observation.measures].positive)
-    weights = np.ones(len(rows))
+    family, weights = observation.family, np.ones(len(rows))
+    logged = family.log_link or bool(observation.measures and model.states[observation.measures].positive)
     if logged:
-        least = values[values > 0].min()
-        if observation.error == "normal":  # small values are mostly error, which the log would magnify
-            least = max(least, 0.05 * values[values > 0].mean())
-        if observation.error != "lognormal":
-            size = np.maximum(values, least) / values[values > 0].mean()
-            weights = np.minimum(size, 1.0) ** (1 + (observation.error == "normal"))
+        least, usual = values[values > 0].min(), values[values > 0].mean()
+        if not family.log_link:  # small values are mostly error, which the log would magnify
+            least = max(least, 0.05 * usual)
+        weights = np.minimum(np.maximum(values, least) / usual, 1.0) ** family.precision_power
         values = np.log(np.maximum(values, least / 2))
     position = place(grid, data.clock.time[rows], data.group[rows])
     fitted, sd = _whittaker(grid, position, values - values.mean(), weights / weights.mean(), per_interval, jolted)

@@ -47,7 +47,7 @@ def one_step_errors(mode: Mode) -> Iterator[Errors]:
         # A group's first value has nothing to be predicted from, and a zero below detection has no error of its own.
         series = sites.series
         kept = (np.diff(series.segment, prepend=-1) == 0) & (sites.slip_probability < 0.5)
-        kept &= (series.values != 0) | (mode.equations.model.observations[name].error != "lognormal")
+        kept &= (series.values != 0) | (not mode.equations.model.observations[name].family.censored)
         if len(errors := every[rows][kept]) > max(_LAGS):
             scores, group = ndtri((errors.argsort().argsort() + 0.5) / len(errors)), series.segment[kept]
             paired = [group[lag:] == group[:-lag] for lag in _LAGS]
@@ -69,7 +69,7 @@ def misfit_warnings(mode: Mode) -> Iterator[str]:
     )
     for errors in one_step_errors(mode):
         observation = model.observations[errors.column]
-        if errors.too_large and (observation.sd or observation.size or observation.error == "poisson"):
+        if errors.too_large and (observation.dispersion or not observation.family.dispersion):
             yield (
                 f"The fit does not follow {errors.column}: it misses the values by {errors.size:.2g} times what their "
                 f"stated error allows, so the estimates and intervals cannot be trusted. Check that error. {remedy}"

@@ -1,6 +1,6 @@
 """One run of the solver, and its result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from gradmatch.latent.discretisation import GridError, grid_error
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.posterior import Posterior
 from gradmatch.systems.problem.equations import Equations
-from gradmatch.systems.problem.parts import latent_model
+from gradmatch.systems.problem.parts import latent_model, noise_unit
 
 # Of a scaled hidden state in one sampling interval. With more, the Laplace approximation has lost its meaning.
 _WILD_NOISE = 2.0
@@ -42,10 +42,6 @@ class Mode:
     def guess(self) -> Floats:
         """The centre of the first states' prior."""
         return self.posterior.model.state_prior.first_mean
-
-    @property
-    def evidence(self) -> float:
-        return self.posterior.log_evidence
 
     @cached_property
     def score(self) -> float:
@@ -100,10 +96,24 @@ def climb(
     return _if_sane(Mode(equations, posterior))
 
 
+def holding_hidden_noise(equations: Equations, variances: dict[str, float]) -> Equations:
+    """With the noise of these scaled states as given, where it was to be estimated.
+
+    Left free, a hidden state's noise swells until that state explains away whatever else is wrong.
+    """
+    states = equations.model.states
+    held = {
+        name: replace(states[name], sd=variance**0.5 * noise_unit(equations, name))
+        for name, variance in variances.items()
+        if states[name].sd is None
+    }
+    return replace(equations, model=replace(equations.model, states=states | held)) if held else equations
+
+
 def _if_sane(mode: Mode) -> Mode | None:
     variances = [mode.posterior.variances.get(f"process {name}", 0.0) for name in mode.equations.model.hidden]
     wild = max(variances, default=0.0) * mode.equations.data.interval > _WILD_NOISE**2
-    return mode if np.isfinite(mode.evidence) and not wild else None
+    return mode if np.isfinite(mode.posterior.log_evidence) and not wild else None
 
 
 def onward(mode: Mode, equations: Equations | None = None, rounds: int = solver.MOST_ROUNDS) -> Mode | None:

@@ -2,20 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cache, partial
+from operator import xor
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
 
-from gradmatch.latent.selection import mixture_root
-from gradmatch.systems.language.model import SystemModel
-from gradmatch.systems.problem.parts import noise_unit, standardised_residuals
-from gradmatch.systems.search.modes import Mode, onward
+from gradmatch.latent.parts.model import Model
+from gradmatch.latent.posterior import Posterior
+from gradmatch.latent.selection import COST_OF_AN_ELABORATION, mixture_root, stepwise
+from gradmatch.systems.problem.equations import Equations
+from gradmatch.systems.problem.parts import latent_model, standardised_residuals
+from gradmatch.systems.search.modes import Mode, holding_hidden_noise, onward
 from gradmatch.systems.search.regridding import settle
 
-# The log evidence by which a change must beat the default: odds of 12 to 1, which also pays for a rate of slips.
-_MARGIN = 2.5
-_TRIAL_ROUNDS = 4  # from the default's mode, these show most of what a change will gain
 _SUSPECT = 3.0  # a residual below which no value would be taken for a slip
 _FEW = 10  # with more in every count, whole numbers and zeros play no part, and the column's unit must not matter
 
@@ -25,59 +25,68 @@ class _Change(NamedTuple):
 
     table: str
     name: str
-    settings: dict[str, Any]
+    setting: str
+    value: Any
+
+
+_Changes = frozenset[_Change]
 
 
 def choose_noise(mode: Mode, *, refine: bool = True) -> Mode:
     """With every process noise given, nothing is chosen: the fit stays the plain one that was asked for.
 
+    A change could let a hidden state's noise swell without limit, so that is held meanwhile.
     `refine` is as in `settle`.
     """
     if not mode.converged or all(state.sd is not None for state in mode.equations.model.states.values()):
         return mode
-    best, weighed, cost = mode, [(mode, mode.evidence)], 0.0
-    for table, name, settings in _changes(mode):
-        model = best.equations.model
-        entries = getattr(model, table)
-        model = replace(model, **{table: entries | {name: replace(entries[name], **settings)}})
-        trial = _tried(best, model)
-        if trial is None and (held := _with_hidden_noise_as_it_is(best, model)) != model:
-            trial = _tried(best, held)
-        # The evidence alone also rises when a change leaves the parameters less determined.
-        if trial and trial.converged and trial.evidence > best.evidence and trial.score > best.score:
-            weighed.append((trial, trial.evidence - cost - _MARGIN))
-            if trial.evidence - _MARGIN > best.evidence:
-                best, cost = trial, cost + _MARGIN
-    if len(weighed) > 1:
-        mixture = zip(softmax([score for _, score in weighed]), [each.posterior for each, _ in weighed], strict=True)
+    variances = {name: mode.posterior.variances.get(f"process {name}", 0.0) for name in mode.equations.model.hidden}
+    held = holding_hidden_noise(mode.equations, variances)
+    changed = cache(partial(_changed, held))
+
+    def model_of(changes: _Changes, params: Any) -> Model:
+        return latent_model(changed(changes), mode.grid, mode.guess)
+
+    def log_prior(changes: _Changes) -> float:
+        """The selection itself charges for a rate of slips."""
+        return -COST_OF_AN_ELABORATION * sum(change.setting != "slips" for change in changes)
+
+    def fits_better(found: Posterior, leader: Posterior) -> bool:
+        """The evidence alone also rises when a change leaves the parameters less determined."""
+        return Mode(held, found).score > Mode(held, leader).score
+
+    start = replace(mode.posterior, model=model_of(frozenset(), None))
+    switches = [partial(xor, frozenset([change])) for change in _changes(mode)]
+    selection = stepwise(model_of, _Changes(), start, switches, log_prior, fits_better)
+    best = Mode(changed(selection.chosen), selection.posterior) if selection.chosen else mode
+    if selection.chosen and held is not mode.equations:
+        freed = onward(best, _changed(mode.equations, selection.chosen))
+        best = freed if freed and freed.converged else best
+    if len(selection.candidates) > 1:
+        posteriors = (selection.candidates | {selection.chosen: best.posterior}).values()
+        mixture = zip(selection.weights.values(), posteriors, strict=True)
         best = replace(best, averaged_root=mixture_root(mixture, best.posterior.params))
-    return settle(best, refine=refine) if cost else best
+    return settle(best, refine=refine) if selection.chosen else best
 
 
-def _tried(best: Mode, model: SystemModel) -> Mode | None:
-    """A few rounds, and the rest if those show a gain. None if the search breaks down."""
-    trial = onward(best, replace(best.equations, model=model), _TRIAL_ROUNDS)
-    return onward(trial) if trial and trial.evidence > best.evidence else trial
-
-
-def _with_hidden_noise_as_it_is(best: Mode, model: SystemModel) -> SystemModel:
-    """A change elsewhere can let a hidden state's noise swell without limit."""
-    states, variances = dict(model.states), best.posterior.variances
-    for name in (name for name in model.hidden if states[name].sd is None):
-        states[name] = replace(states[name], sd=variances[f"process {name}"] ** 0.5 * noise_unit(best.equations, name))
-    return replace(model, states=states)
+def _changed(equations: Equations, changes: _Changes) -> Equations:
+    model = equations.model
+    for table, name, setting, value in changes:
+        entries, also = getattr(model, table), {"error_assumed": False} if setting == "error" else {}
+        model = replace(model, **{table: entries | {name: replace(entries[name], **{setting: value}, **also)}})
+    return replace(equations, model=model)
 
 
 def _changes(mode: Mode) -> Iterator[_Change]:
     model, data = mode.equations.model, mode.equations.data
     for (name, each), sites in zip(model.observations.items(), mode.posterior.sites, strict=True):
         values = data.observed[name][data.scored(model, name)]
-        if each.error_assumed and each.error == "lognormal" and each.sd is None and values.min() < _FEW:
+        if each.error_assumed and each.family.censored and each.sd is None and values.min() < _FEW:
             whole = np.round(values)
             if (values == whole).all() and whole.max() < 2**53 and np.gcd.reduce(whole.astype(np.int64)) == 1:
-                yield _Change("observations", name, {"error": "negative binomial", "error_assumed": False})
+                yield _Change("observations", name, "error", "negative binomial")
         if each.slips is None and np.abs(standardised_residuals(sites)).max() > _SUSPECT:
-            yield _Change("observations", name, {"slips": True})
+            yield _Change("observations", name, "slips", True)
     for name, state in model.states.items():
         if state.noise is None and state.positive and state.sd is None and name not in model.hidden:
-            yield _Change("states", name, {"noise": "demographic"})
+            yield _Change("states", name, "noise", "demographic")

@@ -16,10 +16,9 @@ from gradmatch.core.progress import stage
 from gradmatch.core.summary import figure
 from gradmatch.latent.solver import MOST_ROUNDS
 from gradmatch.systems.problem.equations import Equations
-from gradmatch.systems.problem.parts import noise_unit
 from gradmatch.systems.search.first_guess import FirstGuess
 from gradmatch.systems.search.misfit import is_suspect
-from gradmatch.systems.search.modes import Mode, climb, onward
+from gradmatch.systems.search.modes import Mode, climb, holding_hidden_noise, onward
 from gradmatch.systems.search.regridding import settle
 from gradmatch.systems.search.starts import Start, first_starts, further_starts, nearby_lags
 
@@ -122,7 +121,9 @@ def _in_doubt(mode: Mode) -> bool:
 
 def find_mode(first: FirstGuess, rng: np.random.Generator) -> Found:
     """If the process noise of a hidden state cannot be estimated, the mode's model has it as given."""
-    race = _Race(_with_hidden_noise_held(first), first)
+    rates = zip(first.equations.scales.rate.items(), first.hidden, strict=True)
+    variances = {name: _HELD_NOISE**2 * rate for (name, rate), hidden in rates if hidden}
+    race = _Race(holding_hidden_noise(first.equations, variances), first)
     with stage("Fitting states and parameters"):
         starts = first_starts(first, rng)
         for start in starts:
@@ -199,18 +200,4 @@ def _other_fit(best: Mode, other: Mode) -> str:
     return (
         f"Another fit is {standing}, in which {', '.join(changes)}. Only the intervals of the parameters allow for "
         "it. Rule one of the two out with a bound, if you can."
-    )
-
-
-def _with_hidden_noise_held(first: FirstGuess) -> Equations:
-    """Left free, a hidden state's noise swells until that state explains away whatever a poor start gets wrong."""
-    equations, states = first.equations, dict(first.equations.model.states)
-    for name, hidden in zip(equations.model.states, first.hidden, strict=True):
-        if hidden and states[name].sd is None:
-            sd = _HELD_NOISE * equations.scales.rate[name] ** 0.5 * noise_unit(equations, name)
-            states[name] = replace(states[name], sd=sd)
-    return (
-        equations
-        if states == equations.model.states
-        else replace(equations, model=replace(equations.model, states=states))
     )

@@ -7,12 +7,12 @@ import numpy as np
 
 from gradmatch.core.errors import FitError
 from gradmatch.core.summary import figure
+from gradmatch.data.detection import detection_limit
 from gradmatch.data.extinction import extinction_warnings
 from gradmatch.data.outliers import MAX_NAMED, WildCount, describe_changes, find_wild_counts, name_row, word_warning
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.problem.data import Data
-from gradmatch.systems.problem.parts import detection_limit
 from gradmatch.systems.search.peak import lopsided
 from gradmatch.systems.solving.groups import group_warnings
 
@@ -87,7 +87,7 @@ def _wild(estimate: SystemEstimate, refit: Callable[[Data], SystemEstimate]) -> 
     wild: list[WildCount] = []
     for name, values in data.observed.items():
         found = () if estimate.model.observations[name].slips else find_wild_counts(data.clock._with(count=values))
-        if estimate.model.observations[name].error == "normal":  # under which a small value can be off by any factor
+        if not estimate.model.observations[name].family.log_link:  # then a small value can be off by any factor
             found = tuple(each for each in found if abs(estimate.columns[name].residual[each.row]) > _WILD_RESIDUAL)
         cleaned[name] = np.where(np.isin(np.arange(len(values)), [each.row for each in found]), np.nan, values)
         wild += found
@@ -126,7 +126,7 @@ def _extinct(estimate: SystemEstimate) -> Iterator[str]:
             estimate.model.states[node.name].positive for node in observation.tree.find("state")
         ):
             limit = figure(detection_limit(values))
-            meaning = "is taken for a size below" if observation.error == "lognormal" else "is likeliest below about"
+            meaning = "is taken for a size below" if observation.family.censored else "is likeliest below about"
             yield from extinction_warnings(
                 estimate.data.clock._with(count=values, name=name),
                 f"A state of this model never reaches zero, and a zero {meaning} the detection limit, {limit}. So the "
@@ -159,7 +159,7 @@ def _too_dense(estimate: SystemEstimate) -> Iterator[str]:
         values = estimate.data.observed[name][estimate.data.scored(estimate.model, name)]
         sd, counts = estimate.quantities.get(f"error_sd.{name}"), values[values > 0]
         if sd is not None and counts.size and (values == np.round(values)).all():
-            least_error = sd.value * (counts.min() if observation.error == "lognormal" else 1.0)
+            least_error = sd.value * (counts.min() if observation.family.log_link else 1.0)
             if least_error * np.sqrt(2 * np.pi) < 1:
                 yield (
                     f"{name} holds whole numbers, and its smallest have an error of well under one. That flatters the "
@@ -174,7 +174,7 @@ def _notes(estimate: SystemEstimate) -> Iterator[str]:
             yield f"{name} is zero throughout group{'s' * (len(groups) > 1)} {listed(groups)}, and so absent."
     for name, observation in estimate.model.observations.items():
         zeros = int((data.observed[name][data.scored(estimate.model, name)] == 0).sum())
-        if zeros and observation.error == "lognormal":
+        if zeros and observation.family.censored:
             yield (
                 f"{name} has {zeros} {'zero' if zeros == 1 else 'zeros'}, taken to mean too few to detect. The "
                 f"detection limit is {figure(detection_limit(data.observed[name]))}."

@@ -7,7 +7,6 @@ direction. The size of that shift is a random effect, whose variance is tested b
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from scipy.special import chdtri
 
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.language.errors import SIZE
 from gradmatch.systems.language.field import Reader
 from gradmatch.systems.problem.grids import read_nodes
 
@@ -84,7 +84,7 @@ def _unlike_groups(estimate: SystemEstimate) -> Iterator[str]:
 def _likelihood_ratios(estimate: SystemEstimate, column: str, state: str) -> list[float]:
     """For groups that differ by a constant rate, in their pace, and in the size to which they return."""
     data, grid, equations, fit = estimate.data, estimate.grid, estimate.equations, estimate.columns[column]
-    k, own, error = equations.index[state], estimate.model.states[state], estimate.model.observations[column].error
+    k, own, error = equations.index[state], estimate.model.states[state], estimate.model.observations[column].family
     values = data.observed[column]
     used = np.isfinite(fit.fitted) & ~(fit.slip > 0.5) & ((np.minimum(values, fit.fitted) > 0) | (not own.positive))
     if used.sum() < 3 * _LEAST_GROUPS:
@@ -94,16 +94,14 @@ def _likelihood_ratios(estimate: SystemEstimate, column: str, state: str) -> lis
     time, group, visit = rows.time[new], data.group[used][new], np.cumsum(new) - 1
     size = read_nodes(grid, estimate.sizes[:, k], time, group)
     misses = np.log(values[used] / fitted) if own.positive else (values[used] / fitted - 1) * size[visit]
-    variance = np.ones(len(fitted))
-    if own.positive and error != "lognormal":
-        clumping = 1 / estimate.quantities[f"size.{column}"].value if error == "negative binomial" else 0.0
-        variance = fitted**-2 if error == "normal" else 1 / fitted + clumping
+    clumping = 1 / estimate.quantities[f"size.{column}"].value if error.dispersion is SIZE else 0.0
+    variance = fitted**-error.precision_power + clumping if own.positive else np.ones(len(fitted))
     repeats = np.bincount(visit)
     miss, variance = np.bincount(visit, misses) / repeats, np.bincount(visit, variance) / repeats**2
 
     # The grid's steps, and the interval between counts in which each lies.
-    step = np.flatnonzero(np.diff(grid.segment) == 0)
-    middle, length, segment = (grid.time[step] + grid.time[step + 1]) / 2, np.diff(grid.time)[step], grid.segment[step]
+    step, length = grid.steps, grid.widths
+    middle, segment = grid.time[step] + length / 2, grid.segment[step]
     nodes = np.arange(len(grid.time), dtype=float)
     interval = np.searchsorted(read_nodes(grid, nodes, time, group), step + 0.5) - 1
     inside = np.r_[np.diff(group) == 0, False][interval]
@@ -129,8 +127,7 @@ def _likelihood_ratios(estimate: SystemEstimate, column: str, state: str) -> lis
 def _rate_and_slope(estimate: SystemEstimate, state: str, time: Floats, group: Indices) -> tuple[Floats, Floats]:
     """A state's rate on the fitted path, per head if it is positive, and the slope of that in the state or its log."""
     equations, positive = estimate.equations, estimate.model.states[state].positive
-    params = {name: equations.parameter(name, estimate.unknowns, group) for name in estimate.model.parameters}
-    field = replace(estimate.field(), params=params)
+    field = equations.field(estimate.unknowns, group)
     read = fitted_reader(estimate, estimate.sizes, time, group)
     size, unit = read(state, 0.0), 1.0 if positive else equations.scales.size[state]
 

@@ -203,10 +203,9 @@ def _noises(mode: Mode) -> dict[str, Quantity]:
     for name, state in equations.model.states.items():
         found[f"process_sd.{name}"] = power_of(f"process {name}", 0.5, noise_unit(equations, name), state.sd)
     for k, (name, each) in enumerate(equations.model.observations.items()):
-        if each.error == "negative binomial":
-            found[f"size.{name}"] = power_of(f"series {k} power 2", -1, 1.0, each.size)
-        elif each.error != "poisson":
-            found[f"error_sd.{name}"] = power_of(f"series {k} power 0", 0.5, column_unit(equations, name), each.sd)
+        if own := each.family.dispersion:
+            variance, unit = f"series {k} power {own.power}", column_unit(equations, name)
+            found[f"{own.label}.{name}"] = power_of(variance, own.exponent, unit, each.dispersion)
         if each.slips:
             found[f"slip_rate.{name}"] = Quantity(posterior.sites[k].slip_rate)
     return found
