@@ -1,25 +1,12 @@
 """Plain parts from which the tests build models for the engine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pytest
-from scipy import stats
-from scipy.integrate import solve_ivp
-from scipy.linalg import block_diag
-from scipy.optimize import least_squares, minimize
-from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
-from gradmatch.latent.iterate import weigh
-from gradmatch.latent.linearised import linearise
-from gradmatch.latent.parts.densities import Lognormal, NegativeBinomial, Normal, VarianceFunction
-from gradmatch.latent.parts.field import Derivatives, Field, OneState
-from gradmatch.latent.parts.grid import Grid
-from gradmatch.latent.parts.model import VARIANCE_SHAPE, Model, Parameters, StatePrior
-from gradmatch.latent.parts.observations import Observations
-from gradmatch.latent.parts.scheme import GAUSS
-from gradmatch.latent.solver import first_iterate, fit
-from gradmatch.latent.steps import differentiate, steps_at
+from gradmatch.latent.parts.densities import Normal, VarianceFunction
+from gradmatch.latent.parts.field import Derivatives
+from gradmatch.latent.parts.model import Parameters, StatePrior
 
 
 @dataclass(frozen=True)

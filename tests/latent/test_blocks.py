@@ -30,7 +30,9 @@ def test_the_factor_inverts_the_curvature(segments):
 
 
 def test_the_root_grows_in_proportion_to_the_segments():
-    roots = [blocks.factor(d.T @ d).root for blocks, d, _ in (arrowhead(np.random.default_rng(1), n) for n in (50, 200))]
+    roots = [
+        blocks.factor(d.T @ d).root for blocks, d, _ in (arrowhead(np.random.default_rng(1), n) for n in (50, 200))
+    ]
     assert roots[1].nnz < 4 * roots[0].nnz
 
 

@@ -1,6 +1,6 @@
 """The engine against a Kalman filter, a dense computation and finite differences."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,9 +13,9 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 from gradmatch.latent.iterate import weigh
 from gradmatch.latent.linearised import linearise
 from gradmatch.latent.parts.densities import Lognormal, NegativeBinomial, Normal, VarianceFunction
-from gradmatch.latent.parts.field import Derivatives, Field, OneState
+from gradmatch.latent.parts.field import Field, OneState
 from gradmatch.latent.parts.grid import Grid
-from gradmatch.latent.parts.model import VARIANCE_SHAPE, Model, Parameters, StatePrior
+from gradmatch.latent.parts.model import VARIANCE_SHAPE, Model
 from gradmatch.latent.parts.observations import Observations
 from gradmatch.latent.parts.scheme import GAUSS
 from gradmatch.latent.solver import first_iterate, fit
