@@ -13,11 +13,14 @@ from gradmatch.core.checks import number
 from gradmatch.core.errors import ExplosionError, FitError, InputError
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.spread import MOST_SPREAD, fastest_rate, weighted_lags
+from gradmatch.dynamics.spread import MOST_SPREAD, weighted_lags
 
 Rate = Callable[[Any], Any]
 History = float | Counts | Callable[[float], float]
+# The columns of a drive, which are the step functions b, d, f, g and h of `solver`.
+BIRTH_FACTOR, DEATH_FACTOR, ADDED, PER_CAPITA, DEMOGRAPHIC = range(5)
 NO_DRIVE = (1.0, 1.0, 0.0, 0.0, 0.0)
+_SIZES_TRIED, _LEAST_RANGE = 50, 0.01  # for the steepest slope; the range is a share of the largest size
 
 
 @dataclass(frozen=True)
@@ -102,10 +105,7 @@ class DelayModel:
             raise InputError("time must be a list of finite times in increasing order.")
         begin = float(times[0]) if start is None else number(start, "start", at_most=times[0])
         span = float(times[-1]) - begin
-        for name, step in (
-            ("delay", self.delay),
-            ("noise_interval", self.process_noise and self.noise_interval),
-        ):
+        for name, step in {"delay": self.delay, "noise_interval": self.process_noise and self.noise_interval}.items():
             if step and span / step > solver.MAX_STEPS / 2:
                 raise InputError(
                     f"The run spans {span / step:.3g} times the {name}, and the solver takes at most "
@@ -126,7 +126,7 @@ class DelayModel:
             if len(lags) == 1 or status != solver.FINISHED:
                 break
             # How many lags a spread needs depends on the rates at the sizes that the run reaches.
-            rate = fastest_rate(quiet(self.birth), quiet(self.death), np.append(states, segments[-1, 3]))
+            rate = self._fastest_rate(np.append(states, segments[-1, 3]))
             if len(finer := weighted_lags(self.delay, self.delay_spread, rate)) <= len(lags):
                 break
             lags = finer
@@ -140,6 +140,16 @@ class DelayModel:
             raise FitError(f"The solver ran out of steps {where}. Shorten the run or raise the tolerance.")
         return Counts(times, states, time_unit=history.time_unit if isinstance(history, Counts) else None)
 
+    def _fastest_rate(self, sizes: Floats) -> float:
+        """The steepest fall of births or rise of deaths over the range of these sizes. No faster swing can grow."""
+        low, high = float(np.min(sizes)), float(np.max(sizes))
+        if not high > 0:
+            return 0.0
+        at = np.linspace(min(low, (1 - _LEAST_RANGE) * high) ** 0.5, high**0.5, _SIZES_TRIED) ** 2
+        rates = np.array([[float(quiet(rate)(x)) for x in at.tolist()] for rate in (self.birth, self.death)])
+        births, deaths = np.diff(rates) / np.diff(at)
+        return float(max(-births.min(), deaths.max(), 0))
+
     def _noise(self, span: float, seed: int | None) -> Floats:
         random = generator(seed)
         variance = self.process_noise**2
@@ -150,7 +160,7 @@ class DelayModel:
 
 @dataclass(frozen=True, kw_only=True)
 class DrivenModel(DelayModel):
-    """Each row of `drive` lasts a `noise_interval`, and holds the five step functions of `solver`."""
+    """A model whose noise is given. Each row of `drive` lasts a `noise_interval`."""
 
     drive: Floats
 
@@ -186,4 +196,9 @@ def _history_segments(history: History, start: float, delay: float, reach: float
     else:
         level = number(float(history(start)) if callable(history) else history, "history", at_least=0)
         nodes, values, slopes = np.array([-delay or -1.0, 0.0]), np.full(2, level), np.zeros(2)
+    return hermite_segments(nodes, values, slopes)
+
+
+def hermite_segments(nodes: Floats, values: Floats, slopes: Floats) -> Floats:
+    """A history as the solver reads it."""
     return np.column_stack([nodes[:-1], np.diff(nodes), values[:-1], values[1:], slopes[:-1], slopes[1:]])

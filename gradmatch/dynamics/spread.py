@@ -4,7 +4,6 @@ The lags are the gamma's quantiles at evenly spaced normal scores, so their weig
 with the spread. That is the trapezium rule on the scale of the scores, which converges quickly.
 """
 
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -22,8 +21,6 @@ LAGS_TO_FIT, _LAGS_TO_SIMULATE = 7, 21
 _LAGS_PER_RADIAN, _MOST_LAGS = 1.5, 600
 # Of the mean. The solver's steps cannot exceed the shortest lag, and under a thousandth of the weight lies below this.
 _SHORTEST = 0.02
-_SIZES_TRIED, _LEAST_RANGE = 50, 0.01  # for the steepest slope; the range is a share of the largest size
-_HALVINGS, _TINY = 64, 1e-100  # so many halvings narrow any bracket here to rounding error
 _DEGREE = 16  # of the series that stands for a quantile, which is then right to 1e-7
 
 
@@ -67,51 +64,8 @@ def lags_needed(radians: float, least: int) -> int:
 
 
 def weighted_lags(delay: float, spread: float, rate: float = 0.0) -> Floats:
-    """For a simulation, a row of lag and weight for each lag, shortest first. See `fastest_rate` for `rate`."""
+    """For a simulation, a row of lag and weight for each lag, shortest first. `rate` is as in `lags_needed`."""
     if not spread or not delay:
         return np.array([[delay, 1.0]], float)
     shares, _, weights = spread_lags(spread, lags_needed(rate * delay * spread, _LAGS_TO_SIMULATE))
     return np.column_stack([delay * np.maximum(shares, _SHORTEST), weights])
-
-
-def fastest_rate(birth: Callable[[float], float], death: Callable[[float], float], sizes: Floats) -> float:
-    """The steepest fall of births or rise of deaths over the range of these sizes. No faster swing can grow."""
-    low, high = float(np.min(sizes)), float(np.max(sizes))
-    at = np.linspace(min(low, (1 - _LEAST_RANGE) * high) ** 0.5, high**0.5, _SIZES_TRIED) ** 2
-    if not high > 0:
-        return 0.0
-    births, deaths = (np.diff([float(rate(x)) for x in at.tolist()]) / np.diff(at) for rate in (birth, death))
-    return float(max(-births.min(), deaths.max(), 0))
-
-
-def leading_spread_roots(births: Floats, deaths: Floats, delay: float, spread: float) -> np.ndarray:
-    """The rightmost root of ``z + deaths = births (1 + z delay / k) ** -k``, where ``k = spread ** -2`` is above 1.
-
-    With ``u = 1 + z delay / k`` that is ``(u - a) u ** k = c``. A root off the real line makes a triangle with 0 and a,
-    whose angle at the root fixes the other two, and the left side's size falls as that angle opens.
-    """
-    k = spread**-2
-    a, c = 1 - deaths * delay / k, births * delay / k
-    a, size = np.where(a == 0, _TINY, a), np.log(np.abs(c) + _TINY)
-
-    def solve(excess: Callable[[Floats], Floats], low: Floats, high: Floats) -> Floats:
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            low, high = np.where(excess(middle) > 0, (middle, high), (low, middle))
-        return low
-
-    def corner(log_angle: Floats) -> np.ndarray:
-        angle = np.sign(a) * np.exp(log_angle)
-        at_zero = (np.pi - angle) / (k + 1)
-        return np.asarray(a * np.sin(at_zero + angle) / np.sin(angle) * np.exp(1j * at_zero))
-
-    def excess(u: np.ndarray) -> Floats:
-        return np.asarray(np.log(np.abs(u - a) + _TINY) + k * np.log(np.abs(u) + _TINY) - size)
-
-    turn, top = a * k / (k + 1), np.maximum(a, 0)  # where the left side is lowest, and where it is zero
-    rising = solve(lambda u: -excess(u), top, top + 1 + np.abs(c))
-    falling = solve(excess, turn, a)
-    widest = np.log(np.where(a > 0, np.pi, np.pi / k))
-    swinging = corner(solve(lambda angle: excess(corner(angle)), np.full(a.shape, np.log(_TINY)), widest))
-    u = np.where(c >= 0, rising, np.where((a > 0) & (excess(turn) >= 0), falling, swinging))
-    return np.asarray((u - 1) * k / delay)

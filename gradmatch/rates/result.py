@@ -1,10 +1,12 @@
 """The result of a rate fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from gradmatch.core.errors import InputError
@@ -19,14 +21,10 @@ from gradmatch.rates.inference.assessment import Assessment
 from gradmatch.rates.presentation import tables
 from gradmatch.rates.presentation.charts import rate_charts
 from gradmatch.rates.presentation.summary import summarise
-from gradmatch.rates.records import saving
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.refitting import wild_count_warnings, with_wild_counts
 
 if TYPE_CHECKING:
-    import numpy as np
-    import pandas as pd
-
     from gradmatch.rates.inference.forecasting import RateForecaster
     from gradmatch.rates.inference.hypotheses import RateTest
 
@@ -71,27 +69,27 @@ class RateFit(RateEstimate, Result, Forecaster):
         return wild_count_warnings(self)
 
     @cached_property
-    def _outlook(self) -> "RateForecaster":
+    def _forecaster(self) -> "RateForecaster":
         from gradmatch.rates.inference.forecasting import RateForecaster  # numba is slow to import
 
         return RateForecaster(self)
 
     def _forecast_origin(self) -> Origin:
-        return self._outlook.origin()
+        return self._forecaster.origin()
 
-    def _sample_paths(self, future: Future, paths: int, random: "np.random.Generator") -> SamplePaths:
-        return self._outlook.sample_paths(future, paths, random)
+    def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> SamplePaths:
+        return self._forecaster.sample_paths(future, paths, random)
 
     @property
-    def residuals(self) -> "pd.Series":
+    def residuals(self) -> pd.Series:
         """The gradient less the fitted ``B - D``, indexed by time."""
         return self.residual_table().set_index("time")["residual"]
 
-    def residual_table(self) -> "pd.DataFrame":
+    def residual_table(self) -> pd.DataFrame:
         """The regression, a row for each count used: its predictors, gradient, fit and residual."""
         return tables.residual_table(self)
 
-    def autocorrelation(self, lags: int = 10) -> "pd.Series":
+    def autocorrelation(self, lags: int = 10) -> pd.Series:
         """Autocorrelation of the residuals at 1 to `lags` sampling intervals, indexed by time lag.
 
         Rows are paired by their times, to the nearest interval, so gaps do not shift the lags. Some
@@ -99,7 +97,7 @@ class RateFit(RateEstimate, Result, Forecaster):
         """
         return tables.autocorrelation(self, lags)
 
-    def table(self, x: ArrayLike | None = None) -> "pd.DataFrame":
+    def table(self, x: ArrayLike | None = None) -> pd.DataFrame:
         """The total and per-capita rates, and whether each is an extrapolation.
 
         Parameters
@@ -116,7 +114,7 @@ class RateFit(RateEstimate, Result, Forecaster):
         """
         if self._effects:
             raise InputError("A DelayModel has no place for further terms. Use fit.simulate, which includes them.")
-        return simulation.model_of(self, process_noise, noise_interval)
+        return replace(self._equation, process_noise=process_noise, noise_interval=noise_interval)
 
     def simulate(
         self,
@@ -149,12 +147,12 @@ class RateFit(RateEstimate, Result, Forecaster):
         ExplosionError
             As soon as the population passes 1,000 times the largest count.
         """
-        model = simulation.model_of(self, process_noise, noise_interval)
+        model = replace(self._equation, process_noise=process_noise, noise_interval=noise_interval)
         return simulation.simulate(self, model, time, history, seed, group)
 
     def bands(
         self, x: ArrayLike | None = None, level: float = 0.95, seed: int | None = None, *, simultaneous: bool = False
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """Each curve with its confidence band: `birth`, `birth_lower`, `birth_upper` and so on.
 
         Parameters
@@ -167,7 +165,7 @@ class RateFit(RateEstimate, Result, Forecaster):
         simultaneous : bool
             Whether each band is to hold its curve at all of `x` at once.
         """
-        return tables.band_table(self._assessment, x, level, seed, simultaneous)
+        return tables.band_table(self._assessment, x, level=level, seed=seed, simultaneous=simultaneous)
 
     def effect_bands(
         self,
@@ -177,11 +175,11 @@ class RateFit(RateEstimate, Result, Forecaster):
         seed: int | None = None,
         *,
         simultaneous: bool = False,
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """The same for one of `effects`, by default over its observed range."""
-        return tables.effect_bands(self._assessment, name, z, level, seed, simultaneous)
+        return tables.effect_bands(self._assessment, name, z, level=level, seed=seed, simultaneous=simultaneous)
 
-    def equilibria(self) -> "pd.DataFrame":
+    def equilibria(self) -> pd.DataFrame:
         """The densities at which births equal deaths, with any further terms at zero.
 
         `growth_rate` is that of a small disturbance, per unit of time, and `period` that of its swings.
@@ -189,7 +187,7 @@ class RateFit(RateEstimate, Result, Forecaster):
         """
         return self._assessment.equilibria.copy()
 
-    def attractors(self) -> "pd.DataFrame":
+    def attractors(self) -> pd.DataFrame:
         """Where the curves take the population in the long run, with no noise, from the states in which it was seen.
 
         Each row is an equilibrium, a cycle (regular or not) from `low` to `high`, extinction or unbounded growth,
@@ -197,7 +195,7 @@ class RateFit(RateEstimate, Result, Forecaster):
         """
         return self._assessment.attractors.copy()
 
-    def check(self, runs: int = 200, *, seed: int | None = None) -> "pd.DataFrame":
+    def check(self, runs: int = 200, *, seed: int | None = None) -> pd.DataFrame:
         """The data's mean, amplitude, period and autocorrelation, beside the median and 95% range of simulations.
 
         These have the process noise and the sampling error that a refinement finds.
@@ -252,10 +250,3 @@ class RateFit(RateEstimate, Result, Forecaster):
 
     def _tables(self) -> dict[str, Any]:
         return tables.report_tables(self._assessment)
-
-    def _to_record(self) -> dict[str, Any]:
-        return saving.to_record(self)
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        return cls._of(saving.from_record(record))

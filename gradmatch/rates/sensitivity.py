@@ -1,11 +1,12 @@
 """How a SIMEX correction changes with the error that is assumed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
 from gradmatch.core.errors import InputError
@@ -16,7 +17,7 @@ from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.data.sampling import PoissonSampling, Sampling
 from gradmatch.rates.fitting import simex
-from gradmatch.rates.presentation.charts import density_label
+from gradmatch.rates.presentation.charts import density_label, rate_label
 from gradmatch.rates.records.correction import SimexCorrection
 from gradmatch.rates.result import RateFit
 
@@ -45,21 +46,10 @@ def simex_sensitivity(
     if not isinstance(assumed, Iterable) or not (assumed := list(assumed)):
         raise InputError("assumed must be a list of capture probabilities or error models.")
     models = [each if isinstance(each, Sampling) else PoissonSampling(each) for each in assumed]
-    seed, fits = resolve_seed(seed), []
+    correct, fits = partial(simex, fit, refits=refits, seed=resolve_seed(seed), extrapolant=extrapolant), []
     with stage("Correcting for each assumed error", len(models)) as advance:
         for model in models:
-            fits.append(
-                simex(
-                    fit,
-                    model,
-                    refits=refits,
-                    seed=seed,
-                    extrapolant=extrapolant,
-                    doses=doses,
-                    hold_gradient=hold_gradient,
-                    shrink=shrink,
-                )
-            )
+            fits.append(correct(model, doses=doses, hold_gradient=hold_gradient, shrink=shrink))
             advance(1)
     return SimexSensitivity(tuple(fits))
 
@@ -85,8 +75,6 @@ class SimexSensitivity(Result):
 
     def table(self) -> Any:
         """For each assumed error, how far each curve moves, as a share of the plain curve."""
-        import pandas as pd
-
         rows = []
         for correction in self._corrections:
             row: dict[str, Any] = {"assumed": correction.sampling.describe()}
@@ -97,8 +85,6 @@ class SimexSensitivity(Result):
 
     def curves(self) -> Any:
         """The corrected curves' tables, one after another."""
-        import pandas as pd
-
         tables = {c.sampling.describe(): fit.table() for c, fit in zip(self._corrections, self.fits, strict=True)}
         return pd.concat(tables, names=["assumed"]).reset_index("assumed").reset_index(drop=True)
 
@@ -135,7 +121,7 @@ class SimexSensitivity(Result):
         return Chart(
             f"Corrected {curve.name} rate, by assumed error",
             density_label(fit, curve),
-            f"Individuals per {fit.counts.rate_unit}",
+            rate_label(fit),
             layers,
             caption="A conclusion that holds for every curve does not depend on knowing the sampling error.",
         )
@@ -143,12 +129,7 @@ class SimexSensitivity(Result):
     def _tables(self) -> dict[str, Any]:
         return {"sensitivity": self.table(), "sensitivity_curves": self.curves()}
 
-    def _to_record(self) -> dict[str, Any]:
-        return {"fits": [fit._to_record() for fit in self.fits]}
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        result = cls(tuple(RateFit._from_record(fit) for fit in record["fits"]))
-        if not result.fits or len(result._corrections) != len(result.fits):
+    def _check(self) -> None:
+        if not self.fits or len(self._corrections) != len(self.fits):
             raise ValueError("a corrected fit is missing")
-        return result
+        super()._check()

@@ -5,7 +5,8 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import gradmatch as gm
-from gradmatch.dynamics.spread import leading_spread_roots, spread_lags
+from gradmatch.dynamics.spread import spread_lags
+from gradmatch.dynamics.stability import leading_spread_roots
 
 SPREADS = np.array([0.001, 0.05, 0.3, 0.5, 0.8, 1.0])
 

@@ -6,10 +6,9 @@ through it. The local polynomial is run on that truth, a monotone spline maps wh
 what it should have, and the same map is applied to the real estimates.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -77,6 +76,8 @@ class Gradient:
     correction_pairs: Floats
     _widest: float | None = None  # the largest bandwidth, if it was widened anywhere
 
+    _added_later = ("_widest",)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "correction_pairs", np.reshape(self.correction_pairs, (-1, 2)))
         freeze_fields(self, "time", "smooth", "raw", "corrected", "correction_pairs")
@@ -108,13 +109,6 @@ class Gradient:
         degree, correct = self.degree or 4, self.correction_penalty is not None
         default = self._widest or (before is not None and self.bandwidth == _shared_bandwidth(before, degree))
         return estimate_gradient(counts, bandwidth=None if default else self.bandwidth, degree=degree, correct=correct)
-
-    def _to_record(self) -> dict[str, Any]:
-        return {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        return cls(**{"_widest" if name == "widest" else name: value for name, value in record.items()})
 
 
 def estimate_gradient(

@@ -4,16 +4,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from gradmatch.core.arrays import Floats
+from gradmatch.core.checks import whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
+from gradmatch.core.seeds import resolve_seed
+from gradmatch.data.counts import Counts
+from gradmatch.rates.inference import bands
 from gradmatch.rates.inference.attractors import attractors
 from gradmatch.rates.inference.delay import better_delay
 from gradmatch.rates.inference.predictive_check import check
 from gradmatch.rates.inference.shortening import shortened
+from gradmatch.rates.inference.simulation import replicates
 from gradmatch.rates.inference.stability import equilibria
 from gradmatch.rates.records.estimate import RateEstimate
 
-CHECK_RUNS = 40  # the fewest whose extremes span a 95% range
+_CHECK_RUNS = 40  # the fewest whose extremes span a 95% range
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +63,21 @@ class Assessment:
     def attractors(self) -> Any:
         return attractors(self.fit, self.equilibria["density"][self.equilibria["stable"]].to_numpy())
 
+    def limits(
+        self, k: int, at: Floats, level: float = 0.95, simultaneous: bool = False, seed: int | None = None
+    ) -> Floats:
+        return bands.limits(self.fit, self.refined, k, at, level, simultaneous, seed)
+
     def check(self, runs: int, seed: int | None) -> Any:
-        return check(self.short, shortened(self.refined), runs, seed)
+        refined = shortened(self.refined)
+        runs = whole_number(runs, "runs", at_least=10, at_most=100_000)
+        return check(self.short, refined, replicates(self.short, refined, runs, resolve_seed(seed)), runs)
+
+    @cached_property
+    def simulated(self) -> list[Counts]:
+        """The series behind a summary's check, which are always the same."""
+        return list(replicates(self.short, shortened(self.refined), _CHECK_RUNS, 0))
 
     @cached_property
     def checked(self) -> Any:
-        return self.check(CHECK_RUNS, seed=0)
+        return check(self.short, shortened(self.refined), self.simulated, _CHECK_RUNS)

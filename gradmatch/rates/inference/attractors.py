@@ -3,20 +3,18 @@
 A stable equilibrium can share the curves with a cycle, so that what happens depends on where the population starts.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.errors import FitError
 from gradmatch.data.counts import Counts
 from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.inference.cycles import period_of
-from gradmatch.rates.inference.simulation import CEILING, model_of, start_of
+from gradmatch.rates.inference.simulation import CEILING, start_of
 from gradmatch.rates.records.estimate import RateEstimate
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _STARTS = 24  # spread over the counts: an attractor that draws a tenth of the observed states is seldom missed
 _DELAYS = 240  # the length of a run, which is some eighty cycles
@@ -33,10 +31,8 @@ class Attractor(NamedTuple):
     period: float
 
 
-def attractors(fit: RateEstimate, stable: Floats) -> "pd.DataFrame":
+def attractors(fit: RateEstimate, stable: Floats) -> pd.DataFrame:
     """`stable` holds the densities of the stable equilibria."""
-    import pandas as pd
-
     counts = fit.counts if fit.refinement is None else fit.counts._with(count=frozen(fit.refinement.size))
     starts = [
         (part, time)
@@ -63,7 +59,7 @@ def _fate(fit: RateEstimate, history: Counts, start: float, stable: Floats) -> A
     span, largest = _DELAYS * max(fit.delay, lag_step(fit.counts)), float(np.nanmax(fit.counts.count))
     time = start + np.linspace(span / 2, span, _DELAYS * _POINTS // 2)
     try:
-        run = model_of(fit).simulate(time, history=history, start=start, ceiling=CEILING * largest, tolerance=1e-4)
+        run = fit._equation.simulate(time, history=history, start=start, ceiling=CEILING * largest, tolerance=1e-4)
     except FitError:
         return Attractor("unbounded growth", np.nan, np.nan, np.nan)
     before, last = np.array_split(run.count, 2)

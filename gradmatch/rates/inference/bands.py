@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.checks import number
+from gradmatch.core.checks import flag, number
 from gradmatch.core.seeds import generator
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.splines.basis import UnitBasis
@@ -34,7 +34,7 @@ def limits(
     own, errors = fit._parts[k], error_columns(refined, k, at)
     estimate, centre = own._values(at), refined._parts[k]._values(at)
     sd, distance = np.linalg.norm(errors, axis=1), np.abs(estimate - centre)
-    if simultaneous and (known := np.isfinite(at).sum()):
+    if flag(simultaneous, "simultaneous") and (known := np.isfinite(at).sum()):
         # Enough of the points to find the largest excursion of so smooth a curve.
         some = np.argsort(at)[np.linspace(0, known - 1, min(known, 300)).astype(int)]
         standard = errors[some] / np.maximum(sd[some, None], 1e-9 * np.nanmax(sd) + 1e-300)
@@ -42,13 +42,8 @@ def limits(
         reach = distance + sd * max(np.quantile(largest, level), ndtri((1 + level) / 2))
     else:
         reach = _half_width(distance, sd, level)
-    return np.array(
-        [
-            estimate,
-            np.maximum(estimate - reach, np.minimum(getattr(own, "_floor", -np.inf), estimate)),
-            estimate + reach,
-        ]
-    )
+    floor = np.minimum(getattr(own, "_floor", -np.inf), estimate)
+    return np.array([estimate, np.maximum(estimate - reach, floor), estimate + reach])
 
 
 def error_columns(refined: RateEstimate, k: int, at: Floats, derivative: int = 0) -> Floats:

@@ -5,6 +5,7 @@ the equation on from there with fresh noise. A plain or SIMEX fit has no present
 is continued by the refinement that also stands behind its bands.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,14 +18,14 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.data.outliers import find_wild_counts, name_row, word_warning
 from gradmatch.dynamics import solver
-from gradmatch.dynamics.delay import quiet
+from gradmatch.dynamics.delay import ADDED, NO_DRIVE, PER_CAPITA, hermite_segments
 from gradmatch.dynamics.rate_forms import LinearRate, encode
-from gradmatch.dynamics.spread import fastest_rate, weighted_lags
+from gradmatch.dynamics.spread import weighted_lags
 from gradmatch.forecasting.forecaster import EXPLODED, Origin
 from gradmatch.forecasting.future import Future, SamplePaths
-from gradmatch.inference.draws import draw_errors
+from gradmatch.inference.draws import draw_errors, draw_sd_ratios
 from gradmatch.rates.inference.forecast_basis import ForecastBasis, forecast_basis
-from gradmatch.rates.inference.future_noise import draw_noises
+from gradmatch.rates.inference.noise import draw_drive, draw_future_counts, draw_last_noises, noise_sds
 from gradmatch.rates.inference.simulation import CEILING
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.refinement import Refinement
@@ -37,6 +38,7 @@ _PATHS = 2000  # these fix a 95% limit to 6% of a standard deviation
 _TOLERANCE = 1e-3  # of a step of the solver: far below any forecast's own error
 # A step of the grid is cut into this many, if the harvest or stocking changes within it.
 _FINE_PARTS = 16
+_MOST_STEPS = 1_000_000  # of all the paths whose noise is drawn at once, which take 40 MB
 _REMEMBERED = 0.999  # of a spread delay's weight: the sizes are drawn so far back, and stand still before
 
 
@@ -102,11 +104,8 @@ class RateForecaster:
     def sample_paths(self, future: Future, count: int, random: np.random.Generator) -> SamplePaths:
         joint, group = self.joint, self._labels.index(future.group)
         (rows, _), step, prior = self.fit.counts._parts()[group], self.found.step, joint.posterior.model.parameters
-        room = prior.bounds - prior.constraints @ joint.selection.params
-        params = (
-            joint.selection.params
-            + draw_errors(joint.root, count, random, constraints=(prior.constraints, room)).errors
-        )
+        shapes = prior.constraints, prior.bounds - prior.constraints @ joint.selection.params
+        params = joint.selection.params + draw_errors(joint.root, count, random, constraints=shapes).errors
         errors = params - joint.posterior.params
         params += random.standard_normal((count, 1)) * self._basis.drift
         lags = self._lags(params)
@@ -121,12 +120,12 @@ class RateForecaster:
         managed = future.means(np.hstack([future.management.stocking, -future.management.harvest]), edges)
         terms = self._terms(future, rows, edges[::parts])
         coefficients, largest = params[:, :DELAY] * joint.per_step, float(np.nanmax(self.fit.counts.count))
-        noises, sizes = draw_noises(joint, self.found, count, random), np.empty((count, len(future.time)))
-        drives = noises.drives(self._latest_rates(present), present.noise, steps, random)
-        for k, drive in enumerate(drives):
-            drive[:, 2:4] += terms @ coefficients[k]
-            fine, history = drive.repeat(parts, axis=0), _segments(present.time - start, present.sizes[k])
-            fine[:, 2:4] += managed
+        ratios, sizes = self._sd_ratios(count, random), np.empty((count, len(future.time)))
+        for k, drive in enumerate(self._drives(ratios[:4], present, steps, random)):
+            fine = (drive + terms @ coefficients[k]).repeat(parts, axis=0)
+            fine[:, [ADDED, PER_CAPITA]] += managed
+            slopes = np.gradient(present.sizes[k], step)
+            history = hermite_segments(present.time - start, present.sizes[k], slopes)
             (birth, death), ceiling = self._rates(coefficients[k]), 2 * EXPLODED * largest
             sizes[k], status, *_ = solver.integrate(
                 birth, death, lags[k], history, fine, step / parts, future.time - start, _TOLERANCE, ceiling
@@ -134,24 +133,35 @@ class RateForecaster:
             if status == solver.EXPLODED:
                 sizes[k, np.isnan(sizes[k])] = np.inf
         countable = sizes < CEILING * largest
-        counts = noises.counts(np.where(countable, sizes, 0), joint.fit.counts.count, rows, random)
+        observed = joint.fit.counts.count
+        counts = draw_future_counts(self.found, ratios[4:], np.where(countable, sizes, 0), observed, rows, random)
         return SamplePaths(sizes, np.where(countable, counts, sizes))
 
-    def _latest_rates(self, present: _Present) -> Floats:
-        """What the two noises multiplied in each path's last step: births and deaths, or with no delay the size."""
-        size, lagged = present.sizes[:, -1], present.time[-1] - self.fit.delay
-        if not self.fit.delay:
-            return np.column_stack([size, 0 * size])
-        earlier = np.array([np.interp(lagged, present.time, each) for each in present.sizes])
-        return np.column_stack([self.refined.birth._values(earlier), -self.refined.death._values(size)])
+    def _sd_ratios(self, count: int, random: np.random.Generator) -> Floats:
+        """Each path's four `noise_sds` and two parts of the sampling error, over their estimates."""
+        posterior = self.joint.posterior
+        ratios = draw_sd_ratios(posterior.log_variance_covariance / 4, count, random)
+        drawn = dict(zip(posterior.variances, ratios, strict=True))
+        names = self.fit.curves[0].name, "death", "background", "demographic", "series 0 power 1", "series 0 power 2"
+        return np.array([drawn.get(name, np.ones(count)) for name in names])
+
+    def _drives(self, ratios: Floats, present: _Present, steps: int, random: np.random.Generator) -> Iterator[Floats]:
+        """Each path's noise, going on from that of its last step."""
+        sds, count, size = noise_sds(self.found)[:, None] * ratios, len(present.noise), present.sizes[:, -1]
+        rates = np.array([size, 0 * size])  # what the noises multiplied: with no delay, the size
+        if self.fit.delay:
+            earlier = [np.interp(present.time[-1] - self.fit.delay, present.time, each) for each in present.sizes]
+            rates = np.array([self.refined.birth._values(earlier), -self.refined.death._values(size)])
+        last = draw_last_noises(self.found, sds, rates, present.noise, random)
+        for own in np.array_split(np.arange(count), min(1 + count * steps // _MOST_STEPS, count)):
+            yield from np.moveaxis(draw_drive(self.found, sds[:, own], steps, random, last[:, own]), -1, 0)
 
     def _lags(self, params: Floats) -> list[Floats]:
         """Each path's, in the counts' unit of time. A delay or spread that was not estimated is as it was given."""
         found, every = self.found, np.ones(len(params))
         delays = params[:, DELAY] * found.step if self.fit.delay_profile else self.fit.delay * every
         spreads = found.delay_spread * every if found.delay_spread_se is None else params[:, SPREAD]
-        birth, death = map(quiet, self.refined._rates)
-        rate = fastest_rate(birth, death, found.size[~np.isnan(found.size)]) if found.delay_spread else 0.0
+        rate = self.refined._equation._fastest_rate(found.size[~np.isnan(found.size)]) if found.delay_spread else 0.0
         return [weighted_lags(delay, spread, rate) for delay, spread in zip(delays, spreads, strict=True)]
 
     def _present(self, group: int, reach: float, errors: Floats, random: np.random.Generator) -> _Present:
@@ -181,9 +191,9 @@ class RateForecaster:
         return rates if self.fit.delay else [*rates, LinearRate(0.0)._encoded()]
 
     def _terms(self, future: Future, rows: slice, edges: Floats) -> Floats:
-        """What each coefficient adds to the total rate and to the per-capita rate: (steps, 2, coefficients)."""
+        """What each coefficient adds to the drive: (steps, columns, coefficients)."""
         curves, counts = self.joint.problem.curves, self.fit.counts
-        found = np.zeros((len(edges) - 1, 2, curves.size))
+        found = np.zeros((len(edges) - 1, len(NO_DRIVE), curves.size))
         for effect, own in zip(self.refined._effects, curves.model.slices[len(curves.names) :], strict=True):
             course = None
             if effect.period is None:
@@ -193,7 +203,7 @@ class RateForecaster:
                 new = ahead > time[-1]
                 effect._checked(np.append(given[new & (ahead < edges[-1])], future.covariates[effect.name]))
                 course = np.append(time, ahead[new]), np.append(values, given[new])
-            found[:, int(effect.per_capita), own] = effect._means(counts, rows, edges, course)
+            found[:, effect._drive_column, own] = effect._means(counts, rows, edges, course)
         return found
 
 
@@ -204,12 +214,6 @@ def _positive(mean: Floats, sd: Floats, errors: Floats) -> Floats:
     mills = np.sqrt(2 / np.pi) / erfcx(-z / np.sqrt(2))
     log_sd = np.sqrt(np.log1p((1 - mills * (z + mills)) / (z + mills) ** 2))
     return sd * (z + mills) * np.exp(log_sd * errors / sd - log_sd**2 / 2)
-
-
-def _segments(time: Floats, sizes: Floats) -> Floats:
-    """The solver's history through these sizes."""
-    slopes = np.gradient(sizes, time[1] - time[0])
-    return np.column_stack([time[:-1], np.diff(time), sizes[:-1], sizes[1:], slopes[:-1], slopes[1:]])
 
 
 def _parts(future: Future, start: float, step: float) -> int:

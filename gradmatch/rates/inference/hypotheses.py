@@ -1,29 +1,28 @@
 """Bootstrap tests: of a parametric form against the free curve, and of whether groups differ.
 
-Both statistics measure how much of the refinement's misfit a few more degrees of freedom would remove.
-Their null distribution comes from simulating the null model and refining each series afresh, so it
-includes whatever bias the estimator has.
+Both are score tests on the refinement. Their null distribution comes from simulating the null model and refining each
+series afresh, so it includes whatever bias the estimator has.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq, least_squares
+from scipy.optimize import least_squares
 
 from gradmatch.core.arrays import Floats, freeze_fields
 from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
 from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import FitError, InputError
-from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.seeds import generator, resolve_seed
+from gradmatch.core.seeds import resolve_seed
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary, figure
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
+from gradmatch.inference.score_tests import bootstrap, bootstrap_p_value, net_information, penalty_leaving
 from gradmatch.latent.posterior import Posterior
 from gradmatch.rates.inference.assessment import Assessment
 from gradmatch.rates.inference.delay import better_delay
@@ -60,6 +59,8 @@ class RateTest(Result):
     """
 
     _kind = "RateTest"
+    _saved_as: ClassVar = {"_model_warnings": "doubts"}
+    _added_later = ("_model_warnings",)
 
     hypothesis: str
     statistic: float
@@ -78,8 +79,7 @@ class RateTest(Result):
 
     @property
     def p_value(self) -> float:
-        fitted = self.simulated[~np.isnan(self.simulated)]
-        return float((1 + np.sum(fitted >= self.statistic)) / (1 + len(fitted)))
+        return bootstrap_p_value(self.statistic, self.simulated)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -91,9 +91,8 @@ class RateTest(Result):
         """The p-value, and the form's parameters."""
         least = " (the least that it can be)" * (not np.any(self.simulated >= self.statistic))
         facts = [("p-value", f"{self.p_value:.3g}{least}; {len(self.simulated):,} series, seed {self.seed}")]
-        facts += [("Best form", ", ".join(f"{name} {figure(v)}" for name, v in self.params.items()))] * bool(
-            self.params
-        )
+        if self.params:
+            facts.append(("Best form", ", ".join(f"{name} {figure(value)}" for name, value in self.params.items())))
         return Summary.build(f"Test that {self.hypothesis}", facts, warnings=self.warnings)
 
     def to_dict(self) -> dict[str, Any]:
@@ -101,10 +100,17 @@ class RateTest(Result):
         names = ("hypothesis", "statistic", "p_value", "params", "seed", "warnings", "version")
         return plain({name: getattr(self, name) for name in names} | {"replicates": len(self.simulated)})
 
+    def _check(self) -> None:
+        number(self.statistic, "statistic")
+        super()._check()
+
     def _charts(self) -> Charts:
-        return ({f"{self._name}_curves": self._form_chart} if self._curves.size else {}) | {
-            self._name: self._null_chart
-        }
+        curves: Charts = {f"{self._name}_curves": self._form_chart} if self._curves.size else {}
+        return curves | {self._name: self._null_chart}
+
+    @property
+    def _caption(self) -> str:
+        return f"The test that {self.hypothesis}."
 
     def _form_chart(self) -> Chart:
         x, free, form = self._curves
@@ -112,9 +118,7 @@ class RateTest(Result):
             Layer("line", x, free, label="free, refined", colour=BLUE),
             Layer("dashed", x, form, label="form", colour=BLACK),
         ]
-        return Chart(
-            "The form beside the free curve", *self._labels, layers, caption=f"The test that {self.hypothesis}."
-        )
+        return Chart("The form beside the free curve", *self._labels, layers, caption=self._caption)
 
     def _null_chart(self) -> Chart:
         values = np.sort(self.simulated[~np.isnan(self.simulated)])
@@ -122,27 +126,13 @@ class RateTest(Result):
             Layer("line", values, np.linspace(1, 0, len(values)), label="if the hypothesis held", colour=BLUE),
             Layer("marker", [self.statistic], label="these counts", colour=RED),
         ]
-        return Chart(
-            "Bootstrap test", "Statistic", "Share at or above", layers, caption=f"The test that {self.hypothesis}."
-        )
+        return Chart("Bootstrap test", "Statistic", "Share at or above", layers, caption=self._caption)
 
     def _tables(self) -> dict[str, Any]:
         return {self._name: pd.DataFrame({"statistic": self.simulated})}
 
-    def _to_record(self) -> dict[str, Any]:
-        return {_saved_key(field.name): getattr(self, field.name) for field in fields(self)}
 
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        record = {"doubts": (), **record}
-        return cls(**{field.name: record[_saved_key(field.name)] for field in fields(cls)})
-
-
-def _saved_key(name: str) -> str:
-    return "doubts" if name == "_model_warnings" else name.lstrip("_")
-
-
-def _joint(fit: RateEstimate) -> SolvedRefinement:
+def _converged_refinement(fit: RateEstimate) -> SolvedRefinement:
     joint = solved_again(fit)
     if not joint.posterior.converged:
         raise FitError("The refinement behind the test did not converge. Check the delay and the shapes.")
@@ -169,35 +159,10 @@ def _warnings(joint: SolvedRefinement) -> tuple[str, ...]:
 def _null_distribution(
     joint: SolvedRefinement, params: Floats, statistic: Callable[[Posterior], float], replicates: int, seed: int
 ) -> Floats:
-    null, values = as_estimate(joint, params), np.full(replicates, np.nan)
-    with stage("Simulating the hypothesis", replicates) as advance:
-        for k in range(replicates):
-            try:
-                values[k] = statistic(joint.again(replicate(null, null, generator(seed, k)).count, params))
-            except (FitError, np.linalg.LinAlgError):
-                continue
-            finally:
-                advance(1)
-    if np.isnan(values).mean() > 0.5:
-        raise FitError(
-            "Most series simulated under the hypothesis exploded or could not be fitted, so there is no p-value."
-        )
-    return values
-
-
-def _with_freedom(information: Floats, rows: Floats) -> Floats:
-    """The information plus the penalty on `rows` that leaves them `_FREEDOM` degrees of freedom."""
-    penalty = rows.T @ rows
-    penalty *= np.trace(information) / np.trace(penalty)
-    information = information + 1e-10 * np.diag(np.diag(information + penalty))
-
-    def excess(log_weight: float) -> float:
-        total = information + np.exp(log_weight) * penalty
-        return float(np.trace(np.linalg.solve(total, information))) - (len(total) - len(rows)) - _FREEDOM
-
-    low, high = -20.0, 20.0
-    weight = low if excess(low) < 0 else high if excess(high) > 0 else brentq(excess, low, high, xtol=1e-2)
-    return information + np.exp(weight) * penalty
+    null = as_estimate(joint, params)
+    return bootstrap(
+        lambda random: statistic(joint.again(replicate(null, null, random).count, params)), replicates, seed
+    )
 
 
 @single_threaded
@@ -211,10 +176,10 @@ def form_test(
     if start is not None and not isinstance(start, Mapping):
         raise InputError('start must give each parameter its first value by name, as in {"a": 7, "b": 600}.')
     function = form if callable(form) else FORMS[one_of(form, "form", FORMS)]
-    joint = _joint(fit)
+    joint = _converged_refinement(fit)
     curves, unit = joint.problem.curves, joint.problem.lattice.unit
     own, sites = np.arange(len(joint.posterior.params))[curves.model.slices[k]], curves.sites * unit
-    free, others = as_estimate(joint).curves[k], np.delete(np.arange(len(joint.posterior.params)), own)
+    free = as_estimate(joint).curves[k]
     names, first = _starting_values(function, start, free._values, fit._predictors[:, k])
 
     def coefficients(scaled: Floats) -> Floats:
@@ -224,44 +189,25 @@ def form_test(
 
     def fitted(posterior: Posterior, scaled: Floats) -> tuple[float, Floats, Floats]:
         """The statistic, the form's parameters, and all the parameters with that form in place."""
-        information, params = posterior.information, posterior.params.copy()
-        total = posterior.curvature
-        follow = np.linalg.solve(total[np.ix_(others, others)], total[np.ix_(others, own)])
-        alone = information[np.ix_(own, own)] - total[np.ix_(own, others)] @ follow
-        bends = posterior.penalty_rows[str(k)][:, own]
+        params, (alone, moves) = posterior.params, net_information(posterior.information, posterior.curvature, own)
         sizes, axes = np.linalg.eigh(alone)
         roots, axes = np.sqrt(sizes[sizes > 1e-10 * sizes[-1]]), axes[:, sizes > 1e-10 * sizes[-1]]
         offset = posterior.gradient[own] @ axes / roots
         best = least_squares(lambda s: roots * ((coefficients(s) - params[own]) @ axes) + offset, scaled, method="lm")
-        score, move = axes @ (roots * best.fun), coefficients(best.x) - params[own]
-        params[own], params[others] = params[own] + move, params[others] - follow @ move
-        return float(score @ np.linalg.solve(_with_freedom(alone, bends), score)), best.x, params
+        score, bends = axes @ (roots * best.fun), posterior.penalty_rows[str(k)][:, own]
+        statistic = float(score @ np.linalg.solve(alone + penalty_leaving(_FREEDOM, alone, bends), score))
+        return statistic, best.x, params + moves @ (coefficients(best.x) - params[own])
 
     observed, scaled, params = fitted(joint.posterior, np.sign(first))
     params[DELAY] = np.clip(params[DELAY], *joint.problem.lattice.lags)
     simulated = _null_distribution(joint, params, lambda posterior: fitted(posterior, scaled)[0], replicates, seed)
-    estimates, x = (
-        dict(zip(names, (scaled * np.abs(first)).tolist(), strict=True)),
-        np.linspace(*free.observed_range, 200),
-    )
+    estimates = dict(zip(names, (scaled * np.abs(first)).tolist(), strict=True))
     if form == "hill":  # the form ignores its sign
         estimates["scale"] = abs(estimates["scale"])
     hypothesis = f"the {curve} rate has {'the given' if callable(form) else f'the {form}'} form"
-    drawn, labels = (
-        np.array([x, free._values(x), function(x, **estimates)]),
-        ("Density", f"Individuals per {fit.counts.rate_unit}"),
-    )
-    return RateTest(
-        hypothesis,
-        observed,
-        simulated,
-        estimates,
-        seed,
-        f"{curve}_test",
-        drawn,
-        labels,
-        _model_warnings=_warnings(joint),
-    )
+    x, labels = np.linspace(*free.observed_range, 200), ("Density", f"Individuals per {fit.counts.rate_unit}")
+    shown = f"{curve}_test", np.array([x, free._values(x), function(x, **estimates)]), labels
+    return RateTest(hypothesis, observed, simulated, estimates, seed, *shown, _model_warnings=_warnings(joint))
 
 
 def _starting_values(
@@ -293,7 +239,7 @@ def group_test(fit: RateEstimate, replicates: int, seed: int | None) -> RateTest
     replicates, seed = whole_number(replicates, "replicates", at_least=9, at_most=100_000), resolve_seed(seed)
     if fit.counts.group is None:
         raise InputError("These counts are one series. Name the column of labels with group= (--group).")
-    joint = _joint(fit)
+    joint = _converged_refinement(fit)
     lattice, curves = joint.problem.lattice, joint.problem.curves
     group = lattice.group[lattice.grid.segment[joint.posterior.model.row_nodes]]
     if len(np.unique(group[joint.posterior.model.step_rows][lattice.governed])) < 2:
@@ -303,25 +249,18 @@ def group_test(fit: RateEstimate, replicates: int, seed: int | None) -> RateTest
 
     def statistic(posterior: Posterior) -> float:
         left, residuals = posterior.rows[0][:, own], posterior.rows[1]
-        pooled, scores = (
-            left.T @ left,
-            {g: residuals[group == g] @ left[group == g] for g in np.unique(group)},
-        )
-        penalty = np.zeros(pooled.shape)
+        scores = {g: residuals[group == g] @ left[group == g] for g in np.unique(group)}
+        informations = {g: left[group == g].T @ left[group == g] for g in scores}
+        pooled, penalty = left.T @ left, np.zeros((own.stop, own.stop))
         for k, part in enumerate(parts):
             bends = posterior.penalty_rows[str(k)][:, part]
-            penalty[part, part] = _with_freedom(pooled[part, part] / len(scores), bends) - pooled[part, part] / len(
-                scores
-            )
-        informations = {g: left[group == g].T @ left[group == g] for g in scores}
+            penalty[part, part] = penalty_leaving(_FREEDOM, pooled[part, part] / len(scores), bends)
         # Each group's own step, less the step that all of them would share.
         common = np.linalg.solve(pooled + len(scores) * penalty, sum(scores.values()))
         gaps = {g: score - (informations[g] + penalty) @ common for g, score in scores.items()}
         return float(sum(gap @ np.linalg.solve(informations[g] + penalty, gap) for g, gap in gaps.items()))
 
     simulated = _null_distribution(joint, joint.posterior.params, statistic, replicates, seed)
+    observed, shown = statistic(joint.posterior), ("group_test", np.empty(0), ("", ""))
     hypothesis = "the groups share their curves"
-    observed, warnings = statistic(joint.posterior), _warnings(joint)
-    return RateTest(
-        hypothesis, observed, simulated, {}, seed, "group_test", np.empty(0), ("", ""), _model_warnings=warnings
-    )
+    return RateTest(hypothesis, observed, simulated, {}, seed, *shown, _model_warnings=_warnings(joint))

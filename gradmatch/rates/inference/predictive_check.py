@@ -1,21 +1,14 @@
 """The size and rhythm of a fitted model's simulations, beside those of the data."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
 from gradmatch.core.arrays import Floats, frozen
-from gradmatch.core.checks import whole_number
-from gradmatch.core.errors import FitError
-from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.data.counts import Counts
 from gradmatch.rates.inference.cycles import correlogram, period_of
-from gradmatch.rates.inference.simulation import replicate
 from gradmatch.rates.records.estimate import RateEstimate
-
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 FEATURES = ("mean", "amplitude", "period", "autocorrelation, one interval", "autocorrelation, one period")
 # A miss smaller than this, relative for sizes and absolute for correlations, is not worth a warning.
@@ -33,21 +26,14 @@ def features(counts: Counts, period: float) -> Floats:
     return np.nansum(table, axis=0) / np.where(np.isnan(table).all(axis=0), np.nan, np.isfinite(table).sum(axis=0))
 
 
-def check(fit: RateEstimate, refined: RateEstimate, runs: int, seed: int | None) -> "pd.DataFrame":
-    """Simulate the curves of `fit` with the noise of `refined`. See `RateFit.check`."""
-    import pandas as pd
-
-    runs, seed = whole_number(runs, "runs", at_least=10, at_most=100_000), resolve_seed(seed)
+def check(fit: RateEstimate, refined: RateEstimate, series: Iterable[Counts], runs: int) -> pd.DataFrame:
+    """`series` are those of so many `runs` that did not explode. See `RateFit.check`."""
     assert refined.refinement is not None
-    honest = np.array(fit.counts.count)
-    honest[refined.refinement._slips] = refined.refinement.size[refined.refinement._slips]
-    data = fit.counts._with(count=frozen(honest))
-    period, rows = features(data, np.nan)[2], []
-    for k in range(runs):
-        try:
-            rows.append(features(replicate(fit, refined, generator(seed, k)), period))
-        except FitError:
-            continue
+    without_slips = np.array(fit.counts.count)
+    without_slips[refined.refinement._slips] = refined.refinement.size[refined.refinement._slips]
+    data = fit.counts._with(count=frozen(without_slips))
+    period = features(data, np.nan)[2]
+    rows = [features(each, period) for each in series]
     simulated = pd.DataFrame(np.reshape(rows, (-1, len(FEATURES))), columns=list(FEATURES))
     table = pd.DataFrame({"data": features(data, period), "simulated": simulated.median()})
     table = table.assign(

@@ -1,17 +1,21 @@
 """Running a fitted model forward, with its further terms and its noise."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats, as_floats, frozen
-from gradmatch.core.autoregression import autoregression
 from gradmatch.core.checks import one_of
-from gradmatch.core.errors import ExtrapolationWarning, InputError
+from gradmatch.core.errors import ExtrapolationWarning, FitError, InputError
+from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
-from gradmatch.dynamics.delay import NO_DRIVE, DelayModel, DrivenModel, History
+from gradmatch.dynamics.delay import DelayModel, DrivenModel, History
 from gradmatch.rates.gradient.spacing import lag_step
+from gradmatch.rates.inference.noise import draw_drive, noise_sds
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.rows import turns
 
@@ -25,27 +29,18 @@ def start_of(counts: Counts, delay: float) -> float:
     return float(time[time >= time[0] + delay * (1 - 1e-7)].min(initial=np.inf))
 
 
-def model_of(fit: RateEstimate, process_noise: float = 0.0, noise_interval: float = 1.0) -> DelayModel:
-    """Without the further terms."""
-    birth, death = fit._rates
-    noise = {"process_noise": process_noise, "noise_interval": noise_interval}
-    return DelayModel(birth, death, delay=fit.delay, delay_spread=fit._delay_spread, **noise)
-
-
 def driven(fit: RateEstimate, rows: slice, start: float, interval: float, drive: Floats) -> DrivenModel:
     """The model whose noise is `drive`, with the further terms added to it."""
     edges = start + interval * np.arange(len(drive) + 1)
     for effect in fit._effects:
-        drive[:, 3 if effect.per_capita else 2] += effect._means(fit.counts, rows, edges) @ effect._spline.coefficients
-    return DrivenModel(
-        *fit._rates, delay=fit.delay, delay_spread=fit._delay_spread, noise_interval=interval, drive=drive
-    )
+        drive[:, effect._drive_column] += effect._means(fit.counts, rows, edges) @ effect._spline.coefficients
+    return DrivenModel(**vars(replace(fit._equation, noise_interval=interval)), drive=drive)
 
 
 def run(
     fit: RateEstimate, model: DelayModel, time: Floats | None, history: History | None, seed: int | None, group: int = 0
 ) -> Counts:
-    """Run `model`, which has the curves of `fit`, with the fit's further terms."""
+    """Run `model`, which is the equation of `fit` with any noise, together with the fit's further terms."""
     rows, counts = fit.counts._parts()[group]
     start = start_of(counts, fit.delay)
     if np.isinf(start) and (time is None or history is None):
@@ -101,29 +96,6 @@ def simulate(
     return made
 
 
-def drive_from(refined: RateEstimate, noise: Floats, random: np.random.Generator) -> Floats:
-    """The solver's drive for each step of the refinement's grid, from its `noise_series`."""
-    found, drive = refined.refinement, np.tile(NO_DRIVE, (len(noise), 1))
-    assert found is not None
-    variances = np.square(found.process_noise) + 1e-12
-    if not refined.delay:
-        drive[:, 3] = noise[:, 0] * np.sqrt(variances)
-    elif found.noise_correlation:
-        drive[:, :2] = np.exp(noise[:, :2] * np.sqrt(np.log1p(variances))) / np.sqrt(1 + variances)
-    else:
-        drive[:, :2] = random.gamma(1 / variances, variances, (len(noise), 2))
-    drive[:, 2] = found.background_noise * noise[:, 2]
-    drive[:, 4] = np.sqrt(found.demographic_noise / found.step) * noise[:, 2]
-    return drive
-
-
-def noise_series(steps: int, correlation: float, random: np.random.Generator) -> Floats:
-    """Three stationary autoregressions of variance 1: for births, deaths and the rest."""
-    draws = random.normal(size=(steps, 3))
-    draws[1:] *= np.sqrt(1 - correlation**2)
-    return autoregression(draws, correlation)
-
-
 def replicate(fit: RateEstimate, refined: RateEstimate, random: np.random.Generator) -> Counts:
     """New counts like the data, with no slips: the curves of `fit`, with the noise and first sizes of `refined`."""
     found = refined.refinement
@@ -133,9 +105,16 @@ def replicate(fit: RateEstimate, refined: RateEstimate, random: np.random.Genera
         # A mistyped year would take centuries of simulation to reach, so its row keeps its size.
         start = start_of(part._without_strays(), fit.delay)
         if (later := (part.time > start) & ~part._strays()).any():
-            noise = noise_series(int((part.time[later][-1] - start) / found.step) + 1, found.noise_correlation, random)
-            model = driven(fit, rows, start, found.step, drive_from(refined, noise, random))
+            steps = int((part.time[later][-1] - start) / found.step) + 1
+            model = driven(fit, rows, start, found.step, draw_drive(found, noise_sds(found), steps, random))
             history = part._with(count=frozen(found.size[rows]))
             made = model.simulate(part.time[later], history=history, start=start, ceiling=ceiling, tolerance=1e-4)
             sizes[rows][later] = made.count
     return fit.counts._with(count=frozen(np.where(fit.counts.observed, found._draw(sizes, random), np.nan)))
+
+
+def replicates(fit: RateEstimate, refined: RateEstimate, runs: int, seed: int) -> Iterator[Counts]:
+    """So many of `replicate`, without those that explode."""
+    for k in range(runs):
+        with suppress(FitError):
+            yield replicate(fit, refined, generator(seed, k))

@@ -1,29 +1,22 @@
 """The equilibria of fitted curves, their stability, and how sure the counts are of it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import lambertw
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.seeds import generator
-from gradmatch.dynamics.spread import leading_spread_roots
+from gradmatch.dynamics.stability import one_state_roots, swing_period
 from gradmatch.rates.inference.bands import error_columns
 from gradmatch.rates.records.estimate import RateEstimate
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-_MAX_EXPONENT = 600  # exp overflows a little above 700
 _DRAWS = 200  # of the curves: the chance then has a standard error of 3.5 points at most
-_NO_SPREAD = 1e-4  # a smaller one moves a root by less than the rounding error of allowing for it
 _DENSITIES = 1000  # at which net growth is searched for a change of sign
 
 
-def equilibria(fit: RateEstimate) -> "pd.DataFrame":
-    import pandas as pd
-
+def equilibria(fit: RateEstimate) -> pd.DataFrame:
     def net(x: Any) -> Any:
         return fit.curves[0]._per_capita(x) - sum(curve._per_capita(x) for curve in fit.curves[1:])
 
@@ -34,10 +27,9 @@ def equilibria(fit: RateEstimate) -> "pd.DataFrame":
     rows = []
     for x in map(np.array, [0.0, *found]):
         (root,) = _roots(fit, np.array([[curve._spline(x, 1)] for curve in fit.curves]))
-        period = 2 * np.pi / abs(root.imag) if abs(root.imag) > 1e-9 * abs(root) else np.nan
         outside = any(curve._outside(x) for curve in fit.curves)
         chance = _chance_stable(fit, float(x), grid) if fit.refinement else np.nan
-        rows.append((float(x), root.real < 0, root.real, period, outside, chance))
+        rows.append((float(x), root.real < 0, root.real, swing_period(root), outside, chance))
     table = pd.DataFrame(rows, columns=["density", "stable", "growth_rate", "period", "extrapolated", "chance_stable"])
     return table if fit.refinement else table.drop(columns="chance_stable")
 
@@ -63,17 +55,4 @@ def _chance_stable(fit: RateEstimate, density: float, grid: Floats) -> float:
 
 def _roots(fit: RateEstimate, slopes: Floats) -> np.ndarray:
     """The rightmost eigenvalue for each column of the curves' slopes."""
-    if not fit.delay:
-        return slopes[0].astype(complex)
-    if fit._delay_spread < _NO_SPREAD:
-        return np.array([leading_root(birth, death, fit.delay) for birth, death in slopes.T])
-    return leading_spread_roots(slopes[0], slopes[1], fit.delay, fit._delay_spread)
-
-
-def leading_root(birth_slope: float, death_slope: float, delay: float) -> complex:
-    """The rightmost root of ``z = birth_slope exp(-z delay) - death_slope``, from Lambert's function."""
-    held = min(death_slope * delay, _MAX_EXPONENT)
-    w = complex(lambertw(birth_slope * delay * np.exp(held)))
-    for _ in range(20 * (held == _MAX_EXPONENT and birth_slope != 0)):  # past the range of exp, iterate on w + log w
-        w = np.log(complex(birth_slope * delay)) + death_slope * delay - np.log(w)
-    return w / delay - death_slope
+    return one_state_roots(slopes[0], slopes[1:].sum(axis=0), fit.delay, fit._delay_spread)

@@ -76,30 +76,13 @@ def regress(
         check=lambda moments: _check_identified(model, moments, x[:, :size], effects),
     )
     curves = tuple(
-        RateCurve(
-            name,
-            model.terms[k].shape,
-            float(fitted.found.penalties[k]),
-            float(fitted.found.df_by_coefficient[model.slices[k]].sum()),
-            (float(x[:, k].min()), float(x[:, k].max())),
-            fitted.splines[k],
-            settings.grid_only,
-        )
-        for k, name in enumerate(settings.curve_names)
+        RateCurve(name, term.shape, 1.0, 0.0, (float(seen.min()), float(seen.max())), spline, settings.grid_only)
+        for name, term, seen, spline in zip(settings.curve_names, model.terms, x.T, fitted.splines, strict=False)
     )
-    effects = tuple(
-        replace(
-            effect,
-            penalty=float(fitted.found.penalties[k]),
-            df=float(fitted.found.df_by_coefficient[model.slices[k]].sum()),
-            _spline=fitted.splines[k],
-        )
-        for k, effect in enumerate(effects, start=size)
-    )
-    extra = fitted.model.extra
-    return RateEstimate(
-        counts, gradient, settings, curves, rows, extra, fitted.nonlinear, correlation, _effects=effects
-    )
+    constrained = fitted.model.extra, fitted.nonlinear
+    fit = RateEstimate(counts, gradient, settings, curves, rows, *constrained, correlation, _effects=effects)
+    df = [float(fitted.found.df_by_coefficient[part].sum()) for part in model.slices]
+    return fit._with_splines(fitted.splines, df, fitted.found.penalties.tolist())
 
 
 def check_counts(counts: Counts, settings: RateSettings) -> None:

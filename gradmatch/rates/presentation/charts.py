@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLACK, BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Chart, Layer
 from gradmatch.core.result import Charts
 from gradmatch.core.summary import figure
 from gradmatch.dynamics.delay import Rate
-from gradmatch.rates.inference import bands
+from gradmatch.rates.accuracy import scoring_densities
 from gradmatch.rates.inference.assessment import Assessment
 from gradmatch.rates.presentation.series_charts import series_charts
 from gradmatch.rates.records.correction import SimexCorrection
 from gradmatch.rates.records.curve import RateCurve
+from gradmatch.rates.records.delay_profile import DelayProfile
 from gradmatch.rates.records.estimate import RateEstimate
 
 COLOURS = {"birth": BLUE, "death": RED, "growth": GREEN}
@@ -24,17 +24,16 @@ _TITLES = {"birth": "Birth rate", "death": "Death rate", "growth": "Net growth r
 def rate_charts(assessment: Assessment, truth: Mapping[str, Rate] | None = None) -> Charts:
     """The figures of a fit. `truth` adds the true curves of a simulated population, by name."""
     fit, truth = assessment.fit, truth or {}
-    charts: Charts = {
-        curve.name: partial(_total, assessment, k, truth.get(curve.name)) for k, curve in enumerate(fit.curves)
-    }
-    for k, curve in enumerate(fit.curves):
-        charts[f"{curve.name}_per_capita"] = partial(_per_capita, assessment, k, truth.get(curve.name))
+    charts = Charts()
+    for ending, per_capita in (("", False), ("_per_capita", True)):
+        for k, curve in enumerate(fit.curves):
+            charts[curve.name + ending] = partial(_curve, assessment, k, truth.get(curve.name), per_capita)
     if fit.correction is not None:
         for kind, make in (("doses", _doses), ("extrapolation", _extrapolation)):
             charts |= {f"{c.name}_{kind}": partial(make, fit, fit.correction, k) for k, c in enumerate(fit.curves)}
     charts |= {f"effect_{k + 1}": partial(_effect, assessment, k) for k in range(len(fit.effects))}
     if fit.delay_profile is not None:
-        charts["delay"] = partial(fit.delay_profile._chart, fit.counts.time_unit)
+        charts["delay"] = partial(_delay, fit, fit.delay_profile)
     return charts | series_charts(assessment)
 
 
@@ -43,32 +42,19 @@ def density_label(fit: RateEstimate, curve: RateCurve) -> str:
     return f"Density{when} ({fit.counts.name})"
 
 
-def _curve_layers(curve: RateCurve, grid: Floats, values: Floats) -> list[Layer]:
-    """Solid where there were data, dotted beyond."""
-    colour = COLOURS[curve.name]
-    inside = np.where(curve._outside(grid), np.nan, values)
-    return [
-        Layer("dotted", grid, values, colour=colour),
-        Layer("line", grid, inside, label="fitted", colour=colour),
-    ]
-
-
-def _grid(curve: RateCurve) -> Floats:
-    return np.union1d(np.linspace(0, curve.knots[-1], 401), curve.observed_range)
+def rate_label(fit: RateEstimate, per_capita: bool = False) -> str:
+    return f"{'Per individual' if per_capita else 'Individuals'} per {fit.counts.rate_unit}"
 
 
 def _bands(assessment: Assessment, k: int, colour: str, per_capita: bool = False) -> list[Layer]:
     if assessment.failure:
         return []
-    fit = assessment.fit
-    lowest, highest = fit._parts[k].observed_range
+    lowest, highest = assessment.fit._parts[k].observed_range
     at = np.linspace(lowest, highest, 200)
     at = at[at > 0.004 * at[-1]] if per_capita else at
     layers = []
     for label, simultaneous in ((None, True), ("95% bands", False)):
-        _, lower, upper = bands.limits(fit, assessment.refined, k, at, 0.95, simultaneous, seed=0) / (
-            at if per_capita else 1
-        )
+        _, lower, upper = assessment.limits(k, at, simultaneous=simultaneous, seed=0) / (at if per_capita else 1)
         layers.append(Layer("band", at, lower=lower, upper=upper, label=label, colour=colour))
     return layers
 
@@ -80,57 +66,53 @@ def _effect(assessment: Assessment, k: int) -> Chart:
     layers = [Layer("level", y=[0]), Layer("rug", fit._drivers[:, k]), *_bands(assessment, len(fit.curves) + k, PURPLE)]
     layers.append(Layer("line", z, effect(z), label="fitted", colour=PURPLE))
     origin = f", counted from {fit.counts.start_date}" if fit.counts.start_date else ""
-    across = (
-        f"Time within the cycle ({unit}{origin})"
-        if effect.period
-        else effect.name + f", {effect.lag:g} {unit} earlier" * (effect.lag > 0)
-    )
-    rate = "Per individual" if effect.per_capita else "Individuals"
-    return Chart(f"Effect of {effect.name}", across, f"{rate} per {fit.counts.rate_unit}", layers)
+    lagged = effect.name + f", {effect.lag:g} {unit} earlier" * (effect.lag > 0)
+    across = f"Time within the cycle ({unit}{origin})" if effect.period else lagged
+    return Chart(f"Effect of {effect.name}", across, rate_label(fit, effect.per_capita), layers)
 
 
-def _total(assessment: Assessment, k: int, truth: Rate | None) -> Chart:
+def _curve(assessment: Assessment, k: int, truth: Rate | None, per_capita: bool) -> Chart:
     fit = assessment.fit
     curve, x = fit.curves[k], fit._predictors[:, k]
-    grid = _grid(curve)
-    partial_residuals = curve._values(x) + (-1 if curve.name == "death" else 1) * fit._residuals
+    grid, colour = np.union1d(np.linspace(0, curve.knots[-1], 401), curve.observed_range), COLOURS[curve.name]
+    values = curve._per_capita(grid) if per_capita else curve._values(grid)
     layers = [
         Layer("level", y=[0]),
-        Layer("points", x, partial_residuals, label="partial residuals", colour=GREY),
         Layer("rug", x),
-        *_bands(assessment, k, COLOURS[curve.name]),
-        *_curve_layers(curve, grid, curve._values(grid)),
+        *_bands(assessment, k, colour, per_capita),
+        Layer("dotted", grid, values, colour=colour),
+        Layer("line", grid, np.where(curve._outside(grid), np.nan, values), label="fitted", colour=colour),
     ]
     if truth is not None:
-        layers.append(Layer("dashed", grid, truth(grid), label="true", colour=BLACK))
-    return Chart(
-        _TITLES[curve.name],
-        density_label(fit, curve),
-        f"Individuals per {fit.counts.rate_unit}",
-        layers,
-        caption="Points are the curve plus what the model leaves unexplained. Ticks mark the densities in the "
-        "data; the curve is dotted beyond them. The darker band is pointwise, and the lighter one simultaneous.",
-    )
+        at = grid[1:] if per_capita else grid
+        layers.append(Layer("dashed", at, truth(at) / (at if per_capita else 1), label="true", colour=BLACK))
+    caption = "The total rate divided by density. Small errors are magnified near zero."
+    if not per_capita:
+        partial_residuals = curve._values(x) + (-1 if curve.name == "death" else 1) * fit._residuals
+        layers.insert(1, Layer("points", x, partial_residuals, label="partial residuals", colour=GREY))
+        caption = (
+            "Points are the curve plus what the model leaves unexplained. Ticks mark the densities in the "
+            "data; the curve is dotted beyond them. The darker band is pointwise, and the lighter one simultaneous."
+        )
+    title = _TITLES[curve.name] + " per capita" * per_capita
+    return Chart(title, density_label(fit, curve), rate_label(fit, per_capita), layers, caption=caption)
 
 
-def _per_capita(assessment: Assessment, k: int, truth: Rate | None) -> Chart:
-    fit = assessment.fit
-    curve = fit.curves[k]
-    grid = _grid(curve)
-    layers = [Layer("level", y=[0]), Layer("rug", fit._predictors[:, k])]
-    layers += [
-        *_bands(assessment, k, COLOURS[curve.name], per_capita=True),
-        *_curve_layers(curve, grid, curve._per_capita(grid)),
+def _delay(fit: RateEstimate, profile: DelayProfile) -> Chart:
+    height = partial(np.interp, xp=profile.delays, fp=profile.unexplained)
+    layers = [
+        Layer("line", profile.delays, profile.unexplained, label="profile", colour=BLUE),
+        Layer("marker", profile.interval, label="95% interval", colour=RED),
+        Layer("dots", [profile.delay], height([profile.delay]), label="estimate", colour=RED),
     ]
-    if truth is not None:
-        layers.append(Layer("dashed", grid[1:], truth(grid[1:]) / grid[1:], label="true", colour=BLACK))
-    return Chart(
-        f"{_TITLES[curve.name]} per capita",
-        density_label(fit, curve),
-        f"Per individual per {fit.counts.rate_unit}",
-        layers,
-        caption="The total rate divided by density. Small errors are magnified near zero.",
+    if rivals := [delay for delay, _ in profile.rivals]:
+        layers.append(Layer("crosses", rivals, height(rivals), label="rivals", colour=BLACK))
+    caption = (
+        "A cycling series has valleys half a period apart. The estimate comes from refining the fit in each, "
+        "which allows for sampling error, so it need not lie at the lowest point."
     )
+    labels = f"Delay ({fit.counts.time_unit or 'units of time'})", "Share of variance unexplained"
+    return Chart("The search for the delay", *labels, layers, caption=caption, wide=True, y_limits=(0, None))
 
 
 def _doses(fit: RateEstimate, correction: SimexCorrection, k: int) -> Chart:
@@ -149,7 +131,7 @@ def _doses(fit: RateEstimate, correction: SimexCorrection, k: int) -> Chart:
     return Chart(
         f"{_TITLES[curve.name]}, dose by dose",
         density_label(fit, curve),
-        f"Individuals per {fit.counts.rate_unit}",
+        rate_label(fit),
         layers,
         caption="The counts have one dose of sampling error. The shading is two Monte Carlo standard errors, "
         "not the uncertainty of the curve.",
@@ -158,28 +140,20 @@ def _doses(fit: RateEstimate, correction: SimexCorrection, k: int) -> Chart:
 
 def _extrapolation(fit: RateEstimate, correction: SimexCorrection, k: int) -> Chart:
     curve = fit.curves[k]
-    density = np.percentile(fit._predictors[:, k], np.arange(5, 96))
+    density = scoring_densities(fit._predictors[:, k])
     table = np.array([correction._at_dose(k, dose)._values(density) for dose in range(correction.doses + 1)])
     where = int(np.argmax(np.abs(table[0] - table[1])))
     values, error = table[:, where], 2 * correction._error(k, density[[where]])
-    colour = COLOURS[curve.name]
+    lower, upper = values[0] - error, values[0] + error
     layers = [
         Layer("dotted", np.arange(len(values)), values, colour=GREY),
         Layer("points", np.arange(1, len(values)), values[1:], label="mean fit", colour=BLACK),
-        Layer(
-            "interval",
-            [0],
-            values[:1],
-            lower=values[0] - error,
-            upper=values[0] + error,
-            label="corrected",
-            colour=colour,
-        ),
+        Layer("interval", [0], values[:1], lower=lower, upper=upper, label="corrected", colour=COLOURS[curve.name]),
     ]
     return Chart(
         f"{_TITLES[curve.name]} at density {figure(float(density[where]))}",
         "Doses of sampling error",
-        f"Individuals per {fit.counts.rate_unit}",
+        rate_label(fit),
         layers,
         caption=f"The {correction.extrapolant} extrapolation to no error, where the correction is largest.",
         x_ticks=[str(dose) for dose in range(len(values))],

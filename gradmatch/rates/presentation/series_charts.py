@@ -7,12 +7,9 @@ import numpy as np
 from gradmatch.core.charts import BLACK, BLUE, GREY, RED, Chart, Layer, Part, one_of_many
 from gradmatch.core.errors import ExplosionError, FitError, InputError
 from gradmatch.core.result import Charts
-from gradmatch.core.seeds import generator
-from gradmatch.dynamics.delay import DelayModel
 from gradmatch.rates.inference import simulation
-from gradmatch.rates.inference.assessment import CHECK_RUNS, Assessment
+from gradmatch.rates.inference.assessment import Assessment
 from gradmatch.rates.inference.cycles import correlogram
-from gradmatch.rates.inference.shortening import shortened
 from gradmatch.rates.presentation.tables import autocorrelation
 from gradmatch.rates.records.estimate import RateEstimate
 
@@ -23,7 +20,7 @@ def series_charts(assessment: Assessment) -> Charts:
     fit = assessment.fit
     charts, groups = Charts(), min(len(fit.counts._parts()), _MOST_GROUPS)
     part = Part("groups", range(groups), len(fit.counts._slices()))
-    for name, make in (("trajectory", _trajectory), ("series", _series)):
+    for name, make in (("trajectory", _trajectory), ("series", _true_sizes if fit.refinement else _smooth)):
         charts |= {name + f"_{k + 1}" * (k > 0): one_of_many(partial(make, fit, k), k, part) for k in range(groups)}
     if not assessment.failure:
         charts["cycles"] = one_of_many(partial(_cycles, assessment), 0, part._replace(drawn=[0]))
@@ -37,13 +34,9 @@ def _of_group(fit: RateEstimate, group: int) -> str:
 
 
 def _cycles(assessment: Assessment) -> Chart:
-    fit, refined = assessment.short, shortened(assessment.refined)
-    (data, step), runs = correlogram(fit.counts._parts()[0][1]), []
-    for k in range(CHECK_RUNS):
-        try:
-            runs.append(correlogram(simulation.replicate(fit, refined, generator(0, k))._parts()[0][1])[0])
-        except FitError:
-            continue
+    fit = assessment.short
+    data, step = correlogram(fit.counts._parts()[0][1])
+    runs = [correlogram(each._parts()[0][1])[0] for each in assessment.simulated]
     shown = int(min(len(data), max(20, np.nan_to_num(2.5 * assessment.checked["data"]["period"] / step))))
     lags, layers = step * np.arange(shown), [Layer("level", y=[0])]
     if runs:
@@ -55,25 +48,22 @@ def _cycles(assessment: Assessment) -> Chart:
     return Chart(f"Autocorrelation of the counts{_of_group(fit, 0)}", label, "Correlation", layers, caption=caption)
 
 
-def _series(fit: RateEstimate, group: int) -> Chart:
-    (rows, counts), used = fit.counts._parts()[group], np.zeros(len(fit.counts), bool)
-    if fit.refinement is not None:
-        size, reach = fit.refinement.size[rows], 1.96 * fit.refinement.size_se[rows]
-        layers = [
-            Layer(
-                "band",
-                counts.time,
-                lower=np.maximum(size - reach, 0),
-                upper=size + reach,
-                label="95% limits",
-                colour=BLUE,
-            ),
-            Layer("line", counts.time, size, label="estimate", colour=BLUE),
-            Layer("points", counts.time, counts.count, label="counts", colour=BLACK),
-        ]
-        return Chart(f"The true population{_of_group(fit, group)}", counts.time_label, counts.name, layers, wide=True)
-    used[fit._rows.index] = True
-    used = used[rows]
+def _true_sizes(fit: RateEstimate, group: int) -> Chart:
+    assert fit.refinement is not None
+    rows, counts = fit.counts._parts()[group]
+    size, reach = fit.refinement.size[rows], 1.96 * fit.refinement.size_se[rows]
+    lower, upper = np.maximum(size - reach, 0), size + reach
+    layers = [
+        Layer("band", counts.time, lower=lower, upper=upper, label="95% limits", colour=BLUE),
+        Layer("line", counts.time, size, label="estimate", colour=BLUE),
+        Layer("points", counts.time, counts.count, label="counts", colour=BLACK),
+    ]
+    return Chart(f"The true population{_of_group(fit, group)}", counts.time_label, counts.name, layers, wide=True)
+
+
+def _smooth(fit: RateEstimate, group: int) -> Chart:
+    rows, counts = fit.counts._parts()[group]
+    used = np.isin(np.arange(rows.start, rows.stop), fit._rows.index)
     layers = [
         Layer("points", counts.time[used], counts.count[used], label="counts", colour=BLACK),
         Layer("crosses", counts.time[~used], counts.count[~used], label="not a row of the fit", colour=RED),
@@ -85,14 +75,8 @@ def _series(fit: RateEstimate, group: int) -> Chart:
         time, smooth = np.insert(time, breaks, np.nan), np.insert(smooth, breaks, np.nan)
         layers.insert(0, Layer("line", time, smooth, label="smooth", colour=BLUE))
     caption = "The smooth follows the counts closely on purpose: bias in a gradient does not average out."
-    return Chart(
-        f"The series and its smooth{_of_group(fit, group)}",
-        counts.time_label,
-        counts.name,
-        layers,
-        caption=caption,
-        wide=True,
-    )
+    title = f"The series and its smooth{_of_group(fit, group)}"
+    return Chart(title, counts.time_label, counts.name, layers, caption=caption, wide=True)
 
 
 def _correction(fit: RateEstimate) -> Chart:
@@ -115,7 +99,7 @@ def _correction(fit: RateEstimate) -> Chart:
 
 
 def _trajectory(fit: RateEstimate, group: int) -> Chart:
-    counts, model = fit.counts._parts()[group][1]._without_strays(), DelayModel(*fit._rates, delay=fit.delay)
+    counts, model = fit.counts._parts()[group][1]._without_strays(), fit._equation
     later = counts.time[counts.time >= min(simulation.start_of(counts, fit.delay), counts.time[-1])][:_LONGEST_RUN]
     time = np.linspace(later[0], later[-1], 4 * len(later))
     shown = counts.time <= later[-1]
@@ -143,22 +127,12 @@ def _trajectory(fit: RateEstimate, group: int) -> Chart:
 def _autocorrelation(fit: RateEstimate) -> Chart:
     values = autocorrelation(fit, min(20, max(1, fit.n_rows // 4)))
     lags, limit = values.index.to_numpy(), np.full(2, 1.96 / np.sqrt(fit.n_rows))
+    noise = Layer("band", [0, lags[-1] + lags[0]], lower=-limit, upper=limit, label="95% of pure noise", colour=GREY)
     return Chart(
         "Autocorrelation of the residuals",
         f"Lag ({fit.counts.time_unit or 'units of time'})",
         "Correlation",
-        [
-            Layer(
-                "band",
-                [0, lags[-1] + lags[0]],
-                lower=-limit,
-                upper=limit,
-                label="95% of pure noise",
-                colour=GREY,
-            ),
-            Layer("level", y=[0]),
-            Layer("stems", lags, values.to_numpy(), colour=BLUE),
-        ],
+        [noise, Layer("level", y=[0]), Layer("stems", lags, values.to_numpy(), colour=BLUE)],
         caption="Neighbouring gradients share counts, so the first lag or two are correlated. Correlation at "
         "longer lags is structure that the model misses.",
         y_limits=(-1, 1),

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gradmatch.core.summary import Summary, figure, sureness
 from gradmatch.data.outliers import name_row
 from gradmatch.rates.accuracy import flattening
-from gradmatch.rates.inference import bands
 from gradmatch.rates.inference.assessment import Assessment
 from gradmatch.rates.inference.predictive_check import FEATURES
 from gradmatch.rates.records.estimate import RateEstimate
@@ -21,8 +21,6 @@ _SMALL_CORRECTION = 0.15  # of a curve: below it the quadratic's extra variance 
 
 
 def summarise(assessment: Assessment, wild_counts: list[str]) -> Summary:
-    import pandas as pd
-
     fit = assessment.fit
     counts, settings = fit.counts, fit.settings
     explained = f"{fit.r_squared:.1%}" if fit.r_squared > 0 else "none"
@@ -35,10 +33,7 @@ def summarise(assessment: Assessment, wild_counts: list[str]) -> Summary:
         *(("Term", f"{name}: {effect.describe()}") for name, effect in fit.effects.items()),
         ("Smoothness", _smoothness(fit)),
         ("Fit", f"explains {explained} of the gradient's variance{_unexplained(fit)}; GCV score {figure(fit.gcv)}"),
-        (
-            "Residuals",
-            f"lag-1 autocorrelation {fit._autocorrelation(1)[0]:.2f}; Moran's I {fit.morans_i:.3f}",
-        ),
+        ("Residuals", f"lag-1 autocorrelation {fit._autocorrelation(1)[0]:.2f}; Moran's I {fit.morans_i:.3f}"),
     ]
     if fit.correction is not None:
         sizes = fit.correction._sizes(fit._predictors).items()
@@ -52,10 +47,8 @@ def summarise(assessment: Assessment, wild_counts: list[str]) -> Summary:
     for k, curve in enumerate(fit.curves):
         table[curve.name] = _tidy(curve._values(density))
         if not assessment.failure:
-            ends = zip(*map(_tidy, bands.limits(fit, assessment.refined, k, density, 0.95)[1:]), strict=True)
-            table[f"{curve.name}, 95% band"] = [
-                " to ".join(figure(float(f"{end:.3g}")) for end in pair) for pair in ends
-            ]
+            ends = zip(*map(_tidy, assessment.limits(k, density)[1:]), strict=True)
+            table[f"{curve.name}, 95% band"] = [" to ".join(map(_rounded, pair)) for pair in ends]
     table |= {f"{curve.name} per capita": _tidy(curve._per_capita(density)) for curve in fit.curves}
 
     read = " ".join(note for note in counts.notes if note not in fit.warnings)
@@ -118,6 +111,10 @@ def _delay(fit: RateEstimate) -> str:
     return text
 
 
+def _rounded(value: float, digits: int = 3) -> str:
+    return figure(float(f"{value:.{digits}g}"))
+
+
 def _tidy(values: np.ndarray) -> np.ndarray:
     """Show as zero what differs from it only by the solver's tolerance."""
     return np.where(np.abs(values) < 1e-6 * np.abs(values).max(), 0.0, values)
@@ -156,7 +153,7 @@ def _assumptions(fit: RateEstimate) -> list[tuple[str, str]]:
     if found._weights and given:
         facts.append(("Given", "; ".join(given)))
     if found.delay_spread_se is not None:
-        days, spread = figure(float(f"{found.delay_spread * fit.delay:.2g}")), found.delay_spread
+        days, spread = _rounded(found.delay_spread * fit.delay, 2), found.delay_spread
         text = f"coefficient of variation {spread:.2f} (standard error {found.delay_spread_se:.2f})"
         facts.append(("Spread", f"the delay varies by about {days} either way: {text}"))
     if len(rows := found._slips):
@@ -173,7 +170,7 @@ def _sureness(row: Any) -> str:
 
 
 def _attractor(row: Any) -> str:
-    low, high, period = (figure(float(f"{value:.3g}")) for value in (row.low, row.high, row.period))
+    low, high, period = map(_rounded, (row.low, row.high, row.period))
     if row.kind == "cycle":
         return f"a cycle from {low} to {high}" + f" of period {period}" * (row.period > 0)
     return f"the equilibrium of {figure(row.low)}" if row.kind == "equilibrium" else str(row.kind)
@@ -213,13 +210,11 @@ def _implications(assessment: Assessment) -> tuple[list[tuple[str, str]], list[s
         if assessment.refined.refinement and not assessment.refined.refinement.converged:
             warnings.append("The refinement behind the bands did not converge, so they may be wrong.")
     if (lost := 1 - table["share_of_runs"].iloc[0]) > _EXPLODING_SHARE:
-        return facts, [
-            *warnings,
-            f"The fitted model does not reproduce the data: {lost:.0%} of its simulations explode.",
-        ]
+        warnings.append(f"The fitted model does not reproduce the data: {lost:.0%} of its simulations explode.")
+        return facts, warnings
 
     def pair(name: str) -> str:
-        data, simulated = (figure(float(f"{value:.3g}")) or "none" for value in table.loc[name, ["data", "simulated"]])
+        data, simulated = (_rounded(value) or "none" for value in table.loc[name, ["data", "simulated"]])
         return f"{name} {simulated} (data {data})"
 
     facts.append(("Simulations", "; ".join(map(pair, FEATURES[1:4]))))

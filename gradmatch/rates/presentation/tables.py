@@ -4,22 +4,21 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from gradmatch.core.arrays import as_floats
-from gradmatch.core.checks import flag, one_of, whole_number
+from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
+from gradmatch.data.calendars import time_index
 from gradmatch.data.counts import Counts
 from gradmatch.rates.gradient.spacing import lag_step
-from gradmatch.rates.inference import bands
 from gradmatch.rates.inference.assessment import Assessment
+from gradmatch.rates.records.curve import table_densities
 from gradmatch.rates.records.estimate import RateEstimate
 
 
 def residual_table(fit: RateEstimate) -> Any:
-    import pandas as pd
-
     columns = {"time": fit.counts.time[fit._rows.index], "count": fit._predictors[:, -1]}
     if fit.delay:
         columns["delayed_count"] = fit._predictors[:, 0]
@@ -32,27 +31,19 @@ def residual_table(fit: RateEstimate) -> Any:
 
 def _dated(table: Any, counts: Counts) -> Any:
     """With a last column of dates, if the times were dates."""
-    from gradmatch.data.calendars import time_index  # pandas is slow to import
-
     if counts.start_date is None or "date" in table:
         return table
     return table.assign(date=time_index(counts, table["time"].to_numpy()))
 
 
 def autocorrelation(fit: RateEstimate, lags: int) -> Any:
-    import pandas as pd
-
     lags = whole_number(lags, "lags", at_least=1, at_most=10_000)
     index = pd.Index(lag_step(fit.counts) * np.arange(1, lags + 1), name="lag")
     return pd.Series(fit._autocorrelation(lags), index, name="autocorrelation")
 
 
 def rate_table(fit: RateEstimate, x: ArrayLike | None = None) -> Any:
-    import pandas as pd
-
-    density = np.linspace(0, np.nanmax(fit.counts.count), 101) if x is None else np.ravel(as_floats(x, "x"))
-    for curve in fit.curves if x is not None else ():
-        curve._checked(density)
+    density = table_densities(fit.curves, x)
     columns: dict[str, Any] = {"density": density}
     columns |= {curve.name: curve._values(density) for curve in fit.curves}
     columns |= {f"{curve.name}_per_capita": curve._per_capita(density) for curve in fit.curves}
@@ -60,41 +51,22 @@ def rate_table(fit: RateEstimate, x: ArrayLike | None = None) -> Any:
     return pd.DataFrame(columns)
 
 
-def band_table(
-    assessment: Assessment,
-    x: ArrayLike | None = None,
-    level: float = 0.95,
-    seed: int | None = None,
-    simultaneous: bool = False,
-) -> Any:
-    fit = assessment.fit
-    table = rate_table(fit, x)[["density"]]
-    for k, curve in enumerate(fit.curves):
-        limits = bands.limits(
-            fit, assessment.refined, k, table["density"].to_numpy(), level, flag(simultaneous, "simultaneous"), seed
-        )
-        table[[curve.name, f"{curve.name}_lower", f"{curve.name}_upper"]] = limits.T
+def band_table(assessment: Assessment, x: ArrayLike | None = None, **options: Any) -> pd.DataFrame:
+    """`options` are those of `Assessment.limits`."""
+    density = table_densities(assessment.fit.curves, x)
+    table = pd.DataFrame({"density": density})
+    for k, curve in enumerate(assessment.fit.curves):
+        table[[curve.name, f"{curve.name}_lower", f"{curve.name}_upper"]] = assessment.limits(k, density, **options).T
     return table
 
 
-def effect_bands(
-    assessment: Assessment,
-    name: str,
-    z: ArrayLike | None = None,
-    level: float = 0.95,
-    seed: int | None = None,
-    simultaneous: bool = False,
-) -> Any:
-    import pandas as pd
-
+def effect_bands(assessment: Assessment, name: str, z: ArrayLike | None = None, **options: Any) -> pd.DataFrame:
     fit = assessment.fit
     k = list(fit.effects).index(one_of(name, "term", fit.effects))
     effect = fit._effects[k]
     at = np.linspace(*effect.observed_range, 101) if z is None else np.ravel(effect._checked(z))
-    limits = bands.limits(
-        fit, assessment.refined, len(fit.curves) + k, at, level, flag(simultaneous, "simultaneous"), seed
-    )
-    return pd.DataFrame(dict(zip(("value", "effect", "lower", "upper"), [at, *limits], strict=True)))
+    estimate, lower, upper = assessment.limits(len(fit.curves) + k, at, **options)
+    return pd.DataFrame({"value": at, "effect": estimate, "lower": lower, "upper": upper})
 
 
 def _rates_with_bands(assessment: Assessment) -> Any:
@@ -129,16 +101,12 @@ def main_figures(assessment: Assessment, summary: Summary) -> dict[str, Any]:
 
 
 def _effect_table(assessment: Assessment, name: str) -> Any:
-    import pandas as pd
-
     effect = assessment.fit.effects[name]
     z = np.linspace(*effect.observed_range, 101)
     return pd.DataFrame({"value": z, "effect": effect(z)}) if assessment.failure else effect_bands(assessment, name)
 
 
 def report_tables(assessment: Assessment) -> dict[str, Any]:
-    import pandas as pd
-
     fit = assessment.fit
     found = {"rates": _rates_with_bands(assessment), "residuals": residual_table(fit)}
     if fit.correction:

@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from gradmatch.core.arrays import Floats, as_floats, frozen
+from gradmatch.core.arrays import Floats, frozen
+from gradmatch.core.storage.records import from_record, to_record
 from gradmatch.data.sampling import Sampling, sampling_from
-from gradmatch.rates.records.curve import RateCurve
+from gradmatch.rates.accuracy import scoring_densities
+from gradmatch.rates.records.curve import RateCurve, table_densities
 from gradmatch.splines.basis import Spline
 
 
@@ -74,13 +77,9 @@ class SimexCorrection:
         x : array_like, optional
             Densities; by default 101 from zero to the largest count.
         """
-        import pandas as pd
-
-        density = np.linspace(0, self._curves[0].knots[-1], 101) if x is None else np.ravel(as_floats(x, "x"))
+        density = table_densities(self._curves, x)
         columns = {"density": density}
         for k, curve in enumerate(self._curves):
-            if x is not None:
-                curve._checked(density)
             columns[f"{curve.name}_monte_carlo_se"] = self._error(k, density)
             columns |= {f"{curve.name}_dose_{d}": self._at_dose(k, d)._values(density) for d in range(self.doses + 1)}
         return pd.DataFrame(columns)
@@ -99,7 +98,7 @@ class SimexCorrection:
         """The correction and its Monte Carlo error, as shares of the plain curve where the data lie."""
         sizes = {}
         for k, curve in enumerate(self._curves):
-            density = np.percentile(predictors[:, k], np.arange(5, 96))
+            density = scoring_densities(predictors[:, k])
             plain = self._plain_curve(k)._values(density)
             scale = np.linalg.norm(plain) or np.inf
             change, error = curve._values(density) - plain, self._error(k, density)
@@ -107,25 +106,12 @@ class SimexCorrection:
         return sizes
 
     def _settings(self) -> dict[str, Any]:
-        names = ("extrapolant", "doses", "refits", "seed", "hold_gradient", "shrink")
-        named = {name: getattr(self, name) for name in names}
-        return {"method": "simex", "sampling": self.sampling._to_record(), **named}
+        return {"method": "simex", "doses": self.doses} | to_record(self, "_curves", "_means", "_spread", "_plain")
 
     def _to_record(self) -> dict[str, Any]:
-        return self._settings() | {"means": self._means, "spread": self._spread, "plain": self._plain}
+        return self._settings() | to_record(self, "_curves")
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any], curves: tuple[RateCurve, ...]) -> Self:
-        sampling = sampling_from(record["sampling"])
-        return cls(
-            sampling,
-            record["extrapolant"],
-            record["refits"],
-            record["seed"],
-            record["hold_gradient"],
-            record["shrink"],
-            curves,
-            record["means"],
-            record["spread"],
-            tuple(map(frozen, record.get("plain") or [means[0] for means in record["means"]])),
-        )
+        record = {"plain": [means[0] for means in record["means"]], **record}  # which older files lack
+        return from_record(cls, record, sampling=sampling_from(record["sampling"]), _curves=curves)

@@ -1,7 +1,7 @@
 """One fitted rate, as a function of density."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from gradmatch.core.arrays import Floats, Mask, as_floats
 from gradmatch.core.checks import number
 from gradmatch.core.errors import ExtrapolationWarning, InputError
+from gradmatch.core.storage.records import from_record, structure, to_record
 from gradmatch.dynamics.rate_forms import encode
 from gradmatch.splines.basis import Basis, Spline, UnitBasis
 from gradmatch.splines.shapes import Shape, parse_shape
@@ -116,27 +117,25 @@ class RateCurve:
         return encode(self._spline.pieces(), floor=self._floor)
 
     def _to_record(self) -> dict[str, Any]:
-        return {
-            **{key: getattr(self, key) for key in ("name", "shape", "penalty", "df", "observed_range")},
-            "grid_only": self._grid_only,
-            "upper": self._spline.basis.upper,
-            "relative_knots": self._spline.basis.unit.knots,
-            "coefficients": self.coefficients,
-        }
+        basis = self._spline.basis
+        spline = {"upper": basis.upper, "relative_knots": basis.unit.knots, "coefficients": self.coefficients}
+        return to_record(self, "_spline") | spline
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        unit = UnitBasis(tuple(number(knot, "a knot") for knot in record["relative_knots"]), anchored=True)
-        if (np.diff(unit.breaks) <= 0).any():
+        unit = UnitBasis(structure(record["relative_knots"], tuple[float, ...]), anchored=True)
+        if not (np.diff(unit.breaks) > 0).all():
             raise ValueError("the knots are out of order")
         coefficients = np.array([number(value, "a coefficient") for value in record["coefficients"]])
-        lowest, highest = (number(value, "observed_range") for value in record["observed_range"])
-        return cls(
-            record["name"],
-            parse_shape(record["shape"], "shape", anchored=True),
-            number(record["penalty"], "penalty"),
-            number(record["df"], "df"),
-            (lowest, highest),
-            Spline(Basis(unit, 0.0, number(record["upper"], "upper", above=0)), coefficients[1:]),
-            record["grid_only"],
-        )
+        spline = Spline(Basis(unit, 0.0, number(record["upper"], "upper", above=0)), coefficients[1:])
+        return from_record(cls, record, shape=parse_shape(record["shape"], "shape", anchored=True), _spline=spline)
+
+
+def table_densities(curves: Sequence[RateCurve], x: ArrayLike | None) -> Floats:
+    """A user's densities, checked against each curve; by default 101 from zero to the largest count."""
+    if x is None:
+        return np.linspace(0, curves[0].knots[-1], 101)
+    density = np.ravel(as_floats(x, "x"))
+    for curve in curves:
+        curve._checked(density)
+    return density

@@ -1,17 +1,16 @@
 """The record of a search for the delay."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from gradmatch.core.arrays import Floats, freeze_fields
-from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
+from gradmatch.core.storage.records import Record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class DelayProfile:
+class DelayProfile(Record):
     """How well each delay explains the gradient.
 
     Attributes
@@ -56,44 +55,4 @@ class DelayProfile:
 
     def table(self) -> Any:
         """The profile as a pandas DataFrame."""
-        import pandas as pd
-
         return pd.DataFrame({"delay": self.delays, "unexplained": self.unexplained})
-
-    def _chart(self, unit: str | None) -> Chart:
-        layers = [
-            Layer("line", self.delays, self.unexplained, label="profile", colour=BLUE),
-            Layer("marker", self.interval, label="95% interval", colour=RED),
-            Layer(
-                "dots",
-                [self.delay],
-                [np.interp(self.delay, self.delays, self.unexplained)],
-                label="estimate",
-                colour=RED,
-            ),
-        ]
-        if rivals := [delay for delay, _ in self.rivals]:
-            layers.append(
-                Layer("crosses", rivals, np.interp(rivals, self.delays, self.unexplained), label="rivals", colour=BLACK)
-            )
-        caption = (
-            "A cycling series has valleys half a period apart. The estimate comes from refining the fit in each, "
-            "which allows for sampling error, so it need not lie at the lowest point."
-        )
-        label = f"Delay ({unit or 'units of time'})"
-        return Chart(
-            "The search for the delay",
-            label,
-            "Share of variance unexplained",
-            layers,
-            caption=caption,
-            wide=True,
-            y_limits=(0, None),
-        )
-
-    def _to_record(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        return cls(**record)

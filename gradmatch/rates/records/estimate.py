@@ -1,6 +1,6 @@
 """An estimate of the rate curves, with the regression that it came from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,9 +9,11 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, frozen
 from gradmatch.core.errors import InputError
+from gradmatch.core.storage.records import from_record, structure, to_record
 from gradmatch.core.version import __version__
 from gradmatch.data.counts import Counts
 from gradmatch.data.sampling import Sampling
+from gradmatch.dynamics.delay import DelayModel
 from gradmatch.dynamics.rate_forms import LinearRate
 from gradmatch.inference.autocorrelation import autocorrelation
 from gradmatch.rates.gradient.estimator import Gradient
@@ -177,8 +179,10 @@ class RateEstimate:
         return frozen(self._response - rates[0] + sum(rates[1:]) - further)
 
     @property
-    def _rates(self) -> tuple[Any, Any]:
-        return (self.birth, self.death) if self.delay else (self.growth, LinearRate(0.0))
+    def _equation(self) -> DelayModel:
+        """The fitted model without its further terms and its noise. With no delay, growth stands in for births."""
+        rates = (self.birth, self.death) if self.delay else (self.growth, LinearRate(0.0))
+        return DelayModel(*rates, delay=self.delay, delay_spread=self._delay_spread)
 
     @property
     def _delay_spread(self) -> float:
@@ -192,3 +196,33 @@ class RateEstimate:
     def _autocorrelation(self, lags: int) -> Floats:
         time = end_to_end(self.counts)[self._rows.index]
         return autocorrelation(time, self._residuals, lag_step(self.counts), lags)
+
+    def _to_record(self) -> dict[str, Any]:
+        # Without it, a list of values in the order of the file would be taken to be in order of time.
+        order = self.counts._order
+        return to_record(self) | {"order_as_given": order if (np.diff(order) < 0).any() else None}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        counts, curves = Counts._from_record(record["counts"]), structure(record["curves"], tuple[RateCurve, ...])
+        if (order := record.get("order_as_given")) is not None:
+            counts = counts._with(_order=frozen(np.argsort(np.argsort(order))[counts._order], np.intp))
+        correction = record["correction"] and SimexCorrection._from_record(record["correction"], curves)
+        fit = from_record(cls, record, counts=counts, curves=curves, correction=correction)
+        fit._check_parts()
+        return fit
+
+    def _check_parts(self) -> None:
+        """Of a fit that was opened from a file."""
+        whole = tuple(curve.name for curve in self.curves) == self.settings.curve_names
+        numbers = [(part.penalty, part.df, *part.observed_range) for part in self._parts]
+        if (found := self.refinement) is not None:
+            whole &= len(found._root) == sum(len(part._spline.all_coefficients) for part in self._parts)
+            whole &= found.size.shape == self.counts.time.shape
+            numbers.append((*found.process_noise, found.background_noise, found.demographic_noise, found.step))
+        if self.delay_profile is not None:
+            numbers.append((self.delay_profile.delay, *self.delay_profile.interval))
+        if not (whole and np.array_equal(self.counts.time, self.gradient.time)):
+            raise ValueError("its parts do not belong together")
+        if not np.isfinite(np.concatenate([self._residuals, *numbers])).all():
+            raise ValueError("an estimate or a row of the regression has no value")

@@ -1,12 +1,13 @@
 """What a refinement found, besides the curves."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices, freeze_fields
+from gradmatch.core.storage.records import from_record, to_record
 from gradmatch.data.sampling import Sampling, sampling_from
 from gradmatch.rates.records.assumptions import Assumptions
 
@@ -78,6 +79,8 @@ class Refinement:
     # The probability of each set of assumptions that came close.
     _weights: tuple[tuple[Assumptions, float], ...] = ()
 
+    _added_later = ("error", "slip_probability", "demographic_noise", "delay_spread", "delay_spread_se", "_weights")
+
     def __post_init__(self) -> None:
         freeze_fields(self, "size", "size_se", "_root", *["slip_probability"] * (self.slip_probability is not None))
         variance = self.sampling_variance and tuple(self.sampling_variance)
@@ -90,9 +93,8 @@ class Refinement:
         """The noise, in a line."""
         noise = [f"{value:.3g}" for value in self.process_noise]
         process = f"{noise[0]} in births and {noise[1]} in deaths" if len(noise) > 1 else f"{noise[0]} per capita"
-        process += f" over steps of {self.step:.3g}" + f", correlated {self.noise_correlation:.2f}" * (
-            self.noise_correlation > 0
-        )
+        process += f" over steps of {self.step:.3g}"
+        process += f", correlated {self.noise_correlation:.2f}" * (self.noise_correlation > 0)
         process += f", demographic variance {self.demographic_noise:.2g}" * (self.demographic_noise > 0)
         if self.sampling is not None:
             return f"process noise {process}; {self.sampling.describe()}"
@@ -121,30 +123,17 @@ class Refinement:
         return random.gamma(size / spread, spread)
 
     def _settings(self) -> dict[str, Any]:
-        """Everything but the arrays."""
-        arrays = ("size", "size_se", "slip_probability")
-        names = [each.name for each in fields(self) if each.name not in arrays and not each.name.startswith("_")]
-        own = {"sampling": self.sampling and self.sampling._to_record(), "slip_rows": self._slips}
-        return {name: getattr(self, name) for name in names} | own
+        """Everything but the arrays and the assumptions."""
+        left_out = ("size", "size_se", "slip_probability", "_root", "_asked", "_chosen", "_weights")
+        return to_record(self, *left_out) | {"slip_rows": self._slips}
 
     def _to_record(self) -> dict[str, Any]:
-        return self._settings() | {
-            "size": self.size,
-            "size_se": self.size_se,
-            "slip_probability": self.slip_probability,
-            "root": self._root,
-            "asked": vars(self._asked),
-            "chosen": vars(self._chosen),
-            "weights": [[vars(each), weight] for each, weight in self._weights],
-        }
+        return to_record(self) | self._settings()
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        values = {each.name: record[key] for each in fields(cls) if (key := each.name.lstrip("_")) in record}
-        values["sampling"] = record["sampling"] and sampling_from(record["sampling"])
         # A record that names no assumptions was made under these.
-        plain = {"slips": False, "demographic_noise": False, "correlated_noise": record["noise_correlation"] > 0}
-        plain |= {"delay_spread": False, "error": None if record["sampling"] else "normal"}
-        values |= {f"_{name}": Assumptions(**record.get(name, plain)) for name in ("asked", "chosen")}
-        values["_weights"] = tuple((Assumptions(**each), weight) for each, weight in record.get("weights", ()))
-        return cls(**values)
+        error, correlated = None if record["sampling"] else "normal", record["noise_correlation"] > 0
+        plain = to_record(Assumptions(error, False, False, correlated, False))
+        sampling = record["sampling"] and sampling_from(record["sampling"])
+        return from_record(cls, {"asked": plain, "chosen": plain, **record}, sampling=sampling)

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from gradmatch.core.arrays import Floats, as_floats, frozen
 from gradmatch.core.checks import flag, number, whole_number
 from gradmatch.core.errors import ExtrapolationWarning, InputError
+from gradmatch.core.storage.records import from_record, to_record
 from gradmatch.data.counts import Counts
 from gradmatch.data.reading import per_row
+from gradmatch.dynamics.delay import ADDED, PER_CAPITA
 from gradmatch.rates.records.rows import lagged, turns_between
 from gradmatch.splines import additive
 from gradmatch.splines.additive import chunks
@@ -132,6 +134,10 @@ class Effect:
         acts = "per capita" if self.per_capita else "on the total rate"
         return f"{acts}, lag {self.lag:g}, {', '.join([*self.shape, form])}; {self.df:.2f} degrees of freedom"
 
+    @property
+    def _drive_column(self) -> int:
+        return PER_CAPITA if self.per_capita else ADDED
+
     def _term(self, current: int) -> additive.SmoothTerm:
         return additive.SmoothTerm(self._spline.basis, self.shape, times=current if self.per_capita else None)
 
@@ -165,83 +171,50 @@ class Effect:
         return found
 
     def _to_record(self) -> dict[str, Any]:
-        names = ("name", "lag", "shape", "per_capita", "period", "zero_at", "observed_range", "penalty", "df")
-        basis = self._spline.basis
-        return {name: getattr(self, name) for name in names} | {
-            "range": (basis.lower, basis.upper),
-            "relative_knots": basis.unit.knots,
-            "coefficients": self._spline.all_coefficients,
-            "column": self._column,
-            "unit": self._unit,
-            "fixed_penalty": self._fixed_penalty,
-        }
+        basis, coefficients = self._spline.basis, self._spline.all_coefficients
+        spline = {"range": (basis.lower, basis.upper), "relative_knots": basis.unit.knots, "coefficients": coefficients}
+        return to_record(self, "_spline") | spline
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        lower, upper = record["range"]
-        basis = _basis(record["relative_knots"], lower, upper, record["zero_at"])
-        plain = {name: record[name] for name in ("name", "lag", "per_capita", "period", "zero_at", "penalty", "df")}
-        return cls(
-            **plain,
-            shape=tuple(record["shape"]),
-            observed_range=tuple(record["observed_range"]),
-            _spline=Spline(basis, np.array(record["coefficients"], float) @ basis.unit.functions.c),
-            _column=record["column"] and frozen(record["column"]),
-            _unit=record["unit"],
-            _fixed_penalty=record["fixed_penalty"],
-        )
+        basis = _basis(record["relative_knots"], record["range"], record["zero_at"])
+        return from_record(cls, record, _spline=Spline(basis, frozen(record["coefficients"]) @ basis.unit.functions.c))
 
 
-def _basis(knots: Sequence[float], lower: float, upper: float, zero_at: float | None) -> Basis:
+def _basis(knots: Sequence[float], ends: Sequence[float], zero_at: float | None) -> Basis:
+    lower, upper = ends
     place = None if zero_at is None else (zero_at - lower) / (upper - lower)
     return Basis(TiedBasis(tuple(knots), False, place), lower, upper)
 
 
 def unfitted_effects(terms: Sequence[Term] | Term, counts: Counts) -> tuple[Effect, ...]:
     """The terms checked against the counts, as effects of zero."""
-    terms, effects = [terms] if isinstance(terms, Term) else terms, []
-    if (
-        not isinstance(terms, list | tuple)
-        or not all(isinstance(term, Term) for term in terms)
-        or len(terms) > _MAX_TERMS
-    ):
+    terms = [terms] if isinstance(terms, Term) else terms
+    is_list = isinstance(terms, list | tuple) and all(isinstance(term, Term) for term in terms)
+    if not is_list or len(terms) > _MAX_TERMS:
         raise InputError(f'terms must be a list of at most {_MAX_TERMS}, such as [gm.Term("heat", values)].')
     for k, term in enumerate(terms):
         if term.name in (*_TAKEN, *(other.name for other in terms[:k])):
             raise InputError(f"The name {term.name!r} is taken. Give the term another.")
-        column, zero_at, seen = None, None, (0.0, term.period or 0.0)
-        if term.period is None:
-            column = frozen(per_row(term.values, counts, f"the term {term.name!r}"))
-            known = column[~np.isnan(column)]
-            if np.isinf(known).any() or len(np.unique(known)) < 4:
-                raise InputError(f"The term {term.name!r} needs finite values, and at least four different ones.")
-            zero_at, seen = (
-                _mean(counts, column) if term.zero_at is None else term.zero_at,
-                (float(known.min()), float(known.max())),
-            )
-        ends = [*seen, *([] if zero_at is None else [zero_at])]
-        basis = _basis(np.linspace(0, 1, term.knots + 2)[1:-1].tolist(), min(ends), max(ends), zero_at)
-        unit = float(np.nanmax(counts.count)) if term.per_capita else 1.0
-        shape: Any = term.shape
-        spline = Spline(basis, np.zeros(basis.unit.size))
-        effects.append(
-            Effect(
-                term.name,
-                term.lag,
-                shape,
-                term.per_capita,
-                term.period,
-                zero_at,
-                seen,
-                1.0,
-                0.0,
-                spline,
-                column,
-                unit,
-                term.penalty,
-            )
-        )
-    return tuple(effects)
+    return tuple(_unfitted(term, counts) for term in terms)
+
+
+def _unfitted(term: Term, counts: Counts) -> Effect:
+    column, zero_at = None, None
+    seen = ends = (0.0, term.period or 0.0)
+    if term.period is None:
+        column = frozen(per_row(term.values, counts, f"the term {term.name!r}"))
+        known = column[~np.isnan(column)]
+        if np.isinf(known).any() or len(np.unique(known)) < 4:
+            raise InputError(f"The term {term.name!r} needs finite values, and at least four different ones.")
+        zero_at = _mean(counts, column) if term.zero_at is None else term.zero_at
+        seen = float(known.min()), float(known.max())
+        ends = min(*seen, zero_at), max(*seen, zero_at)
+    basis = _basis(np.linspace(0, 1, term.knots + 2)[1:-1].tolist(), ends, zero_at)
+    spline, unit = Spline(basis, np.zeros(basis.unit.size)), float(np.nanmax(counts.count)) if term.per_capita else 1.0
+    asked = {name: getattr(term, name) for name in ("name", "lag", "shape", "per_capita", "period")}
+    unfitted: Any = {"penalty": 1.0, "df": 0.0, "_spline": spline, "_fixed_penalty": term.penalty}
+    return Effect(**asked, **unfitted, zero_at=zero_at, observed_range=seen, _column=column, _unit=unit)
 
 
 def _mean(counts: Counts, column: Floats) -> float:

@@ -13,7 +13,7 @@ from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.checks import number
 from gradmatch.core.seeds import generator
 from gradmatch.core.summary import figure, sureness
-from gradmatch.dynamics.stability import leading_roots, points_needed
+from gradmatch.dynamics.stability import leading_roots, points_needed, swing_period
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.inference.steady import ROUNDING, Steady, depends_on_time, steady_system
 from gradmatch.systems.language.field import MOST_LAGS
@@ -27,10 +27,10 @@ _WORK = 4e8  # draws times the cube of the eigenproblem's size: about a second. 
 _MOST_GROUPS, _MOST_SHOWN = 4, 8  # in a summary
 
 
-class Doubt(NamedTuple):
-    """`drawn` has a column of states for each draw of the parameters that has an equilibrium too."""
+class EquilibriumDraws(NamedTuple):
+    """`states` has a column for each draw of the parameters that has an equilibrium too."""
 
-    drawn: Floats
+    states: Floats
     chance_exists: float = np.nan
     chance_stable: float = np.nan
 
@@ -72,10 +72,10 @@ class Equilibrium:
 
     @cached_property
     @np.errstate(all="ignore")
-    def doubt(self) -> Doubt:
+    def draws(self) -> EquilibriumDraws:
         states = self.states[:, None]
         if self.errors is None or self.stability == "unknown":
-            return Doubt(states[:, :0])
+            return EquilibriumDraws(states[:, :0])
         drawn = replace(self.system, field=drawn_field(self.system.estimate, self.group, self.errors))
         ends, exists = drawn.solve(states.repeat(len(self.errors), axis=1), self.present[:, None])
         (lags, slopes), centre = drawn.linearised(ends), self.system.linearised(states)[1]
@@ -86,7 +86,7 @@ class Equilibrium:
         points = points_needed(lags, centre[0])
         tried = np.flatnonzero(exists)[: max(int(_WORK / (points * len(states)) ** 3), 20)]
         stable = np.mean(leading_roots(lags[tried], slopes[tried], points).real < -self._zero) if tried.size else np.nan
-        return Doubt(ends[:, exists], float(exists.mean()), float(stable))
+        return EquilibriumDraws(ends[:, exists], float(exists.mean()), float(stable))
 
 
 def distinct_groups(estimate: SystemEstimate) -> list[int]:
@@ -138,10 +138,6 @@ def _distinct(system: Steady, ends: Floats, present: Mask) -> list[tuple[Floats,
     return sorted(kept, key=lambda each: each[0].tolist())
 
 
-def _period(root: complex) -> float:
-    return 2 * np.pi / abs(root.imag) if abs(root.imag) > ROUNDING * abs(root) else np.nan
-
-
 def equilibrium_table(
     estimate: SystemEstimate, group: Any = None, covariates: Any = None, level: float = 0.95
 ) -> pd.DataFrame:
@@ -151,15 +147,10 @@ def equilibrium_table(
     figures = ["stability", "chance_stable", "chance_exists", "growth_rate", "period", "extrapolated", "isolated"]
     for g in groups:
         for each in find_equilibria(estimate, g, covariates):
-            drawn = each.doubt.drawn if each.doubt.drawn.size else np.full((len(names), 1), np.nan)
+            drawn = each.draws.states if each.draws.states.size else np.full((len(names), 1), np.nan)
             ends = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1).T.ravel()
-            said = [
-                each.stability,
-                each.doubt.chance_stable,
-                each.doubt.chance_exists,
-                each.root.real,
-                _period(each.root),
-            ]
+            chances = each.draws.chance_stable, each.draws.chance_exists
+            said = each.stability, *chances, each.root.real, swing_period(each.root)
             rows.append([estimate.data.labels[g], *each.states, *said, each.extrapolated, each.isolated, *ends])
     # A state keeps its name, and a column that would share it steps aside.
     group_column, *figures = (name + "." * (name in names) for name in ("group", *figures))
@@ -192,12 +183,12 @@ def _describe(estimate: SystemEstimate, found: Equilibrium) -> str:
     text = sizes + " at the covariates' means" * bool(estimate.model.covariates) + f": {found.stability}"
     if estimate.misfit or not estimate.converged:
         text += " in this fit, which is in doubt (see the warnings)"
-    elif found.stability != "neutral" and np.isfinite(stable := found.doubt.chance_stable):
+    elif found.stability != "neutral" and np.isfinite(stable := found.draws.chance_stable):
         sure = stable if found.stability == "stable" else 1 - stable
         text += sureness(sure)
-    if np.isfinite(period := _period(found.root)):
+    if np.isfinite(period := swing_period(found.root)):
         text += f", with swings of period {period:.3g}"
-    if found.doubt.chance_exists < 0.95:
-        text += f"; only {found.doubt.chance_exists:.0%} sure to exist"
+    if found.draws.chance_exists < 0.95:
+        text += f"; only {found.draws.chance_exists:.0%} sure to exist"
     text += "; it is one of a line of them, whose stability may differ" * (not found.isolated)
     return text + "; it rests on a curve beyond its data" * found.extrapolated

@@ -1,8 +1,7 @@
 """Whether a free curve could be a given formula.
 
 The system is fitted with the formula in the curve's place. A score test then asks whether adding any smooth curve to
-the formula would fit better (Lin 1997). It weighs the broadest departures most, so that it has the power of a test of
-about two parameters whatever the number of knots.
+the formula would fit better.
 """
 
 from collections.abc import Mapping
@@ -11,8 +10,6 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
-from scipy.optimize import brentq
-from scipy.special import chdtrc
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLACK, BLUE, Chart, Layer
@@ -23,6 +20,7 @@ from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.typography import plain_formula
 from gradmatch.data.text.names import matching_columns
+from gradmatch.inference.score_tests import chi_square_tail, net_information, penalty_leaving
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.inference.intervals import bands, intervals
 from gradmatch.systems.language.evaluation import Formula
@@ -68,9 +66,7 @@ class FormScore:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        unsure = (
-            () if self.null.converged else ("The fit with the form did not converge, so the p-value may be wrong.",)
-        )
+        unsure = ["The fit with the form did not converge, so the p-value may be wrong."] * (not self.null.converged)
         return (*unsure, *(f"With the form: {text}" for text in self.null.warnings))
 
     def summary(self) -> Summary:
@@ -87,16 +83,11 @@ class FormScore:
         band = bands(self.free, self.curve, None, 0.95)
         x, params = band["x"].to_numpy(), self.null.field().params
         formula = Formula.of(parse(self.formula, dict.fromkeys([*params, "x"], "parameter"), "The form"))
+        form = formula(lambda node: x if node.name == "x" else params[node.name], {})
         layers = [
             Layer("band", x, lower=band["lower"], upper=band["upper"], label="95% band", colour=BLUE),
             Layer("line", x, band["estimate"], label="free curve", colour=BLUE),
-            Layer(
-                "dashed",
-                x,
-                formula(lambda node: x if node.name == "x" else params[node.name], {}),
-                label="form",
-                colour=BLACK,
-            ),
+            Layer("dashed", x, form, label="form", colour=BLACK),
         ]
         return Chart("The form beside the free curve", "x", self.curve, layers, caption=f"The form is {self.formula}.")
 
@@ -178,15 +169,15 @@ def _departure(mode: Mode, free: SystemEstimate, curve: str, model: SystemModel)
     wider = climb(equations, mode.grid, mode.guess, old.states, unknowns, old, rounds=0)
     if wider is None:
         raise FitError("The fit with the form is too poor to be tested. Compare the AIC of the two models instead.")
-    at, own, others = wider.posterior, slice(null.size, None), slice(null.size)
+    at, own = wider.posterior, np.arange(null.size, len(unknowns))
+    information, moves = net_information(at.information, at.curvature, own)
     gradient = at.gradient + (at.curvature - at.information) @ unknowns
-    follow = np.linalg.solve(at.curvature[others, others], at.information[others, own])
-    information = at.information[own, own] - at.information[own, others] @ follow
-    return gradient[others] @ follow - at.gradient[own], information, space
+    gradient[own] = at.gradient[own]
+    return -gradient @ moves, information, space
 
 
 def _weighted_test(score: Floats, information: Floats, space: CurveSpace) -> tuple[float, float]:
-    """The statistic is a weighted sum of chi-squares, whose tail is found from its first three moments."""
+    """The statistic, which is a weighted sum of chi-squares, and its p-value."""
     # The prior of a departure: bends as the penalty has them, and a straight part of the same size.
     bends = np.linalg.pinv(space.roughness)
     root = np.hstack([bends / np.linalg.norm(bends, 2), null_space(space.roughness) / 4])
@@ -197,8 +188,6 @@ def _weighted_test(score: Floats, information: Floats, space: CurveSpace) -> tup
     sizes, normal = sizes[kept], (score @ root @ axes)[kept] / np.sqrt(sizes[kept])
     # Half of the departures on which the data inform. One at the limit counts in part, or the p-value would jump.
     freedom = min(_FREEDOM, np.sum(sizes / (sizes + _LEAST_INFORMATION)) / 2)
-    weights = sizes / (sizes + np.exp(brentq(lambda log: np.sum(sizes / (sizes + np.exp(log))) - freedom, -50, 80)))
-    statistic, (mean, second, third) = float(weights @ normal**2), (np.sum(weights**k) for k in (1, 2, 3))
-    # That fit has a floor above zero, so below the mean only two moments are matched.
-    df = second**3 / third**2 if statistic > mean else mean**2 / second
-    return statistic, float(chdtrc(df, df + (statistic - mean) * np.sqrt(df / second)))
+    weights = sizes / (sizes + np.diag(penalty_leaving(freedom, np.diag(sizes), np.eye(len(sizes)))))
+    statistic = float(weights @ normal**2)
+    return statistic, chi_square_tail(statistic, weights)

@@ -106,13 +106,13 @@ class Integrator:
         rounding = 1e-12 * max(abs(end), abs(self.time))
         for node in [*between[between < end - rounding].tolist(), end]:
             if (half := (node - self.time) / 2) > rounding:
-                self._shake(half)
+                self._add_noise(half)
                 self._flow(node, harvest, stocking)
-                self._shake(half)
+                self._add_noise(half)
                 self._remember()
         return self.states
 
-    def _shake(self, duration: float) -> None:
+    def _add_noise(self, duration: float) -> None:
         if self.process.noise_sd.any():
             variance = duration * self.process.noise_sd**2
             variance = np.where(self._demographic, np.fmin(variance / self.states, _MOST_VARIANCE), variance)

@@ -13,11 +13,11 @@ from gradmatch.core.checks import flag, number, one_of
 from gradmatch.core.errors import ExplosionError, InputError
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.data.calendars import time_index, times_at
+from gradmatch.data.detection import detection_limit
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.field import MOST_LAGS, Reader, VectorField
 from gradmatch.systems.problem.covariates import Course
 from gradmatch.systems.problem.data import Data
-from gradmatch.systems.problem.parts import detection_limit
 from gradmatch.systems.simulation.integration import Dynamics, Integrator, nodes_through
 
 # Nodes in a sampling interval, at the least. Delayed states are read between them by straight lines, which puts a

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import gradmatch as gm
+from gradmatch.dynamics.stability import leading_root
 from gradmatch.rates.inference.cycles import period_of
-from gradmatch.rates.inference.stability import leading_root
 
 from helpers import culture, errors
 
