@@ -1,18 +1,22 @@
 """Options that several commands share."""
 
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gradmatch.cli.help import DATA, OUTPUT
-from gradmatch.core.checks import one_of
+from gradmatch.cli.help import DATA, OUTPUT, READING
 from gradmatch.core.errors import InputError
-from gradmatch.core.storage.files import FIGURE_FORMATS
+
+if TYPE_CHECKING:
+    from gradmatch.data.files.options import Format
 
 data_option = partial(typer.Option, rich_help_panel=DATA)
 output_option = partial(typer.Option, rich_help_panel=OUTPUT)
+tuning_option = partial(typer.Option, rich_help_panel="Fine tuning")
+_reading = partial(typer.Option, rich_help_panel=READING)
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A table with a row for each count.", show_default=False)]
 Time = Annotated[str | None, data_option(metavar="COLUMN", help="The column of times, if its name does not show it.")]
@@ -21,16 +25,29 @@ Group = Annotated[str | None, data_option(metavar="COLUMN", help="The column tha
 Where = Annotated[
     list[str] | None, data_option(metavar="COLUMN=VALUE", help="Use only the rows with this value. May be repeated.")
 ]
-Out = Annotated[
-    Path | None,
-    output_option(
-        metavar="DIR", help="Where to write the files. By default a folder named after the input; none with --json."
-    ),
-]
-Figures = Annotated[str, output_option(metavar="FORMATS", help="Formats of the figure files: any of png,pdf,svg.")]
 Json = Annotated[bool, output_option("--json", help="Print JSON instead of the summary.")]
 Workers = Annotated[int | None, output_option(help="How many cores to use; all by default.")]
 Seed = Annotated[int | None, output_option(help="Fixes the random numbers, so that a run can be repeated.")]
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options that settle how a file is read. They are arguments of `read_counts` too."""
+
+    sheet: Annotated[str | None, _reading(metavar="NAME", help="The sheet of a workbook, by name or number.")] = None
+    interval: Annotated[float | None, _reading(help="The time between rows, for a file with no times.")] = None
+    date_order: Annotated[str | None, _reading(metavar="dmy|mdy|ymd", help="The order of day, month and year.")] = None
+    decimal: Annotated[str | None, _reading(metavar="point|comma", help="The decimal mark.")] = None
+    missing: Annotated[
+        list[str] | None, _reading(metavar="TEXT", help="Another spelling of a missed value. May be repeated.")
+    ] = None
+    encoding: Annotated[str | None, _reading(metavar="NAME", help="Such as cp1250, if accents come out wrong.")] = None
+
+    @property
+    def format(self) -> "Format":
+        from gradmatch.data.files.options import Format
+
+        return Format(**vars(self))
 
 
 def conditions(where: list[str] | None) -> dict[str, str]:
@@ -63,6 +80,6 @@ def number_or_range(text: str) -> Any:
     return values[0] if len(values) == 1 else values
 
 
-def figure_formats(figures: str) -> list[str]:
-    """The ``--figures`` option as a list."""
-    return [one_of(word.strip().lower(), "figure format", FIGURE_FORMATS) for word in figures.split(",")]
+def model_file(model: str) -> Path | None:
+    """The path that an option gives for a system, or None if it names a ready-made model."""
+    return Path(model) if Path(model).suffix or Path(model).is_file() else None

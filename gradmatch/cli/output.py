@@ -2,14 +2,19 @@
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from gradmatch.cli.options import Json, output_option
+from gradmatch.core.checks import one_of
+from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
-from gradmatch.core.storage.files import as_path
+from gradmatch.core.storage.files import FIGURE_FORMATS, as_path
 
 if TYPE_CHECKING:
     from gradmatch.core.result import Charts, Result
@@ -29,66 +34,93 @@ def _said_once(text: str) -> str:
     return re.sub(r"\n{3,}", "\n\n", _REMARK.sub(first, text)).rstrip()
 
 
-def _destination(out: Path | None, default_folder: str, as_json: bool) -> Path | None:
-    return out if out is not None or as_json else Path(default_folder)
+@dataclass(frozen=True)
+class Output:
+    """The options that say where a result goes, and in what form."""
+
+    out: Annotated[
+        Path | None,
+        output_option(
+            metavar="DIR", help="Where to write the files. By default a folder named after the input; none with --json."
+        ),
+    ] = None
+    figures: Annotated[
+        str, output_option(metavar="FORMATS", help="Formats of the figure files: any of png,pdf,svg.")
+    ] = "png"
+    as_json: Json = False
+
+    def destination(self, default_folder: str, names: str, *inputs: Path | None) -> "Destination":
+        """Refuse, before the work, a folder that could not take the report. `names` are files that it always has."""
+        formats = [one_of(word.strip().lower(), "figure format", FIGURE_FORMATS) for word in self.figures.split(",")]
+        folder, read = self.out or (None if self.as_json else Path(default_folder)), [*filter(None, inputs)]
+        if folder is not None:
+            from gradmatch.report.earlier import check_folder
+
+            check_folder(as_path(folder), names.split(), read)
+        return Destination(folder, formats, self.as_json, read)
 
 
-def check_destination(out: Path | None, default_folder: str, as_json: bool, names: str, *inputs: Path) -> None:
-    """Refuse, before the work, a folder that `deliver` would refuse. `names` are the files that are always written."""
-    if (folder := _destination(out, default_folder, as_json)) is not None:
-        from gradmatch.report.earlier import check_folder
+@dataclass(frozen=True)
+class Destination:
+    """With no `folder`, nothing is written. The `inputs` are never replaced."""
 
-        check_folder(as_path(folder), names.split(), inputs)
+    folder: Path | None
+    formats: Sequence[str]
+    as_json: bool
+    inputs: Sequence[Path]
+
+    @contextmanager
+    def delivering(
+        self, fit: "Result", despite: tuple[type[Exception], ...] = (FitError, InputError)
+    ) -> Iterator[dict[str, Any]]:
+        """Collects further results, such as tests, for `deliver`. If one fails, the fit is still handed over."""
+        also: dict[str, Any] = {}
+        try:
+            yield also
+        except despite:
+            self.deliver(fit, also)
+            raise
+        self.deliver(fit, also)
+
+    def deliver(
+        self,
+        result: "Result",
+        also: Mapping[str, "Result"] | None = None,
+        *,
+        charts: "Charts | None" = None,
+        tables: dict[str, Any] | None = None,
+        extra: dict[str, Any] | None = None,
+        further_summaries: Sequence[str] = (),
+    ) -> None:
+        """Print a result and write its files. The summary comes first, so a failed write loses nothing.
+
+        `also` holds further results, by their key in the JSON. They share the first one's report.
+        """
+        also = also or {}
+        if not self.as_json:
+            summaries = [each.summary() for each in (result, *also.values())]
+            typer.echo(_said_once("\n\n".join([*summaries, *further_summaries])))
+        written: list[Path] = []
+        left: list[str] = []
+        if self.folder is not None:
+            with stage("Drawing the report"):
+                from gradmatch.report.earlier import describe
+                from gradmatch.report.folder import write_folder
+
+                parts: dict[str, Any] = {"also": list(also.values()), "charts": charts, "tables": tables}
+                written, left = write_folder(result, self.folder, formats=self.formats, inputs=self.inputs, **parts)
+        if self.as_json:
+            printed = result.to_dict() | {key: each.to_dict() for key, each in also.items()} | (extra or {})
+            earlier = [str(written[-1].parent / name) for name in left]
+            print_json(printed | {"files": list(map(str, written)), "earlier_files": earlier})
+        else:
+            names = ", ".join(path.name for path in written[:-1] if path.parent == written[-1].parent)
+            typer.echo(f"\nWrote {names} and figures. Open {written[-1]} in a browser.")
+        if left:
+            typer.echo(f"Warning: {describe(left)}", err=True)
 
 
-def deliver(
-    result: "Result",
-    *,
-    out: Path | None,
-    default_folder: str,
-    formats: Sequence[str],
-    as_json: bool,
-    inputs: Sequence[Path] = (),
-    also: Mapping[str, "Result"] | None = None,
-    charts: "Charts | None" = None,
-    tables: dict[str, Any] | None = None,
-    extra: dict[str, Any] | None = None,
-    further_summaries: Sequence[str] = (),
-) -> None:
-    """Print a result and write its files. The summary comes first, so a failed write loses nothing.
+def print_json(data: Mapping[str, Any]) -> None:
+    from gradmatch.core.storage.saving import plain
 
-    `also` holds further results, by their key in the JSON. They share the first one's report.
-    """
-    also = also or {}
-    if not as_json:
-        summaries = [each.summary() for each in (result, *also.values())]
-        typer.echo(_said_once("\n\n".join([*summaries, *further_summaries])))
-    folder = _destination(out, default_folder, as_json)
-    written: list[Path] = []
-    left: list[str] = []
-    if folder is not None:
-        with stage("Drawing the report"):
-            from gradmatch.report.earlier import describe
-            from gradmatch.report.folder import write_folder
-
-            written, left = write_folder(
-                result, folder, formats=formats, also=list(also.values()), charts=charts, tables=tables, inputs=inputs
-            )
-    if as_json:
-        from gradmatch.core.storage.saving import plain
-
-        printed = (
-            result.to_dict()
-            | {key: each.to_dict() for key, each in also.items()}
-            | (extra or {})
-            | {
-                "files": [str(path) for path in written],
-                "earlier_files": [str(written[-1].parent / name) for name in left],
-            }
-        )
-        typer.echo(json.dumps(plain(printed), indent=2))
-    else:
-        names = ", ".join(path.name for path in written[:-1] if path.parent == written[-1].parent)
-        typer.echo(f"\nWrote {names} and figures. Open {written[-1]} in a browser.")
-    if left:
-        typer.echo(f"Warning: {describe(left)}", err=True)
+    typer.echo(json.dumps(plain(data), indent=2))

@@ -1,4 +1,4 @@
-"""The options that describe sampling error, and the model that they add up to."""
+"""The options that describe sampling error, and those of its correction by SIMEX."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,79 +12,89 @@ from gradmatch.core.errors import InputError
 
 _NUMBER = "NUMBER|COLUMN"
 sampling_option = partial(Option, rich_help_panel="Sampling error")
+_simex = partial(Option, rich_help_panel="The SIMEX correction (an alternative to --refine)")
 Family = Annotated[
     str | None,
     sampling_option(
         metavar="FAMILY", help="poisson (the default), binomial, negative-binomial, lognormal or gaussian."
     ),
 ]
-CaptureProbability = Annotated[
-    str | None, sampling_option(metavar=_NUMBER, help="The chance that an individual is counted.")
-]
-Dispersion = Annotated[str | None, sampling_option(metavar=_NUMBER, help="The k of negative-binomial sampling.")]
-Sd = Annotated[
-    str | None, sampling_option(metavar=_NUMBER, help="The standard deviation of lognormal or gaussian sampling.")
-]
-RawCatches = Annotated[
-    bool, sampling_option("--raw-catches", help="Divide the counts by the capture probability first.")
-]
-Replicates = Annotated[
-    Path | None, sampling_option(metavar="FILE", help="Estimate the error from this file's counts that share a time.")
-]
 
 
 @dataclass(frozen=True)
 class SamplingOptions:
-    """`parameters` holds what was given for each: a number, or a column's name."""
+    capture_probability: Annotated[
+        str | None, sampling_option(metavar=_NUMBER, help="The chance that an individual is counted.")
+    ] = None
+    sampling: Family = None
+    dispersion: Annotated[str | None, sampling_option(metavar=_NUMBER, help="The k of negative-binomial sampling.")] = (
+        None
+    )
+    sd: Annotated[
+        str | None, sampling_option(metavar=_NUMBER, help="The standard deviation of lognormal or gaussian sampling.")
+    ] = None
+    raw_catches: Annotated[
+        bool, sampling_option("--raw-catches", help="Divide the counts by the capture probability first.")
+    ] = False
+    replicates: Annotated[
+        Path | None,
+        sampling_option(metavar="FILE", help="Estimate the error from this file's counts that share a time."),
+    ] = None
 
-    family: str | None
-    parameters: dict[str, float | str]
-    replicates: Path | None
-
-    @classmethod
-    def parse(cls, family: str | None, replicates: Path | None, **given: str | None) -> "SamplingOptions":
-        parameters = {name: _number_or_name(text) for name, text in given.items() if text is not None}
-        if replicates is not None and parameters:
+    def __post_init__(self) -> None:
+        if self.replicates is not None and self._parameters:
             raise InputError("--replicates estimates the sampling error, so its size cannot be given as well.")
-        options = cls(family, parameters, replicates)
-        if options.given and replicates is None:
-            options.model(dict.fromkeys(options.columns, 1.0))  # refuses a bad number before any work
-        return options
+        if self.given and self.replicates is None:
+            self.model(dict.fromkeys(self.columns, 1.0))  # refuses a bad number before any work
+
+    @property
+    def _parameters(self) -> dict[str, float | str]:
+        """What was given for each: a number, or a column's name."""
+        texts = {"capture_probability": self.capture_probability, "dispersion": self.dispersion, "sd": self.sd}
+        return {name: _number_or_name(text) for name, text in texts.items() if text is not None}
 
     @property
     def given(self) -> bool:
-        return bool(self.family or self.parameters or self.replicates)
+        return bool(self.sampling or self._parameters or self.replicates)
 
     @property
     def columns(self) -> list[str]:
-        return [value for value in self.parameters.values() if isinstance(value, str)]
+        return [value for value in self._parameters.values() if isinstance(value, str)]
 
     def model(self, columns: dict[str, Any]) -> "gm.Sampling":
         from gradmatch.data.sampling import sampling_from
 
-        values = {name: columns[value] if isinstance(value, str) else value for name, value in self.parameters.items()}
-        return sampling_from({"family": self.family or "poisson", **values})
+        values = {name: columns[value] if isinstance(value, str) else value for name, value in self._parameters.items()}
+        return sampling_from({"family": self.sampling or "poisson", **values})
 
 
-def read_replicates(path: Path, file_format: Any, labels: list[str]) -> Any:
-    """The counts of ``--replicates``. `labels` are the columns that tell the series of the main file apart."""
-    from gradmatch.data.reading import read_repeated
-    from gradmatch.data.tables.from_file import read_table
+@dataclass(frozen=True)
+class SimexOptions:
+    simex: Annotated[bool, _simex("--simex", help="Correct the bias that a known sampling error causes.")] = False
+    sensitivity: Annotated[
+        str | None, _simex(metavar="P1,P2,...", help="Also correct for each of these capture probabilities (or sds).")
+    ] = None
+    extrapolant: Annotated[
+        str | None, _simex(metavar="NAME", help="quadratic (the default), linear, rational or printed-2002.")
+    ] = None
+    doses: Annotated[int | None, _simex(help="The highest dose of error; 3 by default.")] = None
+    refits: Annotated[int | None, _simex(help="Refits at each added dose; 500 by default.")] = None
+    hold_gradient: Annotated[bool, _simex("--hold-gradient", help="Add error to the predictors only.")] = False
+    no_shrink: Annotated[bool, _simex("--no-shrink", help="Extrapolate the plain fit as it is, wiggles and all.")] = (
+        False
+    )
 
-    table, wanted = read_table(path, file_format), {label.casefold() for label in labels}
-    for name in table.header:
-        if name.casefold() in wanted and len(set(table.column(name))) > 1:
-            raise InputError(
-                f"{path.name} holds several series (column {name!r}), whose counts are not replicates of each other. "
-                "Keep one; or give each series its own times, and remove that column."
-            )
-    return read_repeated(path, file_format)
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """Those of `gm.simex` that were given."""
+        given: dict[str, Any] = {"extrapolant": self.extrapolant, "doses": self.doses, "refits": self.refits}
+        given |= {"hold_gradient": self.hold_gradient or None, "shrink": False if self.no_shrink else None}
+        return {name: value for name, value in given.items() if value is not None}
 
-
-def varied(model: "gm.Sampling", text: str) -> list["gm.Sampling"]:
-    """The model with its first parameter set to each number of ``--sensitivity``."""
-    values = [_number_or_name(word) for word in text.split(",")]
-    return [replace(model, **{next(iter(model._parameters())): value}) for value in values]
+    def varied(self, model: "gm.Sampling") -> list["gm.Sampling"]:
+        """The model with its first parameter set to each number of ``--sensitivity``."""
+        values = [_number_or_name(word) for word in (self.sensitivity or "").split(",")]
+        return [replace(model, **{next(iter(model._parameters())): value}) for value in values]
 
 
 def _number_or_name(text: str) -> float | str:

@@ -115,11 +115,17 @@ def _from_pandas(given: Any) -> Counts:
     return _as_counts(found, times, count)
 
 
-def read_repeated(path: PathLike, given: Format | None = None) -> list[Floats]:
-    """The counts at each time of a file in which times repeat."""
-    table = read_table(path, given)
+def read_repeated(path: PathLike, given: Format | None = None, labels: Sequence[str] = ()) -> list[Floats]:
+    """The counts at each time of a file in which times repeat. A column named in `labels` must hold just one."""
+    table, wanted = read_table(path, replace(given or Format(), interval=None)), {name.casefold() for name in labels}
+    for name in table.header:
+        if name.casefold() in wanted and len(set(table.column(name))) > 1:
+            raise InputError(
+                f"{os.path.basename(path)} holds several series (column {name!r}), whose counts are not replicates of "
+                "each other. Keep one; or give each series its own times, and remove that column."
+            )
     try:
-        names, count = choose_columns(replace(table, format=replace(table.format, interval=None)), None, None)
+        names, count = choose_columns(table, None, None)
     except InputError as error:  # no flag names the columns of this file
         raise InputError(
             f"Cannot tell which columns of {os.path.basename(path)} hold the replicates: "

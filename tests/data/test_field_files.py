@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gradmatch as gm
-from gradmatch.cli.output import deliver
+from gradmatch.cli.output import Output
 from gradmatch.data.panel import as_panel, read_panel
 from gradmatch.data.series import read_series
 
@@ -240,15 +240,7 @@ def test_written_tables_have_dates_and_json_has_no_nan(tmp_path, capsys):
     dates = pd.date_range("2019-01-31", periods=30, freq="ME", tz="Europe/Oslo")
     fit = gm.fit_gompertz(gm.Counts(dates, np.random.default_rng(1).lognormal(5, 0.3, 30)))
     chart = dict(list(fit._charts().items())[:1])
-    deliver(
-        fit,
-        out=tmp_path,
-        default_folder="",
-        formats=["png"],
-        as_json=True,
-        charts=chart,
-        extra={"x": [np.nan, -np.inf]},
-    )
+    Output(tmp_path, as_json=True).destination("", "").deliver(fit, charts=chart, extra={"x": [np.nan, -np.inf]})
     assert json.loads(capsys.readouterr().out)["x"] == [None, None]
     written = pd.read_csv(tmp_path / "observations.csv")["date"].tolist()
     assert written == list(map(str, dates[-len(written) :]))

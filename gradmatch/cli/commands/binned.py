@@ -8,8 +8,7 @@ from typer import Option
 
 import gradmatch as gm
 from gradmatch.cli import options
-from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import check_destination, deliver
+from gradmatch.cli.output import Output
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
@@ -17,7 +16,6 @@ _model = partial(Option, rich_help_panel="Changing the model")
 _FILES = "fit.json parameters.csv observations.csv"
 
 
-@with_format
 def binned(
     file: options.File,
     covariate: Annotated[str, Option(metavar="COLUMNS", help="What drives growth; several with commas.")],
@@ -38,31 +36,23 @@ def binned(
     intercept: Annotated[bool, _model("--intercept", help="Add a constant to the growth rate.")] = False,
     density_dependence: Annotated[bool, _model("--density-dependence", help="Let growth fall with abundance.")] = False,
     zero_inflation: Annotated[bool, _model("--zero-inflation", help="Allow extra zeros, and test for them.")] = False,
-    out: options.Out = None,
-    figures: options.Figures = "png",
-    as_json: options.Json = False,
-    file_format: Any = None,
+    *,
+    output: Output,
+    reading: options.Reading,
 ) -> None:
     """Fit growth driven by a covariate to samples that were recorded only as abundance classes."""
-    formats, (lower, upper) = options.figure_formats(figures), _bounds(upper_bounds)
+    lower, upper = _bounds(upper_bounds)
     if bin is not None and count is not None:
         raise InputError("Give --bin for a column of classes or --count for one of counts, not both.")
-    folder = f"{file.stem}-binned"
-    check_destination(out, folder, as_json, _FILES, file)
+    destination = output.destination(f"{file.stem}-binned", _FILES, file)
     with stage("Fitting the model"):
         from gradmatch.data.reading import read_with_columns
         from gradmatch.likelihood.binned.classes import in_classes, read_bounds
         from gradmatch.likelihood.result import with_wild_counts
 
         bounds = read_bounds(upper, lower)
-        values, covariates = read_with_columns(
-            file,
-            options.names(covariate),
-            time=time,
-            count=bin or count,
-            where=options.conditions(where),
-            given=file_format,
-        )
+        chosen: dict[str, Any] = {"time": time, "count": bin or count, "where": options.conditions(where)}
+        values, covariates = read_with_columns(file, options.names(covariate), given=reading.format, **chosen)
         fit_classes = partial(
             gm.fit_binned,
             covariate=covariates,
@@ -75,7 +65,7 @@ def binned(
         fit = fit_classes(values if count is None else in_classes(values, bounds))
         if count is not None:
             fit = with_wild_counts(fit, values, lambda rest: fit_classes(in_classes(rest, bounds)))
-    deliver(fit, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=[file])
+    destination.deliver(fit)
 
 
 def _bounds(listed: str) -> tuple[Any, list[float]]:

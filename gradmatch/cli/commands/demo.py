@@ -1,6 +1,6 @@
 """``gradmatch demo``."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +8,7 @@ from typer import Argument
 
 import gradmatch as gm
 from gradmatch.cli import options
-from gradmatch.cli.output import check_destination, deliver
+from gradmatch.cli.output import Output
 from gradmatch.core.checks import one_of
 from gradmatch.core.progress import stage
 
@@ -19,20 +19,23 @@ _VALUES = {"efficiency": 0.5, "mortality": 0.35, "first.prey": 400, "first.preda
 _PROCESS_SD, _ERROR_SD = 0.05, 0.15
 
 
+@dataclass(frozen=True)
+class _DemoOutput(Output):
+    out: Annotated[
+        Path | None, options.output_option(metavar="DIR", help=f"Where to write the files; {_FOLDER} by default.")
+    ] = None
+
+
 def demo(
     example: Annotated[str, Argument(metavar="[EXAMPLE]", help="blowflies or predator-prey.")] = "blowflies",
     seed: Annotated[int, options.output_option(help="Fixes the random numbers.")] = 1,
-    out: Annotated[
-        Path | None, options.output_option(metavar="DIR", help=f"Where to write the files; {_FOLDER} by default.")
-    ] = None,
-    figures: options.Figures = "png",
-    as_json: options.Json = False,
+    *,
+    output: _DemoOutput,
 ) -> None:
     """Fit a simulated culture, and draw the fitted curves beside the true ones."""
-    formats = options.figure_formats(figures)
     if one_of(example, "example", ("blowflies", "predator-prey")) == "predator-prey":
-        return _predator_and_prey(seed, out, formats, as_json)
-    check_destination(out, _FOLDER, as_json, "fit.json rates.csv residuals.csv flies.csv")
+        return _predator_and_prey(seed, output)
+    destination = output.destination(_FOLDER, "fit.json rates.csv residuals.csv flies.csv")
     with stage("Simulating and fitting a blowfly culture"):
         from gradmatch.rates.accuracy import curve_error
         from gradmatch.rates.presentation.charts import rate_charts
@@ -51,21 +54,17 @@ def demo(
         f"{errors['birth']:.1%} (birth) and {errors['death']:.1%} (death)."
     )
     result = replace(result, counts=counts._with(notes=(note,)))
-    deliver(
+    destination.deliver(
         result,
-        out=out,
-        default_folder=_FOLDER,
-        formats=formats,
-        as_json=as_json,
         charts=rate_charts(result._assessment, truth),
         tables={"flies": counts.table().rename(columns={"time": "day", "count": "adults"})},
         extra={"seed": seed, "errors": errors},
     )
 
 
-def _predator_and_prey(seed: int, out: Path | None, formats: list[str], as_json: bool) -> None:
-    folder = f"{_FOLDER}-predator-prey"
-    check_destination(out, folder, as_json, "fit.json parameters.csv states.csv observations.csv counts.csv")
+def _predator_and_prey(seed: int, output: Output) -> None:
+    files = "fit.json parameters.csv states.csv observations.csv counts.csv"
+    destination = output.destination(f"{_FOLDER}-predator-prey", files)
     with stage("Simulating and fitting a predator and its prey"):
         from gradmatch.rates.accuracy import curve_error
         from gradmatch.studies.systems import SystemDesign, SystemTruth
@@ -84,12 +83,8 @@ def _predator_and_prey(seed: int, out: Path | None, formats: list[str], as_json:
         f"of {_ERROR_SD}. The fitted curves miss the true ones by {errors['growth']:.1%} (growth) and "
         f"{errors['attack']:.1%} (attack)."
     )
-    deliver(
+    destination.deliver(
         gm.SystemFit(replace(estimate, notes=(*estimate.notes, note))),
-        out=out,
-        default_folder=folder,
-        formats=formats,
-        as_json=as_json,
         charts=system_charts(estimate, curves),
         tables={"counts": table},
         extra={"seed": seed, "errors": errors},

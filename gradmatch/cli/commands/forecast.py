@@ -8,13 +8,12 @@ from typer import Option
 
 import gradmatch as gm
 from gradmatch.cli import options
-from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import check_destination, deliver
+from gradmatch.cli.options import tuning_option
+from gradmatch.cli.output import Output
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
 _several = partial(Option, rich_help_panel="Several populations")
-_tuning = partial(Option, rich_help_panel="Fine tuning")
 _DELAY = "The time from birth to being counted, in the file's unit; or auto to estimate it. The rate curves need it."
 _MODELS = (
     "The models to judge, with commas: rates, arma and gompertz by default. There are also best-arma, ricker, "
@@ -23,7 +22,6 @@ _MODELS = (
 _FILES = "backtest.json forecast.csv scores.csv past_forecasts.csv weights.csv"
 
 
-@with_format
 def forecast(
     file: options.File,
     delay: Annotated[str | None, Option(metavar="NUMBER", help=_DELAY)] = None,
@@ -42,33 +40,31 @@ def forecast(
     marss: Annotated[
         Path | None, _several(metavar="FILE", help="A MARSS model of the logs. By default all the series interact.")
     ] = None,
-    origins: Annotated[int, _tuning(help="From how many past times each model is tried.")] = 10,
-    scale: Annotated[str, _tuning(metavar="NAME", help="The scale on which errors are scored: log or linear.")] = "log",
+    origins: Annotated[int, tuning_option(help="From how many past times each model is tried.")] = 10,
+    scale: Annotated[
+        str, tuning_option(metavar="NAME", help="The scale on which errors are scored: log or linear.")
+    ] = "log",
     workers: options.Workers = None,
     seed: options.Seed = None,
-    out: options.Out = None,
-    figures: options.Figures = "png",
-    as_json: options.Json = False,
-    file_format: Any = None,
+    *,
+    output: Output,
+    reading: options.Reading,
 ) -> None:
     """Forecast the next counts, and judge each model on past counts that it was not shown."""
-    formats, files = options.figure_formats(figures), [file, *filter(None, [marss])]
-    reading: dict[str, Any] = {"time": time, "group": group, "where": options.conditions(where)}
-    is_file = system is not None and bool(Path(system).suffix or Path(system).is_file())
-    if columns and (system is None or is_file):
+    chosen: dict[str, Any] = {"time": time, "group": group, "where": options.conditions(where)}
+    system_file = None if system is None else options.model_file(system)
+    if columns and (system is None or system_file):
         raise InputError("--columns is for a ready-made --system. Name one series with --count.")
     if count and system:
         raise InputError("A system names its own columns. Leave out --count.")
-    folder = f"{file.stem}-forecast"
-    check_destination(out, folder, as_json, _FILES, file)
+    destination = output.destination(f"{file.stem}-forecast", _FILES, file, marss, system_file)
     with stage("Reading the counts"):
         run = gm.backtest
         if system is None:
-            counts, reading = gm.read_counts(file, count=count, **reading, **vars(file_format)), {}
+            counts, chosen = gm.read_counts(file, count=count, **chosen, **vars(reading)), {}
         else:
-            source = Path(system) if is_file else gm.system_model(system, options.names(columns) or None)
-            reading |= {"system": source, "_format": file_format}
-            files += [Path(system)] * is_file
+            chosen["system"] = system_file or gm.system_model(system, options.names(columns) or None)
+            chosen["_format"] = reading.format
     result = run(
         counts if system is None else file,
         delay=delay and options.number_or_range(delay),
@@ -79,6 +75,6 @@ def forecast(
         marss=marss,
         scale=scale,
         workers=workers,
-        **reading,
+        **chosen,
     )
-    deliver(result, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=files)
+    destination.deliver(result)

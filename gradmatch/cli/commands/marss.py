@@ -10,8 +10,8 @@ from typer import Option
 
 import gradmatch as gm
 from gradmatch.cli import options
-from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import check_destination, deliver
+from gradmatch.cli.options import tuning_option
+from gradmatch.cli.output import Output
 from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
@@ -21,11 +21,9 @@ if TYPE_CHECKING:
 
 _preparing = partial(Option, rich_help_panel="Drivers, zeros and scaling")
 _uncertainty = partial(Option, rich_help_panel="Other intervals")
-_tuning = partial(Option, rich_help_panel="Fine tuning")
 _FILES = "fit.json parameters.csv states.csv series.csv"
 
 
-@with_format
 def marss(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A row for each time and a column for each series.")],
     log: Annotated[bool, Option("--log", help="Fit the natural logarithms, as is usual for counts.")] = False,
@@ -62,18 +60,17 @@ def marss(
     bootstrap: Annotated[int, _uncertainty(metavar="N", help="Replicates for bootstrap intervals and AICb.")] = 0,
     bootstrap_kind: Annotated[str, _uncertainty(metavar="KIND", help="parametric or innovations.")] = "parametric",
     posterior: Annotated[int, _uncertainty(metavar="N", help="Draws from the Bayesian posterior.")] = 0,
-    method: Annotated[str, _tuning(metavar="NAME", help="How the maximum is found: em, bfgs or both.")] = "both",
-    starts: Annotated[int | None, _tuning(help="How many starting points to try.")] = None,
-    criterion: Annotated[str, _tuning(metavar="NAME", help="What --search ranks by: bic, aicc or aic.")] = "bic",
+    method: Annotated[str, tuning_option(metavar="NAME", help="How the maximum is found: em, bfgs or both.")] = "both",
+    starts: Annotated[int | None, tuning_option(help="How many starting points to try.")] = None,
+    criterion: Annotated[str, tuning_option(metavar="NAME", help="What --search ranks by: bic, aicc or aic.")] = "bic",
     workers: options.Workers = None,
     seed: options.Seed = None,
-    out: options.Out = None,
-    figures: options.Figures = "png",
-    as_json: options.Json = False,
-    file_format: Any = None,
+    *,
+    output: Output,
+    reading: options.Reading,
 ) -> None:
     """Estimate trends, or search for species that interact, with a multivariate state-space (MARSS) model."""
-    formats, inputs = options.figure_formats(figures), [file, *filter(None, [model])]
+    covariates_file = Path(covariates) if covariates and Path(covariates).is_file() else None
     one_of(bootstrap_kind, "bootstrap", ("parametric", "innovations"))
     for flag, value, least in (
         ("--bootstrap", bootstrap, 10),
@@ -81,33 +78,28 @@ def marss(
         ("--forecast", forecast, 1),
     ):
         whole_number(value or least, flag, at_least=least, at_most=1_000_000)
-    if forecast and covariates and not Path(covariates).is_file():
+    if forecast and covariates and not covariates_file:
         raise InputError("A forecast needs the covariates' future values. Give them in a file of their own.")
     if (search and method != "both") or (not search and criterion != "bic"):
         raise InputError("--criterion goes with --search, and --method without it.")
-    if group and (len(options.names(series)) > 1 or (covariates and not Path(covariates).is_file())):
+    if group and (len(options.names(series)) > 1 or (covariates and not covariates_file)):
         raise InputError("With --group, --series names the one column of counts, and covariates need their own file.")
-    folder = f"{file.stem}-marss"
-    check_destination(out, folder, as_json, _FILES, file)
+    destination = output.destination(f"{file.stem}-marss", _FILES, file, model, covariates_file)
     with stage("Reading the series"):
         from gradmatch.data.files.toml import read_toml
         from gradmatch.data.panel import as_panel, read_panel
         from gradmatch.likelihood.marss.presentation.summary import summarise_forecast
 
-        reading: dict[str, Any] = {"time": time, "where": options.conditions(where), "given": file_format}
+        chosen: dict[str, Any] = {"time": time, "where": options.conditions(where)}
         drivers, taken = None, []
-        if covariates is not None and Path(covariates).is_file():
-            drivers = read_panel(covariates, time=time, given=replace(file_format, sheet=None))
-            inputs.append(Path(covariates))
+        if covariates_file:
+            drivers = read_panel(covariates_file, time=time, given=replace(reading.format, sheet=None))
         elif covariates is not None:
-            drivers = read_panel(file, columns=(taken := options.names(covariates)), **reading)
+            drivers = read_panel(file, columns=(taken := options.names(covariates)), given=reading.format, **chosen)
         if group:
-            rows = options.conditions(where)
-            y = as_panel(
-                gm.read_counts(file, time=time, count=series, group=group, where=rows, **vars(file_format)), "", ""
-            )
+            y = as_panel(gm.read_counts(file, count=series, group=group, **chosen, **vars(reading)), "", "")
         else:
-            y = read_panel(file, columns=options.names(series), apart_from=taken, **reading)
+            y = read_panel(file, columns=options.names(series), apart_from=taken, given=reading.format, **chosen)
         if period:
             drivers = _with_season(drivers, y, options.number_or_word(period), forecast)
 
@@ -132,11 +124,8 @@ def marss(
     drawn = {name: make for each in [*also.values(), fit] for name, make in each._charts().items()}
     if search:
         drawn.pop("interactions", None)
-    deliver(
-        fit, out=out, default_folder=folder, formats=formats, as_json=as_json, inputs=inputs,
-        also=also, charts=drawn, tables=tables, extra=extra,
-        further_summaries=[summarise_forecast(fit._estimate, table) for table in printed.values()],
-    )  # fmt: skip
+    summaries = [summarise_forecast(fit._estimate, table) for table in printed.values()]
+    destination.deliver(fit, also, charts=drawn, tables=tables, extra=extra, further_summaries=summaries)
     if failure is not None:
         raise failure
 

@@ -1,6 +1,5 @@
 """``gradmatch simulate``."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +8,7 @@ from typer import Argument, Option
 
 import gradmatch as gm
 from gradmatch.cli import options
+from gradmatch.cli.output import print_json
 from gradmatch.cli.sampling import Family, sampling_option
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
@@ -55,7 +55,7 @@ def simulate(
         raise InputError(f"{path} is there already, and is not a simulated series. Choose another --out.")
     with stage("Simulating"):
         from gradmatch.core.seeds import resolve_seed
-        from gradmatch.core.storage.saving import load_kind, plain
+        from gradmatch.core.storage.saving import load_kind
         from gradmatch.studies.truth import Design, Truth
 
         settings: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
@@ -76,8 +76,7 @@ def simulate(
         table = counts.table().assign(true_size=sizes.count)
         write_atomically(path, csv_text(table.rename(columns={"time": counts.time_unit or "time"})))
     if as_json:
-        printed = {"seed": seed, "delay": source.model.delay, "table": table.to_dict("list"), "files": [str(path)]}
-        typer.echo(json.dumps(plain(printed), indent=2))
+        print_json({"seed": seed, "delay": source.model.delay, "table": table.to_dict("list"), "files": [str(path)]})
     else:
         error = design.sampling.describe() if design.sampling.variance(1.0) else "no sampling error"
         typer.echo(f"Simulated {source.describe()}; seed {seed}.\nWrote {path}: {counts.describe()}; {error}.")

@@ -1,5 +1,6 @@
 """``gradmatch study``."""
 
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -8,11 +9,21 @@ from typer import Argument
 
 import gradmatch as gm
 from gradmatch.cli import options
-from gradmatch.cli.output import check_destination, deliver
+from gradmatch.cli.output import Output
 from gradmatch.core.progress import stage
 
 _INTERRUPTED = 130
 _FILES = "study.json scores.csv curves.csv failures.csv"
+
+
+@dataclass(frozen=True)
+class _StudyOutput(Output):
+    out: Annotated[
+        Path | None,
+        options.output_option(
+            metavar="DIR", help="For the replicates and the report; named after the file by default."
+        ),
+    ] = None
 
 
 def study(
@@ -22,22 +33,15 @@ def study(
         str | None, options.output_option(metavar="ADDRESS", help="Run on this Dask scheduler instead.")
     ] = None,
     seed: Annotated[int | None, options.output_option(help="Replaces the file's seed.")] = None,
-    out: Annotated[
-        Path | None,
-        options.output_option(
-            metavar="DIR", help="For the replicates and the report; named after the file by default."
-        ),
-    ] = None,
-    figures: options.Figures = "png",
-    as_json: options.Json = False,
+    *,
+    output: _StudyOutput,
 ) -> None:
     """Find out by simulation how well a sampling design lets the curves be recovered.
 
     Finished replicates are kept. After an interruption, the same command goes on where it stopped.
     """
-    formats = options.figure_formats(figures)
-    folder = out or Path(f"{file.stem}-study")
-    check_destination(folder, "", as_json, _FILES, file)
+    folder = output.out or Path(f"{file.stem}-study")
+    destination = replace(output, out=folder).destination("", _FILES, file)  # written even with --json
     with stage("Reading the study"):
         plan = gm.read_study(file, seed=seed)
     try:
@@ -45,4 +49,4 @@ def study(
     except KeyboardInterrupt:
         typer.echo(f"Stopped. The finished replicates are in {folder}; run the same command to go on.", err=True)
         raise typer.Exit(_INTERRUPTED) from None
-    deliver(result, out=folder, default_folder="", formats=formats, as_json=as_json, inputs=[file])
+    destination.deliver(result)

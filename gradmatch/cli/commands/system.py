@@ -9,10 +9,9 @@ from typer import Argument, Option
 
 import gradmatch as gm
 from gradmatch.cli import options
-from gradmatch.cli.formats import with_format
-from gradmatch.cli.output import check_destination, deliver
+from gradmatch.cli.output import Output
 from gradmatch.core.checks import one_of, whole_number
-from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
 _READY_MADE = "predator-prey, competition, chemostat, two-stages, logistic or trend"
@@ -20,7 +19,6 @@ _ready_made = partial(Option, rich_help_panel="Changing a ready-made model")
 _FILES = "fit.json parameters.csv states.csv observations.csv"
 
 
-@with_format
 def system(
     file: Annotated[
         Path | None, Argument(metavar="FILE", help="A row for each time and a column for each population.")
@@ -44,7 +42,7 @@ def system(
     group: options.Group = None,
     where: options.Where = None,
     method: Annotated[
-        str, Option(metavar="NAME", help="joint, or two-step, which is quick and rough.", rich_help_panel="Fine tuning")
+        str, options.tuning_option(metavar="NAME", help="joint, or two-step, which is quick and rough.")
     ] = "joint",
     test: Annotated[
         list[str] | None,
@@ -52,13 +50,12 @@ def system(
     ] = None,
     forecast: Annotated[int, Option(metavar="STEPS", help="Forecast so many sampling intervals ahead.")] = 0,
     seed: options.Seed = None,
-    out: options.Out = None,
-    figures: options.Figures = "png",
-    as_json: options.Json = False,
-    file_format: Any = None,
+    *,
+    output: Output,
+    reading: options.Reading,
 ) -> None:
     """Fit equations of several populations, with free curves for their unknown parts."""
-    formats, forms = options.figure_formats(figures), _pairs(test, "--test", "CURVE=FORM")
+    forms = _pairs(test, "--test", "CURVE=FORM")
     whole_number(forecast, "--forecast", at_most=10_000)
     if one_of(method, "method", ("joint", "two-step")) != "joint" and (forms or forecast):
         raise InputError("--test and --forecast need the joint method. Leave out --method.")
@@ -67,8 +64,7 @@ def system(
         return typer.echo(source, nl=False)
     if file is None:
         raise InputError("Name the file of data, as in: gradmatch system counts.csv --model model.toml")
-    folder = f"{file.stem}-system"
-    check_destination(out, folder, as_json, _FILES, file)
+    destination = output.destination(f"{file.stem}-system", _FILES, file, source if isinstance(source, Path) else None)
     with stage("Fitting the system"):
         from gradmatch.systems.language.model_file import model_tables
 
@@ -76,12 +72,11 @@ def system(
         curves = tables.get("curves")
         for curve, _ in forms:
             one_of(curve, "curve in --test:", curves if isinstance(curves, dict) else ())
-        reading: dict[str, Any] = {"time": time, "group": group, "where": options.conditions(where)}
+        chosen: dict[str, Any] = {"time": time, "group": group, "where": options.conditions(where)}
         if isinstance(source, str):
-            _check_columns(file, list(tables["observations"]), columns is not None, file_format)
-        fit = gm.fit_system(file, source, method=method, seed=seed, _format=file_format, **reading)
-    also, failure = dict[str, Any](), None
-    try:
+            _check_columns(file, list(tables["observations"]), columns is not None, reading.format)
+        fit = gm.fit_system(file, source, method=method, seed=seed, _format=reading.format, **chosen)
+    with destination.delivering(fit) as also:
         with stage("Testing the forms"):
             for k, (curve, form) in enumerate(forms, start=1):
                 also[f"test_{k}"] = _Numbered(fit.test_form(curve, form, seed=fit.seed), k)
@@ -91,14 +86,6 @@ def system(
             )
         if forecast:
             also["forecast"] = fit.project(forecast, seed=fit.seed)
-    except (FitError, InputError) as error:  # the fit itself is still handed over
-        failure = error
-    deliver(
-        fit, out=out, default_folder=folder, formats=formats, as_json=as_json, also=also,
-        inputs=[file, *[source] * isinstance(source, Path)],
-    )  # fmt: skip
-    if failure is not None:
-        raise failure
 
 
 class _Numbered:
@@ -144,9 +131,9 @@ def _source(model: str | None, columns: str | None, fix: list[str] | None, print
     """The path of a model file, or the text of a ready-made model."""
     if model is None:
         raise InputError(f"Give --model: the path of a model file, or {_READY_MADE}.")
-    if Path(model).suffix or Path(model).is_file():
+    if path := options.model_file(model):
         if columns or fix or printed:
             raise InputError("--columns, --fix and --print-model are for ready-made models. Edit the file instead.")
-        return Path(model)
+        return path
     fixed = {name: options.number_or_word(value) for name, value in _pairs(fix, "--fix", "NAME=VALUE")}
     return gm.system_model(model, options.names(columns) or None, fixed=fixed)
