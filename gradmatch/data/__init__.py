@@ -1,5 +1,6 @@
 """Counts, how they are read, and models of their sampling error.
 
-A file goes one way. `files` turns its bytes into cells; `tables` finds the table among them and reads the columns
-that are wanted; `reading` makes `Counts` of those, or `panel` several series. `text` says what a single cell means.
+A table is read in one pass. `files` turns bytes into cells. `tables` makes a `Table` of those, or of a DataFrame, and
+gives its columns their roles. `columns` reads the chosen ones as times and numbers. `reading`, `series` and `panel`
+run those steps, for one column of counts, for a model's columns, and for MARSS. `text` says what a single cell means.
 """

@@ -8,25 +8,27 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import Floats, as_amounts, as_floats, freeze_fields
+from gradmatch.core.arrays import Floats, as_amounts, as_floats, freeze_fields, frozen
 from gradmatch.core.checks import flag, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.storage.files import PathLike
+from gradmatch.core.storage.records import Record
 from gradmatch.data.calendars import following_times, time_index
+from gradmatch.data.columns import read_columns
 from gradmatch.data.counts import Counts
+from gradmatch.data.detection import zero_substitute
 from gradmatch.data.files.options import Format
-from gradmatch.data.tables.columns import read_columns
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.tables.from_pandas import dated, frame_table
 from gradmatch.data.tables.roles import time_columns, value_columns
 from gradmatch.data.tables.turning import times_across
-from gradmatch.data.text.names import find_column, is_plain_time, names_series, names_time, numbered_apart, unit_in
+from gradmatch.data.text.names import is_plain_time, names_series, names_time, numbered_apart, unit_in
 
 ZERO_RULES = ("missing", "half-minimum", "add-one", "refuse")
 
 
 @dataclass(frozen=True, eq=False)
-class Panel:
+class Panel(Record):
     """`values` has a row for each time and a column for each name. `clock` holds the times and the notes."""
 
     clock: Counts
@@ -86,8 +88,7 @@ class Panel:
                 + ("Are the values logarithms already?" if value else "Choose a treatment with zeros= (--zeros).")
             )
         empty = self.values == 0
-        least = np.where(self.values > 0, self.values, np.inf).min(axis=0)
-        substitute = np.where(np.isfinite(least) & (zeros == "half-minimum"), least / 2, np.nan)
+        substitute = list(map(zero_substitute, self.values.T)) if zeros == "half-minimum" else np.nan
         values = np.log1p(self.values) if zeros == "add-one" else np.log(np.where(empty, substitute, self.values))
         found = ", ".join(f"{n} in {name}" for name, n in zip(self.names, empty.sum(axis=0), strict=True) if n)
         fate = {
@@ -113,27 +114,13 @@ class Panel:
         panel = self.logged(zeros) if flag(log, "log") else self
         return panel.standardised("series") if flag(standardise, "standardise") else panel
 
-    def _to_record(self) -> dict[str, Any]:
-        return {"clock": self.clock._to_record(), "names": self.names, "values": self.values, "timed": self.timed}
 
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        values = np.array(record["values"], dtype=float)
-        return cls(Counts._from_record(record["clock"]), tuple(record["names"]), values, record["timed"])
-
-
-def _panel(
-    time: Any,
-    unit: str | None,
-    columns: Mapping[str, Any] | pd.DataFrame,
-    notes: Sequence[str],
-    rows: Any = None,
-    warnings: Sequence[str] = (),
-) -> Panel:
-    values = np.column_stack([as_amounts(column, f"Column {name!r}") for name, column in columns.items()])
+def _from_frame(frame: pd.DataFrame, time: Any, unit: str | None, notes: Sequence[str]) -> Panel:
+    """With no `time`, the rows are steps."""
+    values = np.column_stack([as_amounts(column, f"Column {name!r}") for name, column in frame.items()])
     times = np.arange(1, len(values) + 1) if time is None else time
-    clock = Counts._read(times, np.zeros(len(values)), None, unit, "", tuple(notes), rows, warnings)
-    return Panel(clock, tuple(map(str, columns)), values[clock._order], time is not None)
+    clock = Counts._read(times, np.zeros(len(values)), None, unit, "", tuple(notes))
+    return Panel(clock, tuple(map(str, frame)), values[clock._order], time is not None)
 
 
 def read_panel(
@@ -147,8 +134,7 @@ def read_panel(
 ) -> Panel:
     """Read the named columns of a file, or all but the time. Without a time column, rows are steps."""
     table = read_table(path, given).where(where or {})
-    named = [find_column(table.header, name) for name in columns or ()]
-    skipped = [find_column(table.header, name) for name in [*apart_from, *(where or {})]]
+    named, skipped = table.find(*(columns or ())), table.find(*apart_from, *(where or {}))
     found = time_columns(table, time, named + skipped)
     if len(set(named)) < len(named):
         raise InputError("A column is asked for twice. Name each once.")
@@ -157,7 +143,7 @@ def read_panel(
         names = [name for name in names if name not in timed]
         left_out.append(f"Left out {' and '.join(map(repr, timed))}, which is named for a time.")
     for label in filter(names_series, [] if found or table.format.interval else table.others(skipped + named)):
-        if table.holds_words(label) and len(set(table.column(label))) == len(table.rows) > 1:
+        if table.holds_words(label) and table.distinct(label) == len(table.rows) > 1:
             raise InputError(
                 f"Each row has a {label!r} of its own, so the rows are not times. Give the file a row for each time, "
                 "or head its columns with their years or dates."
@@ -165,9 +151,10 @@ def read_panel(
     if not names:
         raise InputError(f"{os.path.basename(path)} has no column of values beside {', '.join(table.header)}.")
     said = f"Time is {' and '.join(map(repr, found))}." if found else "It has no time column, so each row is one step."
-    read = read_columns(table, found, names, asked=time is not None)
-    times = read.time if found or table.format.interval else None
-    return _panel(times, read.time_unit, read.values, (*read.notes, *left_out, said), read.row_numbers, read.warnings)
+    clock, values = read_columns(table, found, names, asked=time is not None).in_order(*left_out, said)
+    timed = bool(found or table.format.interval)
+    clock = clock if timed else clock._with(time=frozen(clock.time + 1))  # rows count from 1
+    return Panel(clock, tuple(values), np.column_stack(list(values.values())), timed)
 
 
 def as_panel(given: Any, name: str, prefix: str) -> Panel:
@@ -180,7 +167,7 @@ def as_panel(given: Any, name: str, prefix: str) -> Panel:
         given._refuse_repeats()
         parts = {given.name: given} if given.group is None else given.split()
         frame = pd.DataFrame({label: pd.Series(part.count, part.time) for label, part in parts.items()})
-        panel = _panel(frame.index, None, frame, given.notes)
+        panel = _from_frame(frame, frame.index, None, given.notes)
         kept = {name: getattr(given, name) for name in ("time_unit", "start_date", "_zone", "notes", "_warnings")}
         return replace(panel, clock=panel.clock._with(**kept))
     if isinstance(given, Mapping):
@@ -207,11 +194,8 @@ def as_panel(given: Any, name: str, prefix: str) -> Panel:
         if len(found) > 1:
             raise InputError(f"{name} has the columns {' and '.join(found)}. Make one time of them, as its index.")
         if found:
-            frame, numbered, notes = (
-                frame.set_index(found[0]),
-                False,
-                [*notes, f"Column {found[0]!r} of {name} is the time."],
-            )
+            frame, numbered = frame.set_index(found[0]), False
+            notes.append(f"Column {found[0]!r} of {name} is the time.")
     if not frame.size:
         raise InputError(f"{name} is empty. It needs a row for each time and a column for each series.")
     timed = (
@@ -226,4 +210,4 @@ def as_panel(given: Any, name: str, prefix: str) -> Panel:
         and frame_table(frame.iloc[:, :1]).holds_row_numbers(frame.columns[0])
     ):
         frame, notes = frame.iloc[:, 1:], [*notes, f"Left out {frame.columns[0]!r}, which only numbers the rows."]
-    return _panel(None if numbered else dated(frame.index), unit_in(str(frame.index.name)), frame, notes)
+    return _from_frame(frame, None if numbered else dated(frame.index), unit_in(str(frame.index.name)), notes)

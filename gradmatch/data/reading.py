@@ -10,14 +10,14 @@ import numpy as np
 from gradmatch.core.arrays import Floats, as_floats
 from gradmatch.core.errors import InputError
 from gradmatch.core.storage.files import PathLike
+from gradmatch.data.columns import Columns, read_columns
 from gradmatch.data.counts import Counts, to_times
 from gradmatch.data.files.options import Format
-from gradmatch.data.tables.columns import Columns, read_columns
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.tables.from_pandas import dated, frame_table
 from gradmatch.data.tables.roles import choose_columns
 from gradmatch.data.tables.times import read_times
-from gradmatch.data.text.names import find_column, unit_in
+from gradmatch.data.text.names import unit_in
 
 
 def read_counts(
@@ -79,20 +79,18 @@ def read_with_columns(
 ) -> tuple[Counts, dict[str, Floats]]:
     """Read counts, and other numeric columns in the same order of rows."""
     table = read_table(path, given).where(where or {})
-    spoken_for = [find_column(table.header, name) for name in [*(where or {}), *columns, *filter(None, [group])]]
-    times, counted = choose_columns(table, time, count, spoken_for)
-    found = read_columns(table, times, [counted, *columns], group, asked=time is not None)
-    counts = _as_counts(found, times, counted, table.format.interval)
+    times, counted = choose_columns(table, time, count, table.find(*(where or {}), *columns, group))
+    counts, values = _with_counts(
+        read_columns(table, times, [counted, *columns], group, asked=time is not None), counted
+    )
     # The other columns are sorted with the counts, so `per_row` has no order left to doubt.
     settled = counts._with(_order=np.arange(len(counts)), _row_numbers=counts._row_numbers[counts._order])
-    return settled if columns else counts, {name: found.values[name][counts._order] for name in columns}
+    return settled if columns else counts, {name: values[name] for name in columns}
 
 
-def _as_counts(found: Columns, times: Sequence[str], name: str, interval: float | None = None) -> Counts:
-    said = f"Time is column {' with '.join(map(repr, times))}" if times else f"The rows are {interval:g} apart,"
-    notes = (*found.notes, f"{said} and the counts are column {name!r}.")
-    return Counts._read(
-        found.time, found.values[name], found.labels, found.time_unit, name, notes, found.row_numbers, found.warnings
+def _with_counts(found: Columns, name: str) -> tuple[Counts, dict[str, Floats]]:
+    return found.in_order(
+        f"{found.time_source}{',' * (not found.times)} and the counts are column {name!r}.", count=name
     )
 
 
@@ -112,14 +110,14 @@ def _from_pandas(given: Any) -> Counts:
     except InputError as error:  # the flags that the message names are not to be had here
         cause = str(error).split(" Name ")[0].split(" For a bare")[0].split(" Give --")[0]
         raise InputError(f"{cause} Pass gm.Counts(times, counts) to say which is which.") from error
-    return _as_counts(found, times, count)
+    return _with_counts(found, count)[0]
 
 
 def read_repeated(path: PathLike, given: Format | None = None, labels: Sequence[str] = ()) -> list[Floats]:
     """The counts at each time of a file in which times repeat. A column named in `labels` must hold just one."""
     table, wanted = read_table(path, replace(given or Format(), interval=None)), {name.casefold() for name in labels}
     for name in table.header:
-        if name.casefold() in wanted and len(set(table.column(name))) > 1:
+        if name.casefold() in wanted and table.distinct(name) > 1:
             raise InputError(
                 f"{os.path.basename(path)} holds several series (column {name!r}), whose counts are not replicates of "
                 "each other. Keep one; or give each series its own times, and remove that column."

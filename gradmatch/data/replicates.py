@@ -14,9 +14,10 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri
 
@@ -119,6 +120,7 @@ class SamplingEstimate(Result):
 
     _kind = "SamplingEstimate"
     _saved_name = "sampling.json"
+    _added_later = ("_log_variance",)
 
     _mean: Floats
     _variance: Floats
@@ -170,7 +172,7 @@ class SamplingEstimate(Result):
         def with_other(value: float) -> Floats:
             return np.where(np.arange(2) == held, sizes, value)
 
-        other = _least(lambda value: self._deviance(family, with_other(value)), 0 if held else -_LOG_RANGE)
+        other = _minimiser(lambda value: self._deviance(family, with_other(value)), 0 if held else -_LOG_RANGE)
         return self._deviance(family, with_other(other)), with_other(other)
 
     def _best(self, family: str) -> Floats:
@@ -183,16 +185,14 @@ class SamplingEstimate(Result):
 
     @cached_property
     def _best_of_two_terms(self) -> Floats:
-        first = _least(lambda value: self._profile("negative-binomial", np.full(2, value), 0)[0], 0)
+        first = _minimiser(lambda value: self._profile("negative-binomial", np.full(2, value), 0)[0], 0)
         return self._profile("negative-binomial", np.full(2, first), 0)[1]
 
     def _aic(self, family: str) -> float:
         return self._deviance(family, self._best(family)) + 2 * len(self._best(family))
 
-    def conf_int(self, level: float = 0.95) -> Any:
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Profile-likelihood intervals for the model's parameters, as a DataFrame."""
-        import pandas as pd
-
         model = self.model
         family, best = model.family, self._best(model.family)
         limit = self._deviance(family, best) + chdtri(1, 1 - number(level, "level", above=0, at_most=0.9999))
@@ -207,10 +207,8 @@ class SamplingEstimate(Result):
             rows[name] = [estimate, *bounds]
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"])
 
-    def table(self) -> Any:
+    def table(self) -> pd.DataFrame:
         """Each family's estimate, and its AIC above the best."""
-        import pandas as pd
-
         aic = np.array([self._aic(family) for family in FAMILIES])
         models = [self._build(family, self._best(family)).describe() for family in FAMILIES]
         return pd.DataFrame({"model": models, "delta_aic": (aic - aic.min()).round(2)})
@@ -259,21 +257,8 @@ class SamplingEstimate(Result):
     def _tables(self) -> dict[str, Any]:
         return {"sampling_models": self.table()}
 
-    def _to_record(self) -> dict[str, Any]:
-        return {name: getattr(self, f"_{name}") for name in (*_SAVED, "log_variance")} | {"version": self.version}
 
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        mean, variance, freedom, family, left_out = (record[name] for name in _SAVED)
-        estimate = cls(mean, variance, freedom, family, left_out, record["version"], record.get("log_variance"))
-        estimate.table()  # fails on damaged numbers
-        return estimate
-
-
-_SAVED = ("mean", "variance", "freedom", "family", "left_out")
-
-
-def _least(function: Any, lowest: float) -> float:
+def _minimiser(function: Any, lowest: float) -> float:
     """The minimum of a function that is flat over most of its range: a scan, then a refinement."""
     grid = np.arange(lowest, _LOG_RANGE, 2.0)
     start = grid[np.argmin([function(value) for value in grid])]

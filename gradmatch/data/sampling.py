@@ -229,11 +229,8 @@ class GaussianSampling(Sampling):
 
 
 FAMILIES: dict[str, type[Sampling]] = {
-    "poisson": PoissonSampling,
-    "binomial": BinomialSampling,
-    "negative-binomial": NegativeBinomialSampling,
-    "lognormal": LognormalSampling,
-    "gaussian": GaussianSampling,
+    model.family: model
+    for model in (PoissonSampling, BinomialSampling, NegativeBinomialSampling, LognormalSampling, GaussianSampling)
 }
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import Floats, Indices, frozen
+from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.errors import InputError
+from gradmatch.data.columns import read_columns, refuse_infinite
 from gradmatch.data.counts import Counts, first_few
 from gradmatch.data.files.options import Format
-from gradmatch.data.tables.columns import Columns, read_columns
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.tables.from_pandas import frame_table
 from gradmatch.data.tables.roles import time_columns, value_columns
@@ -48,40 +48,20 @@ def read_series(
         raise InputError(
             f"The data have none of the columns {', '.join(columns)}. They have: {', '.join(table.others(()))}."
         )
-    taken = [
-        *headings.values(),
-        *(find_column(table.header, name) for name in [*(where or {}), *filter(None, [group])]),
-    ]
+    taken = table.find(*headings.values(), *(where or {}), group)
     times = time_columns(table, time, taken)
     if not times and table.format.interval is None:
         raise InputError(
             f"No column of times was found among {', '.join(table.others(()))}. Name it with --time (time=)."
         )
     found = read_columns(table, times, list(headings.values()), group, asked=time is not None)
-    said = (
-        f"Time is column {' with '.join(map(repr, times))}."
-        if times
-        else f"The rows are {table.format.interval:g} apart."
-    )
-    for heading, values in found.values.items():
-        for k in np.flatnonzero(np.isinf(values))[:1]:
-            raise InputError(
-                f"Row {found.row_numbers[k]} is infinite in column {heading!r}. Correct it, or leave it empty."
-            )
-    unread = [name for name in value_columns(table, [*taken, *times])[0] if not table.holds_row_numbers(name)]
-    unread = [name for name in unread if len(set(table.column(name))) > 1]
-    clock = read_clock(found, said, replicates=True)._with(_unread=tuple(unread))
-    series = {name: frozen(found.values[heading][clock._order]) for name, heading in headings.items()}
-    clock = noting_replicates(clock, list(series.values()))
-    return {name: clock._with(name=name, count=values) for name, values in series.items()}
-
-
-def read_clock(found: Columns, said: str, replicates: bool) -> Counts:
-    """The times and groups of these columns, with counts of zero. `said` is a further note."""
-    notes, rows = (*found.notes, said), found.row_numbers
-    return Counts._read(
-        found.time, np.zeros(len(rows)), found.labels, found.time_unit, "", notes, rows, found.warnings, replicates
-    )
+    clock, values = found.in_order(f"{found.time_source}.", replicates=True)
+    for heading, column in values.items():
+        refuse_infinite(clock, heading, column)
+    others = value_columns(table, [*taken, *times])[0]
+    unread = [name for name in others if not table.holds_row_numbers(name) and table.distinct(name) > 1]
+    clock = noting_replicates(clock._with(_unread=tuple(unread)), [values[heading] for heading in headings.values()])
+    return {name: clock._with(name=name, count=values[heading]) for name, heading in headings.items()}
 
 
 def noting_replicates(clock: Counts, columns: Sequence[Floats]) -> Counts:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gradmatch.data.detection import detection_limit
 from gradmatch.data.text.names import words
 from gradmatch.likelihood.numerics import duration
 from gradmatch.likelihood.ricker.steps import usual_step
@@ -160,8 +161,8 @@ def _unseen(main: Features) -> tuple[list[str], str]:
     if main.zeros:
         said += " Zeros are left out, which hides the lowest sizes."
         if "--gaps" not in options:
-            least = repr(float(counts.count[counts.count > 0].min())).removesuffix(".0")
-            said += f" --zeros below --detection-limit {least} keeps them, but its test can take minutes."
+            limit = repr(detection_limit(counts.count)).removesuffix(".0")
+            said += f" --zeros below --detection-limit {limit} keeps them, but its test can take minutes."
         options += ["--zeros", "missed"]
     return options, said
 

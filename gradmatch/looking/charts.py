@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from gradmatch.core.charts import BLACK, BLUE, GREY, ORANGE, RED, Chart, Charts, Layer, Part, one_of_many
+from gradmatch.data.detection import zero_substitute
 from gradmatch.looking.features import Features
 
 _MOST_CHARTS = 24  # about as many as anyone scrolls through
@@ -26,7 +27,7 @@ def _chart(series: Features, wide: bool) -> Chart:
     positive = values[values > 0]
     log = bool(positive.size and not (values < 0).any() and positive.max() > _TOWERING * np.median(positive))
     zero, wild = (values == 0) & bool(series.zeros), [each.row for each in series.wild]
-    values = np.where(zero, positive.min() / 2, values) if log else values
+    values = np.where(zero, zero_substitute(values), values) if log else values
     made = np.flatnonzero(counts.observed)
     breaks = np.searchsorted(counts.time[made], series.gaps[:, 1])
     across = [np.column_stack([v[made][breaks - 1], v[made][breaks], breaks * np.nan]).ravel() for v in (time, values)]

@@ -25,22 +25,22 @@ def cycle_length(time: Floats, values: Floats, step: float) -> float:
     if len(pairs) < _LEAST_PAIRS or not np.ptp(values) or np.ptp(time) > _MOST_STEPS * step:
         return np.nan
     steps, values = (time - time[0]) / step, values / np.abs(values).max()
-    rest = values - np.polyval(np.polyfit(steps, values, 1), steps)
-    if rest.std() < 1e-9:  # a straight line, to within rounding
+    detrended = values - np.polyval(np.polyfit(steps, values, 1), steps)
+    if detrended.std() < 1e-9:  # a straight line, to within rounding
         return np.nan
     # There are half as many independent frequencies as counts. Looking between them, and choosing the highest peak,
     # raised the false alarms in simulations as four times that number would.
     level = _FALSE_ALARM_RATE / (2 * len(values))
-    for period in _peaks(steps, rest):
-        if _seen_whole(steps, period) and _p_value(steps, rest, pairs, period) < level:
+    for period in _peaks(steps, detrended):
+        if _seen_whole(steps, period) and _p_value(steps, detrended, pairs, period) < level:
             return float(period * step)
     return np.nan
 
 
-def _peaks(steps: Floats, rest: Floats) -> Floats:
+def _peaks(steps: Floats, detrended: Floats) -> Floats:
     """The periods of the periodogram's main peaks, the highest first."""
     size = _OVERSAMPLING * (int(steps[-1]) + 2)
-    power = np.abs(np.fft.rfft(np.bincount(np.round(steps).astype(int), rest), size)) ** 2
+    power = np.abs(np.fft.rfft(np.bincount(np.round(steps).astype(int), detrended), size)) ** 2
     frequency = np.fft.rfftfreq(size)
     is_peak = (power >= np.r_[np.inf, power[:-1]]) & (power >= np.r_[power[1:], 0])
     found = np.flatnonzero(
@@ -55,15 +55,16 @@ def _seen_whole(steps: Floats, period: float) -> bool:
     return bool((steps[np.r_[breaks, -1]] - steps[np.r_[0, breaks + 1]]).max() >= period)
 
 
-def _p_value(steps: Floats, rest: Floats, pairs: Indices, period: float) -> float:
-    now, before, angle = rest[pairs + 1], rest[pairs], 2 * np.pi * steps[pairs] / period
+def _p_value(steps: Floats, detrended: Floats, pairs: Indices, period: float) -> float:
+    now, before, angle = detrended[pairs + 1], detrended[pairs], 2 * np.pi * steps[pairs] / period
     trend = [np.ones(len(pairs)), steps[pairs] / steps[-1]]
 
-    def misfit(columns: list[Floats]) -> float:
+    def sum_of_squares(columns: list[Floats]) -> float:
         design = np.column_stack([before, *columns])
         if (coefficients := np.linalg.lstsq(design, now)[0])[0] < 0:  # a swing back and forth is a cycle, not noise
             coefficients = np.r_[0, np.linalg.lstsq(design[:, 1:], now)[0]]
         return max(float(np.sum((now - design @ coefficients) ** 2)), 1e-20)
 
+    ratio = sum_of_squares([*trend, np.sin(angle), np.cos(angle)]) / sum_of_squares(trend)
     # With two degrees of freedom in its numerator, the F distribution has this tail.
-    return float(min(misfit([*trend, np.sin(angle), np.cos(angle)]) / misfit(trend), 1) ** ((len(pairs) - 5) / 2))
+    return float(min(ratio, 1) ** ((len(pairs) - 5) / 2))

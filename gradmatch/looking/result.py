@@ -8,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import frozen
+from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import Charts
 from gradmatch.core.checks import number
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Result
+from gradmatch.core.storage.records import from_record, structure, to_record
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.data.counts import Counts
@@ -156,27 +157,16 @@ class Look(Result):
         return {"series": self.table()}
 
     def _to_record(self) -> dict[str, Any]:
+        """The populations share their times, which are saved once."""
         first = self._populations[0]
-        return {
-            "file": self._file,
-            "clock": first._with(count=np.zeros(len(first)))._to_record(),  # logarithms may be negative
-            "populations": {counts.name: counts.count for counts in self._populations},
-            "covariates": self._covariates,
-            "group_column": self._group_column,
-            "logged": self._logged,
-            "notes": self._notes,
-            "advice": self._advice,
-        }
+        clock = first._with(count=np.zeros(len(first)))._to_record()  # logarithms may be negative
+        values = {each.name: each.count for each in self._populations}
+        return to_record(self, "_populations") | {"clock": clock, "populations": values}
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        clock = Counts._from_record(record["clock"])
-        populations = [clock._with(name=k, count=frozen(np.array(v, float))) for k, v in record["populations"].items()]
-        advice = tuple((command, reason) for command, reason in record["advice"])
-        covariates, notes = tuple(record["covariates"]), tuple(record["notes"])
-        return cls(
-            record["file"], tuple(populations), covariates, record["group_column"], record["logged"], notes, advice
-        )
+        clock, values = structure(record["clock"], Counts), structure(record["populations"], dict[str, Floats])
+        return from_record(cls, record, _populations=tuple(clock._with(name=k, count=v) for k, v in values.items()))
 
 
 def _spacing(clock: Counts) -> str:
@@ -232,4 +222,4 @@ def look(
     survey = read_survey(data, time, names, group, where or {}, given)
     series = [each for counts in survey.populations.values() for each in describe(counts, survey.group, survey.logged)]
     populations, advice = tuple(survey.populations.values()), tuple(advise(survey, series, known))
-    return Look(survey.file, populations, tuple(survey.covariates), survey.group, survey.logged, survey.notes, advice)
+    return Look(survey.file, populations, survey.covariates, survey.group, survey.logged, survey.notes, advice)

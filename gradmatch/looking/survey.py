@@ -15,13 +15,14 @@ import pandas as pd
 from gradmatch.core.arrays import frozen
 from gradmatch.core.errors import InputError
 from gradmatch.data.calendars import time_index
+from gradmatch.data.columns import read_columns, refuse_infinite
 from gradmatch.data.counts import Counts
 from gradmatch.data.files.options import Format
 from gradmatch.data.reading import as_counts
-from gradmatch.data.series import noting_replicates, read_clock
-from gradmatch.data.tables.columns import SEVERAL_SERIES, read_columns
+from gradmatch.data.series import noting_replicates
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.tables.from_pandas import frame_table
+from gradmatch.data.tables.groups import SEVERAL_SERIES
 from gradmatch.data.tables.roles import choose_columns, count_column, time_columns, value_columns
 from gradmatch.data.tables.table import Table
 from gradmatch.data.text.names import (
@@ -58,7 +59,7 @@ class Survey:
 
     file: str
     populations: dict[str, Counts]
-    covariates: dict[str, Counts]
+    covariates: tuple[str, ...]
     time: str | None  # as --time takes it, if a command needs it
     group: str | None
     usual_count: str | None  # the column that a command would take for the counts, untold
@@ -93,7 +94,7 @@ def read_survey(
         group = "group" if frame is not data and "group" in frame and frame.shape[1] > 2 else group
         unsaved = f"The commands read a file, so save these data as {UNSAVED} first."
         file, table = UNSAVED, frame_table(frame, (time, group)).noting(unsaved)
-    count, group = [find_column(table.header, name) for name in count], group and find_column(table.header, group)
+    count, group = table.find(*count), group and find_column(table.header, group)
     return replace(_survey(file, table, time, list(dict.fromkeys(count)), group, where), flags=_flags(given))
 
 
@@ -117,7 +118,7 @@ def _survey(
         with suppress(InputError):
             usual = count_column(table, None, [*times, *where, *filter(None, [label])])
         populations = {name: columns[name] for name in count or _populations(table, columns)}
-        covariates = {name: column for name, column in columns.items() if name not in populations}
+        covariates = tuple(name for name in columns if name not in populations)
         notes += [_REMOVED.format(name) for name in covariates if names_removal(name)]
         reading = ",".join(times) if named else None, label, usual, dict(where)
         return Survey(file, populations, covariates, *reading, _logged(file, populations), (*clock.notes, *notes))
@@ -137,7 +138,7 @@ def _survey(
             return _survey(file, whole.noting(note), time, count, group, {**where, outer: label})
     for times, named in clocks[:1]:
         label = group or next(filter(names_unit, reversed(_possible_labels(table, times, taken))), None)
-        if times and not _parts_all(table, [*times, *filter(None, [label])]):
+        if times and not table.tells_rows_apart(*times, *filter(None, [label])):
             survey = attempt(times, named, label, replicates=True)
             if survey is None:
                 raise failures[-1]  # the others are of the repeated times, which are allowed here
@@ -194,7 +195,7 @@ def _clocks(
     if time is None:
         timed = [name for name in table.others(taken) if names_time(name) or table.holds_dates(name)]
         # One that never repeats is finer than the rest, as the week of the study is beside the year.
-        yield from (([name], True) for name in timed if len(set(table.column(name))) == len(table.rows))
+        yield from (([name], True) for name in timed if table.tells_rows_apart(name))
         parts = {part_of_date(name): name for name in timed}
         if len(timed) == 2 and "year" in parts:
             yield from (([parts["year"], parts[part]], True) for part in ("week", "day") if part in parts)
@@ -202,8 +203,8 @@ def _clocks(
 
 def _labels(table: Table, times: Sequence[str], taken: Sequence[str]) -> list[str | None]:
     """The columns that may tell series apart, likeliest first. None stands for one series."""
-    found = [name for name in _possible_labels(table, times, taken) if _parts_all(table, [*times, name])]
-    if times and len(_distinct(table, times)) <= (1 - _SHARED_TIMES) * len(table.rows):
+    found = [name for name in _possible_labels(table, times, taken) if table.tells_rows_apart(*times, name)]
+    if times and table.distinct(*times) <= (1 - _SHARED_TIMES) * len(table.rows):
         return [None, *found]
     # Sites that were visited on different days share no times, and are still not one series.
     return [*(name for name in found if names_unit(name)), None]
@@ -212,32 +213,20 @@ def _labels(table: Table, times: Sequence[str], taken: Sequence[str]) -> list[st
 def _outer_labels(table: Table, times: Sequence[str], taken: Sequence[str], group: str | None) -> list[str]:
     """The columns that tell series apart only together with another, as sites do with species."""
     possible = _possible_labels(table, times, taken)
-    if not times or any(_parts_all(table, [*times, name]) for name in ([group] if group else possible)):
+    if not times or any(table.tells_rows_apart(*times, name) for name in ([group] if group else possible)):
         return []
     others = {name: [group] if group else [other for other in possible if other != name] for name in possible}
-    found = [name for name in possible if any(_parts_all(table, [*times, name, other]) for other in others[name])]
+    found = [name for name in possible if any(table.tells_rows_apart(*times, name, other) for other in others[name])]
     return sorted(found, key=_names_species)  # species that live together are worth seeing together
 
 
 def _possible_labels(table: Table, times: Sequence[str], taken: Sequence[str]) -> list[str]:
     """Those with the fewest labels first."""
-    free = table.others([*times, *taken])
+    free = [name for name in table.others([*times, *taken]) if not names_time(name)]
     counted = count_names(free)
-    sizes = {
-        name: len(set(table.column(name)))
-        for name in free
-        if (name not in counted or table.holds_words(name)) and not names_time(name)
-    }
+    sizes = {name: table.distinct(name) for name in free if name not in counted or table.holds_words(name)}
     labels = [name for name, size in sizes.items() if 1 < size <= len(table.rows) / _LEAST_IN_GROUP]
     return sorted(labels, key=lambda name: (sizes[name], not table.holds_words(name)))
-
-
-def _distinct(table: Table, names: Sequence[str]) -> set[tuple[str, ...]]:
-    return set(zip(*map(table.column, names), strict=True))
-
-
-def _parts_all(table: Table, names: Sequence[str]) -> bool:
-    return len(_distinct(table, names)) == len(table.rows)
 
 
 def _names_species(name: str) -> bool:
@@ -255,17 +244,14 @@ def _read(
 ) -> tuple[Counts, dict[str, Counts], list[str]]:
     """The times, each column of numbers on them, and notes."""
     found = read_columns(table, times, (), group, asked=asked)
-    rows = found.row_numbers
-    said = f"Time is column {' with '.join(map(repr, times))}" if times else f"Rows are {table.format.interval:g} apart"
-    said += f", and column {group!r} tells the series apart." if group else "."
-    clock = read_clock(found, said, replicates)
+    parted = f", and column {group!r} tells the series apart" * bool(group)
+    clock = found.in_order(f"{found.time_source}{parted}.", replicates=replicates)[0]
     names, notes = value_columns(table, [*times, *taken, *filter(None, [group])])
     columns, failures = {}, []
     for name in [*count, *(name for name in names if not names_time(name))]:
         try:
-            values, remarks = (table if times else table.in_steps()).numbers(name)
-            for row in np.flatnonzero(np.isinf(values))[:1]:
-                raise InputError(f"Row {rows[row]} has an infinite value in column {name!r}. Correct it.")
+            values, remarks = found.table.numbers(name)
+            refuse_infinite(clock, name, values[clock._order])
             if np.isnan(values).all():
                 raise InputError(f"Column {name!r} is empty.")
         except InputError as error:

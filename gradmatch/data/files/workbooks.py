@@ -24,10 +24,6 @@ SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MAX_UNPACKED = 2**30
 # A few cells are strays if more empty rows or columns part them from the table than a screen shows.
 _STRAY_CELLS, _STRAY_ROWS, _STRAY_COLUMNS = 20, 100, 20
-_CELL = re.compile(r"<((?:\w+:)?c)\s([^>]*?\br=[\"']([A-Z]+)(\d+)[^>]*)(?<!/)>(.*?)</\1>", re.S)
-_ROW_OR_CELL = re.compile(r"(<(?:\w+:)?(row|c))((?:[\s/][^>]*)?>)")
-_GIVEN_ADDRESS = re.compile(r"\sr=[\"']([A-Z]*)(\d+)")
-_UNADDRESSED = re.compile(r"<(?:\w+:)?c(?=[\s/>])(?![^>]*\sr=)")
 
 
 def read_sheet(content: bytes, name: str, asked: str | int | None) -> tuple[list[list[str]], tuple[str, ...]]:
@@ -110,51 +106,44 @@ def _titles(titles: list[str], name: str, asked: str | int | None) -> list[str]:
 
 
 def _screened(archive: zipfile.ZipFile, titles: list[str], name: str) -> tuple[bytes, dict[str, Sheet]]:
-    """An xlsx file without its strays; and those, with the faulty cells that calamine would show as empty."""
+    """An xlsx file with its strays emptied; and those, with the faulty cells that calamine would show as empty."""
     book, links = (ElementTree.fromstring(archive.read(f"xl/{p}")) for p in ("workbook.xml", "_rels/workbook.xml.rels"))
     targets = {link.get("Id"): link.attrib["Target"] for link in links}
     changed, unread = {}, dict[str, Sheet]()
     for sheet in (sheet for sheet in book.iterfind(".//{*}sheet") if sheet.get("name") in titles):
         target = targets[next((value for key, value in sheet.items() if key.endswith("}id")), "")]
         part = target[1:] if target.startswith("/") else f"xl/{target}"
-        text = _addressed(archive.read(part).decode())
-        cells = {_place(cell[3], cell[4]): cell for cell in _CELL.finditer(text) if cell[5]}
+        root = ElementTree.fromstring(archive.read(part).lstrip())
+        cells = {place: cell for place, cell in _placed(root) if len(cell)}
         strays = _strays(cells)
         _extent(cells.keys() - strays, name)
-        for start, end in sorted((cells[place].span() for place in strays), reverse=True):
-            text = text[:start] + text[end:]
-        changed[part] = text
         unread[sheet.attrib["name"]] = dict(_faults(cells)) | dict.fromkeys(strays, "stray")
+        for place in strays:
+            del cells[place][:]
+        changed[part] = ElementTree.tostring(root) if strays else None
     with zipfile.ZipFile(copy := io.BytesIO(), "w") as screened:
         for part in dict.fromkeys(archive.namelist()):
             screened.writestr(part, changed.get(part) or archive.read(part))
     return copy.getvalue(), unread
 
 
-def _addressed(text: str) -> str:
-    """A sheet with an address on every row and cell. The format lets one go without, if it follows the last."""
-    row = column = -1
-
-    def address(tag: re.Match[str]) -> str:
-        nonlocal row, column
-        given = _GIVEN_ADDRESS.search(tag[0])
-        if tag[2] == "row":
-            row, column = int(given[2]) - 1 if given else row + 1, -1
-        else:
-            column = _place(given[1], given[2])[1] if given else column + 1
-        if given:
-            return tag[0]
-        return f'{tag[1]} r="{row + 1 if tag[2] == "row" else _address((row, column))}"{tag[3]}'
-
-    return _ROW_OR_CELL.sub(address, text) if _UNADDRESSED.search(text) else text
+def _placed(sheet: ElementTree.Element) -> Iterator[tuple[tuple[int, int], ElementTree.Element]]:
+    """Each cell with its row and column. A row or a cell that has no address follows the last."""
+    number = 0
+    for row in sheet.iterfind("{*}sheetData/{*}row"):
+        number, column = int(row.get("r", number + 1)), -1
+        for cell in row:
+            place = _place(cell.attrib["r"]) if "r" in cell.attrib else (number - 1, column + 1)
+            column = place[1]
+            yield place, cell
 
 
-def _faults(cells: dict[tuple[int, int], re.Match[str]]) -> Iterator[tuple[tuple[int, int], str]]:
+def _faults(cells: dict[tuple[int, int], ElementTree.Element]) -> Iterator[tuple[tuple[int, int], str]]:
     """Errors, and formulas that were never worked out."""
     for place, cell in cells.items():
-        attributes, value = cell[2].replace("'", '"'), re.search(r"\bv>([^<]+)</", cell[5])
-        if 't="e"' in attributes or (not value and re.search(r"<(\w+:)?f\b", cell[5]) and 't="str"' not in attributes):
-            yield place, value[1] if value else "a formula with no value"
+        parts = {part.tag.rpartition("}")[2]: part.text for part in cell}
+        if cell.get("t") == "e" or ("f" in parts and not parts.get("v") and cell.get("t") != "str"):
+            yield place, parts.get("v") or "a formula with no value"
 
 
 def _strays(places: Collection[tuple[int, int]]) -> set[tuple[int, int]]:
@@ -182,8 +171,11 @@ def _extent(places: Collection[tuple[int, int]], name: str) -> tuple[int, int]:
     return height, width
 
 
-def _place(letters: str, digits: str) -> tuple[int, int]:
-    return int(digits) - 1, sum((ord(letter) - 64) * 26**k for k, letter in enumerate(letters[::-1])) - 1
+def _place(address: str) -> tuple[int, int]:
+    letters = address.rstrip("0123456789")
+    return int(address[len(letters) :]) - 1, sum(
+        (ord(letter) - 64) * 26**k for k, letter in enumerate(letters[::-1])
+    ) - 1
 
 
 def _address(place: tuple[int, int]) -> str:

@@ -1,1 +1,1 @@
-"""From cells, or a DataFrame, to a table, and from a table to columns of times and numbers."""
+"""From cells, or a DataFrame, to a table, and the role of each of its columns."""

@@ -25,7 +25,7 @@ def time_columns(table: Table, asked: str | None, spoken_for: Sequence[str]) -> 
     if asked is not None:
         text = ",".join(asked) if isinstance(asked, list | tuple) else str(asked)
         whole = any(name.casefold() == text.casefold() for name in table.header)
-        return [find_column(table.header, part) for part in ([text] if whole else text.split(","))]
+        return table.find(text) if whole else table.find(*text.split(","))
     free = table.others(spoken_for)
     candidates = [name for name in free if names_time(name) or table.holds_dates(name)]
     # Tables that were pasted side by side each bring a copy of the times.
@@ -54,7 +54,7 @@ def _outranked(table: Table, found: Sequence[str]) -> list[str]:
     """The columns such as "degree days" or "hours" that are no rival to a plain "year" or to a column of dates."""
     sure = [name for name in found if table.holds_dates(name) or (is_plain_time(name) and not names_duration(name))]
     sure = sure or [name for name in found if is_plain_time(name)]
-    if len(set(zip(*map(table.column, sure), strict=True))) == len(table.rows):
+    if table.tells_rows_apart(*sure):
         return [name for name in found if name not in sure]
     # Where those repeat, the rows may be several series, or another column may be the finer time.
     return [name for name in found if sure and name not in sure and names_duration(name) and not table.rises(name)]
@@ -96,7 +96,7 @@ def choose_columns(
     table: Table, time: str | None, count: str | None, spoken_for: Sequence[str] = ()
 ) -> tuple[list[str], str]:
     """The columns of the times, and that of the counts."""
-    taken = [*spoken_for, *([] if count is None else [find_column(table.header, count)])]
+    taken = [*spoken_for, *table.find(count)]
     if table.format.interval is not None:  # any times that it has are returned, to be refused when they are read
         timed = [name for name in table.others(taken) if is_plain_time(name) or table.holds_dates(name)]
         times = [time] if time else timed

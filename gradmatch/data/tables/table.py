@@ -61,6 +61,24 @@ class Table:
         index = self.header.index(find_column(self.header, name))
         return [row[index] for row in self.rows]
 
+    def find(self, *names: str | None) -> list[str]:
+        """The headings of those columns that were asked for."""
+        return [find_column(self.header, name) for name in names if name is not None]
+
+    def distinct(self, *names: str) -> int:
+        """How many different rows these columns have."""
+        return len(set(zip(*map(self.column, names), strict=True)))
+
+    def tells_rows_apart(self, *names: str) -> bool:
+        return self.distinct(*names) == len(self.rows)
+
+    def labels(self, name: str) -> list[str]:
+        """A column that must give the group of every row."""
+        if "" in (labels := self.column(name)):
+            row = self.row_numbers[labels.index("")]
+            raise InputError(f"Row {row} has no label in column {name!r}. Give every row its group.")
+        return labels
+
     def others(self, taken: Collection[str]) -> list[str]:
         """The named columns apart from these."""
         return [name for name in self.header if name and name not in taken]
