@@ -71,10 +71,13 @@ class Destination:
 
     @contextmanager
     def delivering(
-        self, fit: "Result", despite: tuple[type[Exception], ...] = (FitError, InputError)
+        self,
+        fit: "Result",
+        also: Mapping[str, "Result"] | None = None,
+        despite: tuple[type[Exception], ...] = (FitError, InputError),
     ) -> Iterator[dict[str, Any]]:
-        """Collects further results, such as tests, for `deliver`. If one fails, the fit is still handed over."""
-        also: dict[str, Any] = {}
+        """`deliver`, after a block that adds to `also`. If that fails, the fit is still handed over."""
+        also = dict(also or {})
         try:
             yield also
         except despite:

@@ -139,9 +139,9 @@ def read_panel(
     if len(set(named)) < len(named):
         raise InputError("A column is asked for twice. Name each once.")
     names, left_out = (named, []) if named else value_columns(table, found + skipped)
-    if time is None and not named and (timed := list(filter(names_time, names))):
-        names = [name for name in names if name not in timed]
-        left_out.append(f"Left out {' and '.join(map(repr, timed))}, which is named for a time.")
+    if time is None and not named and (unsure := list(filter(names_time, names))):
+        names = [name for name in names if name not in unsure]
+        left_out.append(f"Left out {' and '.join(map(repr, unsure))}, which is named for a time.")
     for label in filter(names_series, [] if found or table.format.interval else table.others(skipped + named)):
         if table.holds_words(label) and table.distinct(label) == len(table.rows) > 1:
             raise InputError(

@@ -143,11 +143,10 @@ def fit(
         result = gm.simex(result, model, seed=seed, **correction.keywords)
     if refine:
         result = gm.refine(result, model if sampled.given else None, **assumptions)
-    with destination.delivering(result) as further:
-        further |= also
+    with destination.delivering(result, also) as also:
         for name, (curve, form) in tests.items():
             run: Any = partial(result.test_form, curve, form) if form else result.test_groups
-            further[name] = replace(run(replicates=bootstrap, seed=seed), _name=name)
+            also[name] = replace(run(replicates=bootstrap, seed=seed), _name=name)
 
 
 def _tests(asked: list[str], group: str | None, delay: Any) -> dict[str, tuple[str, str]]:

@@ -11,6 +11,7 @@ import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Collection, Iterator
+from functools import cache
 from typing import Any
 from xml.etree import ElementTree
 
@@ -173,9 +174,12 @@ def _extent(places: Collection[tuple[int, int]], name: str) -> tuple[int, int]:
 
 def _place(address: str) -> tuple[int, int]:
     letters = address.rstrip("0123456789")
-    return int(address[len(letters) :]) - 1, sum(
-        (ord(letter) - 64) * 26**k for k, letter in enumerate(letters[::-1])
-    ) - 1
+    return int(address[len(letters) :]) - 1, _column(letters)
+
+
+@cache
+def _column(letters: str) -> int:
+    return sum((ord(letter) - 64) * 26**k for k, letter in enumerate(letters[::-1])) - 1
 
 
 def _address(place: tuple[int, int]) -> str:
