@@ -83,7 +83,7 @@ CASES: dict[str, Callable[[], object]] = {
     "system-curves": system_fit,
     "system-formulas": lambda: gm.fit_system(DATA / "aphids.csv", LOTKA_VOLTERRA, seed=1),
     "system-forecast": lambda: kept(system_fit).forecast(5, seed=1),
-    "log-arma": lambda: gm.fit_log_arma(counts("flies"), (2, 2)).conf_int(),
+    "log-arma": lambda: gm.fit_log_arma(counts("flies"), order=(2, 2)).conf_int(),
     "gompertz": lambda: gm.fit_gompertz(counts("warblers")).conf_int(),
     "ricker": lambda: gm.fit_ricker(counts("diatoms"), step="week", period="year").conf_int(),
     "binned": lambda: binned_fit().conf_int(),
