@@ -37,6 +37,7 @@ _BEND_POWER = 2.5
 _FASTEST = 0.4
 # Of that. A slower rate changes the population too little in a series to be told from none.
 _SLOWEST = 0.02
+_FREE_SIZES = 3  # that no penalty holds: births' height and width, and deaths' level
 
 
 def _bends(sites: Floats) -> Floats:
@@ -155,12 +156,12 @@ class Curves:
         return np.vstack([means, 0.1 * np.eye(self.size)])
 
     def log_scale_prior(self, params: Floats) -> float:
-        """Makes the weak prior flat in the logs of the three free sizes: births' height and width, and deaths' level.
+        """Makes the weak prior flat in the logs of the free sizes, by the Jacobian of one over each.
 
         Otherwise the counts would seem to favour fast rates, which a longer and more spread-out delay can disguise.
         Births and deaths balance in the long run, and deaths are the better known, so they measure all three.
         """
-        return float(-3 * np.log(abs(self.weak_prior[1] @ params[:DELAY]) + _SLOWEST))
+        return float(-_FREE_SIZES * np.log(abs(self.weak_prior[1] @ params[:DELAY]) + _SLOWEST))
 
     def nearest(self, values: Floats) -> Floats:
         """The coefficients of a rate with these values at the sites."""
