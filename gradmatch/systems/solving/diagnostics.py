@@ -14,10 +14,12 @@ from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.problem.data import Data
 from gradmatch.systems.search.peak import lopsided
-from gradmatch.systems.solving.groups import group_warnings
 
 _WILD_RESIDUAL = 3.0  # standard deviations
 _VALUES_PER_PARAMETER = 3  # with fewer, AIC and intervals from the curvature are known to be unreliable
+# Nickell's (1981) bias is of the order of the root of groups over times, in standard errors. At this ratio it is 0.7.
+_GROUPS_PER_TIME, _MANY_GROUPS = 0.5, 5
+_CLEAR_NOISE = 0.3  # the standard error of the log of a process noise, below which it is plainly not zero
 
 
 def diagnosed(estimate: SystemEstimate, asked: SystemModel, refit: Callable[[Data], SystemEstimate]) -> SystemEstimate:
@@ -31,7 +33,7 @@ def diagnosed(estimate: SystemEstimate, asked: SystemModel, refit: Callable[[Dat
     warnings += [*map(_weak, estimate.weak), *_held_noise(estimate, asked)]
     warnings += [*_bounds(estimate), *_wild(estimate, refit), *_slips(estimate), *_extinct(estimate)]
     if estimate.method == "joint":
-        warnings += [*estimate.misfit, *_few_values(estimate), *group_warnings(estimate)]
+        warnings += [*estimate.misfit, *_few_values(estimate), *_short_groups(estimate)]
         warnings += lopsided(estimate.profiles, estimate.model, estimate.residual_df)
     read = [note for note in estimate.data.clock.notes if note not in warnings]
     return replace(
@@ -133,6 +135,27 @@ def _extinct(estimate: SystemEstimate) -> Iterator[str]:
                 "later states, and any recovery in a forecast, are of a population that may be gone, and the zeros "
                 "distort the rates and the noise. Fit again without them, to see how much.",
             )
+
+
+def _short_groups(estimate: SystemEstimate) -> Iterator[str]:
+    model, data = estimate.model, estimate.data
+    own = [name for name, each in model.parameters.items() if each.per_group]
+    shared = [name for name, each in model.parameters.items() if not each.per_group and each.fixed is None]
+    noises = (estimate.quantities[f"process_sd.{name}"] for name in model.states)
+    groups = len(data.labels)
+    times = np.count_nonzero(~data.clock._take(data.seen)._repeats()) / groups
+    if (
+        own
+        and (shared := [*shared, *model.curves])
+        and groups >= max(_MANY_GROUPS, _GROUPS_PER_TIME * times)
+        and any(each.value > 0 and each.se < _CLEAR_NOISE for each in noises)
+    ):
+        yield (
+            f"Each of {groups:,} groups has its own {', '.join(own)}, from only about {times:.0f} times. That biases "
+            f"what they share ({', '.join(shared)}), usually towards a faster return to equilibrium, and more groups "
+            "only narrow the intervals around the wrong value. Use longer series, or explain the groups' differences "
+            "by a covariate."
+        )
 
 
 def _few_values(estimate: SystemEstimate) -> Iterator[str]:

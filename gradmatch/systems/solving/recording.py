@@ -11,6 +11,7 @@ from gradmatch.systems.problem.equations import Equations
 from gradmatch.systems.problem.grids import SUBSTEPS, read_nodes
 from gradmatch.systems.problem.parts import column_unit, noise_unit, standardised_residuals
 from gradmatch.systems.search.first_guess import FirstGuess
+from gradmatch.systems.search.heterogeneity import unlike_groups
 from gradmatch.systems.search.latest_states import present_states
 from gradmatch.systems.search.matching import Match
 from gradmatch.systems.search.misfit import misfit_warnings
@@ -92,7 +93,7 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         misfit=tuple(misfit_warnings(mode)),
         seed=seed,
         present=present_states(equations, posterior, widening),
-        warnings=(*found.warnings, *too_coarse(mode)),
+        warnings=(*found.warnings, *too_coarse(mode), *unlike_groups(mode)),
         notes=(note,) * bool(highest > posterior.log_likelihood + _NOTICED),
         profiles=profiles,
         rivals=tuple(
