@@ -102,11 +102,9 @@ def _warnings(fit: RateEstimate, changes: Callable[[RateEstimate, RateEstimate],
 
 def _changes(fit: RateEstimate, without: RateEstimate) -> str:
     density = np.array([float(f"{x:.2g}") for x in scoring_densities(without._predictors[:, -1])])
-    pairs = {"the delay": (fit.delay, without.delay)} if fit.delay_profile else {}
+    before, after = ({"the delay": each.delay} if fit.delay_profile else {} for each in (fit, without))
     for old, new in zip(fit.curves, without.curves, strict=True):
         x = density[np.argmax(np.abs(new._values(density) - old._values(density)))]
-        pairs[f"the {old.name} rate at a density of {figure(float(x))}"] = (
-            float(old._values(x)),
-            float(new._values(x)),
-        )
-    return describe_changes(*({name: pair[k] for name, pair in pairs.items()} for k in (0, 1)))
+        name = f"the {old.name} rate at a density of {figure(float(x))}"
+        before[name], after[name] = float(old._values(x)), float(new._values(x))
+    return describe_changes(before, after)

@@ -73,7 +73,7 @@ class SimexSensitivity(Result):
     def _corrections(self) -> list[SimexCorrection]:
         return [fit.correction for fit in self.fits if isinstance(fit.correction, SimexCorrection)]
 
-    def table(self) -> Any:
+    def table(self) -> pd.DataFrame:
         """For each assumed error, how far each curve moves, as a share of the plain curve."""
         rows = []
         for correction in self._corrections:
@@ -83,7 +83,7 @@ class SimexSensitivity(Result):
             rows.append(row)
         return pd.DataFrame(rows)
 
-    def curves(self) -> Any:
+    def curves(self) -> pd.DataFrame:
         """The corrected curves' tables, one after another."""
         tables = {c.sampling.describe(): fit.table() for c, fit in zip(self._corrections, self.fits, strict=True)}
         return pd.concat(tables, names=["assumed"]).reset_index("assumed").reset_index(drop=True)

@@ -46,9 +46,10 @@ class Assessment:
     def failure(self) -> str | None:
         """Why there is no such refinement, if there is none."""
         try:
-            return None if self.refined else "It could not be refined."
+            _ = self.refined
         except (FitError, InputError) as error:
             return str(error)
+        return None
 
     @cached_property
     def better_delay(self) -> float | None:

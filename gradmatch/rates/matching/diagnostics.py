@@ -120,12 +120,8 @@ def _about_the_curves(fit: RateEstimate) -> Iterator[str]:
             f"The model explains only {max(fit.r_squared, 0):.0%} of the variation in the gradient. {advice} "
             "changes may be mostly noise, or driven by something other than density."
         )
-    if (
-        fit.settings.criterion == "moran"
-        and not fit.refinement
-        and None in fit.settings.penalty
-        and fit.morans_i > 1e-6
-    ):
+    is_chosen_by_moran = fit.settings.criterion == "moran" and None in fit.settings.penalty and not fit.refinement
+    if is_chosen_by_moran and fit.morans_i > 1e-6:
         yield (
             f"No smoothness removes the residuals' spatial autocorrelation; this fit has the least (Moran's I "
             f"{fit.morans_i:.3f}) and may be too rough. Prefer the GCV criterion here."

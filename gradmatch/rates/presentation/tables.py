@@ -18,7 +18,7 @@ from gradmatch.rates.records.curve import table_densities
 from gradmatch.rates.records.estimate import RateEstimate
 
 
-def residual_table(fit: RateEstimate) -> Any:
+def residual_table(fit: RateEstimate) -> pd.DataFrame:
     columns = {"time": fit.counts.time[fit._rows.index], "count": fit._predictors[:, -1]}
     if fit.delay:
         columns["delayed_count"] = fit._predictors[:, 0]
@@ -29,20 +29,20 @@ def residual_table(fit: RateEstimate) -> Any:
     return _dated(pd.DataFrame(columns), fit.counts)
 
 
-def _dated(table: Any, counts: Counts) -> Any:
+def _dated(table: pd.DataFrame, counts: Counts) -> pd.DataFrame:
     """With a last column of dates, if the times were dates."""
     if counts.start_date is None or "date" in table:
         return table
     return table.assign(date=time_index(counts, table["time"].to_numpy()))
 
 
-def autocorrelation(fit: RateEstimate, lags: int) -> Any:
+def autocorrelation(fit: RateEstimate, lags: int) -> pd.Series:
     lags = whole_number(lags, "lags", at_least=1, at_most=10_000)
     index = pd.Index(lag_step(fit.counts) * np.arange(1, lags + 1), name="lag")
     return pd.Series(fit._autocorrelation(lags), index, name="autocorrelation")
 
 
-def rate_table(fit: RateEstimate, x: ArrayLike | None = None) -> Any:
+def rate_table(fit: RateEstimate, x: ArrayLike | None = None) -> pd.DataFrame:
     density = table_densities(fit.curves, x)
     columns: dict[str, Any] = {"density": density}
     columns |= {curve.name: curve._values(density) for curve in fit.curves}
@@ -69,7 +69,7 @@ def effect_bands(assessment: Assessment, name: str, z: ArrayLike | None = None, 
     return pd.DataFrame({"value": at, "effect": estimate, "lower": lower, "upper": upper})
 
 
-def _rates_with_bands(assessment: Assessment) -> Any:
+def _rates_with_bands(assessment: Assessment) -> pd.DataFrame:
     rates = rate_table(assessment.fit)
     return rates if assessment.failure else rates.join(band_table(assessment).filter(regex="_(lower|upper)$"))
 
@@ -100,7 +100,7 @@ def main_figures(assessment: Assessment, summary: Summary) -> dict[str, Any]:
     )
 
 
-def _effect_table(assessment: Assessment, name: str) -> Any:
+def _effect_table(assessment: Assessment, name: str) -> pd.DataFrame:
     effect = assessment.fit.effects[name]
     z = np.linspace(*effect.observed_range, 101)
     return pd.DataFrame({"value": z, "effect": effect(z)}) if assessment.failure else effect_bands(assessment, name)

@@ -69,7 +69,7 @@ class SimexCorrection:
             f"{'not shrunk; ' * (not self.shrink)}seed {self.seed}"
         )
 
-    def table(self, x: ArrayLike | None = None) -> Any:
+    def table(self, x: ArrayLike | None = None) -> pd.DataFrame:
         """Each curve at each dose, and the Monte Carlo standard error of the corrected one, at dose 0.
 
         Parameters

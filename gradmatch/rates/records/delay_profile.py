@@ -1,7 +1,6 @@
 """The record of a search for the delay."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -36,9 +35,6 @@ class DelayProfile(Record):
 
     def __post_init__(self) -> None:
         freeze_fields(self, "delays", "unexplained")
-        self.__dict__.update(
-            interval=tuple(self.interval), rivals=tuple(map(tuple, self.rivals)), warnings=tuple(self.warnings)
-        )
 
     def __repr__(self) -> str:
         return f"<DelayProfile: {self.describe()}>"
@@ -53,6 +49,6 @@ class DelayProfile(Record):
             found = f"held at {self.delay:.4g}, the end of {search}; the counts point beyond it ({interval})"
         return found + f"; rivals, with their log-likelihoods beside it: {rivals}" * bool(rivals)
 
-    def table(self) -> Any:
+    def table(self) -> pd.DataFrame:
         """The profile as a pandas DataFrame."""
         return pd.DataFrame({"delay": self.delays, "unexplained": self.unexplained})

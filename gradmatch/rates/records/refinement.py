@@ -83,8 +83,6 @@ class Refinement:
 
     def __post_init__(self) -> None:
         freeze_fields(self, "size", "size_se", "_root", *["slip_probability"] * (self.slip_probability is not None))
-        variance = self.sampling_variance and tuple(self.sampling_variance)
-        self.__dict__.update(process_noise=tuple(self.process_noise), sampling_variance=variance)
 
     def __repr__(self) -> str:
         return f"<Refinement: {self.describe()}>"

@@ -77,11 +77,12 @@ def add_doses(
     sizes = np.bincount(group).astype(float)
     sums = np.zeros((len(sizes), doses, len(model.rotation)))
     first_dose = model.program.solve(moments, penalties).coefficients if anew else fit._coefficients
-    sums[:, : doses if has_no_error(fit, aligned) else 1] = sizes[:, None, None] * first_dose
+    is_exact = has_no_error(fit, aligned)
+    sums[:, : doses if is_exact else 1] = sizes[:, None, None] * first_dose
     random, start = generator(seed), None
     batch = max(1, _VALUES_AT_ONCE // len(counts))
     with stage("Refitting with added error", refits) as advance:
-        for first in () if has_no_error(fit, aligned) else range(0, refits, batch):
+        for first in () if is_exact else range(0, refits, batch):
             members = group[first : first + batch]
             sample = np.broadcast_to(counts, (len(members), len(counts)))
             for dose in range(1, doses):

@@ -44,7 +44,10 @@ def extrapolate(doses: Doses, extrapolant: str) -> RateEstimate:
     total, refits = doses.sums.sum(axis=0), doses.sizes.sum()
     means, moved = total / refits, fit
     spread = np.zeros((len(doses.sizes), len(model.rotation)))
+    at_limit = False
     if not has_no_error(fit, doses.sampling):
+        bends = (extrapolants.bend(means[:, s], moments.gram[s, s]) for s in model.slices)
+        at_limit = extrapolant == "rational" and max(bends) > 0.999 * extrapolants.MAX_BEND
         df = [float(first.df_by_coefficient[part].sum()) for part in model.slices]
         moved = fit._with_splines(model.splines(solve_reported(model, *estimate(means))), df, fit._penalties.tolist())
         others = (total - doses.sums) / (refits - doses.sizes)[:, None, None]
@@ -67,13 +70,6 @@ def extrapolate(doses: Doses, extrapolant: str) -> RateEstimate:
         tuple(curve._spline.coefficients for curve in fit.curves),
     )
     corrected = replace(moved, correction=correction)
-    at_limit = (
-        extrapolant == "rational"
-        and not has_no_error(fit, doses.sampling)
-        and any(
-            extrapolants.bend(means[:, s], moments.gram[s, s]) > 0.999 * extrapolants.MAX_BEND for s in model.slices
-        )
-    )
     return replace(corrected, warnings=(*fit.warnings, *_warnings(corrected, correction, at_limit)))
 
 

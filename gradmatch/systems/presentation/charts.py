@@ -114,10 +114,8 @@ def _curve(estimate: SystemEstimate, name: str, true: Any) -> Chart:
     layers += [Layer("dashed", x, true(x), label="true", colour=RED)] if true else []
     arguments = estimate.equations.arguments(grid, estimate.states, estimate.unknowns)[name]
     layers.append(Layer("rug", arguments[:: estimate.substeps], colour=BLACK))
-    caption, limits = (
-        "Ticks show where the fitted states put the curve's argument, once in each sampling interval.",
-        None,
-    )
+    caption = "Ticks show where the fitted states put the curve's argument, once in each sampling interval."
+    limits = None
     if evidence := _evidence(estimate, name):
         state, (at, implied) = evidence
         layers.insert(0, Layer("points", at, implied, label=f"changes in {state}"[:30], colour=GREY))
@@ -168,15 +166,12 @@ def _series(estimate: SystemEstimate, name: str, group: int, runs: dict[int, Flo
     fitted, caption, top = values(estimate.sizes[nodes].T), "", -np.inf
     state = model.observations[name].measures if name in model.observations else name
     if state and estimate.method == "joint":
-        k, ends = equations.index[state], []
-        for side in (-1, 1):
-            sizes, shift = (
-                estimate.sizes[nodes].T.copy(),
-                side * quantile(estimate, 0.95) * estimate.state_sd[nodes, k],
-            )
+        k, sizes, ends = equations.index[state], estimate.sizes[nodes].T, []
+        reach = quantile(estimate, 0.95) * estimate.state_sd[nodes, k]
+        for shift in (-reach, reach):
             with np.errstate(over="ignore"):
                 sizes[k] = equations.natural(state, estimate.states[nodes, k] + shift) * (not data.absent[group, k])
-            ends.append(values(sizes))
+            ends.append(values(sizes.copy()))
         top = np.nanmax(ends) if np.isfinite(ends).any() else top
         layers.append(Layer("band", axis, lower=ends[0], upper=ends[1], label="95% band", colour=BLUE))
     layers.append(
@@ -197,11 +192,9 @@ def _series(estimate: SystemEstimate, name: str, group: int, runs: dict[int, Flo
     shown = fitted if observed is None else np.append(fitted, observed)
     low, high, logged = np.nanmin(shown), np.nanmax(shown), _is_wide(shown)
     # A run that strays, or the band of a state that the data leave open, must not flatten the rest.
-    limits = (
-        (low / 2, high * 2)
-        if logged
-        else (low - 0.15 * (high - low), np.clip(top, high, 2 * high - low) + 0.1 * (high - low))
-    )
+    limits = low - 0.15 * (high - low), np.clip(top, high, 2 * high - low) + 0.1 * (high - low)
+    if logged:
+        limits = low / 2, high * 2
     title = name + " (not observed alone)" * (observed is None) + f": {data.labels[group]}" * (len(data.labels) > 1)
     log_x, limited = _is_log_spaced(sampled[rows]), limits if high > low else None
     return Chart(title, label, name, layers, caption=caption, wide=True, log_x=log_x, log_y=logged, y_limits=limited)
@@ -238,11 +231,8 @@ def _phase_plane(estimate: SystemEstimate, across: str, up: str) -> Chart:
             caption += " That holds once it has been there for as long as the delay." * bool(
                 estimate.field().longest_lag
             )
-        found = [
-            each
-            for each in find_equilibria(estimate, 0)
-            if (np.clip(each.states[pair], low, high) == each.states[pair]).all()
-        ]
+        found = find_equilibria(estimate, 0)
+        found = [each for each in found if ((low <= each.states[pair]) & (each.states[pair] <= high)).all()]
         for kind, stability in (("dots", "stable"), ("crosses", "unstable"), ("crosses", "neutral")):
             if places := [each.states[pair] for each in found if each.stability == stability]:
                 layers.append(Layer(kind, *np.transpose(places), label=stability, colour=BLACK))  # type: ignore[arg-type]

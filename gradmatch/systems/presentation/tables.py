@@ -82,9 +82,8 @@ def summary(estimate: SystemEstimate) -> Summary:
     table = table[~table["parameter"].isin(list(given)) & ~(first_states & (first_states.sum() > _MOST_FIRST_STATES))]
     if joint:
         facts.append(("Log-likelihood", f"{estimate.loglik:.2f}"))
-        facts.append(
-            ("AIC", f"{2 * (estimate.n_params - estimate.loglik):.2f}, with {estimate.n_params:.3g} parameters")
-        )
+        aic = 2 * (estimate.n_params - estimate.loglik)
+        facts.append(("AIC", f"{aic:.2f}, with {estimate.n_params:.3g} parameters"))
         profiled = "".join(f", or for {name} from its profile" for name in estimate.profiles)
         notes.append(
             f"Rates are per {data.clock.rate_unit}. Intervals are 95%, from the curvature of the likelihood{profiled}."
