@@ -8,7 +8,6 @@ A model with a compiled climb of its own needs only `curvature`, whose `metric` 
 `is_maximum` checks it. A restricted likelihood is one more `Surface`.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -115,8 +114,7 @@ class Search:
         if room.size:
             rules.insert(0, {"type": "ineq", "fun": lambda u: room + edges @ u, "jac": lambda _: edges})
         options: Any = {"ftol": tolerance, "maxiter": iterations} if rules else {"gtol": 1e-4}
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with np.errstate(all="ignore"):
             return minimize(
                 lambda u: tuple(-part for part in goal(u)),
                 np.zeros(self._axes.shape[1]) if first is None else first,

@@ -12,6 +12,7 @@ from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
+from gradmatch.data.detection import are_whole, detection_limit
 from gradmatch.data.grids import MOST_STEPS_PER_COUNT, check_grid
 
 NORMAL_95 = np.array([0, -1.96, 1.96])  # a centre and its 95% limits, in standard deviations
@@ -94,11 +95,6 @@ def check_step(fitted: float | None, step: float, model: str) -> None:
         raise InputError(f"{model} was fitted in steps of {fitted:.4g}, and these counts need steps of {step:.4g}.")
 
 
-def are_whole(values: Floats) -> bool:
-    """To within the rounding of arithmetic. A tiny density is not a whole zero."""
-    return not (np.abs(values - np.round(values)) > 1e-6 * np.minimum(np.abs(values), 1)).any()
-
-
 @dataclass(frozen=True)
 class Resolution:
     """What a count stands for: every size that is `rounded` to it; if zero, every size below a `limit`; or itself."""
@@ -108,14 +104,13 @@ class Resolution:
 
     @classmethod
     def of(cls, counts: Counts, limit: float | None = None) -> Self:
-        """Densities that are all multiples of the smallest were rounded to it. Otherwise it is the best limit known."""
-        positive = counts.count[counts.count > 0]
+        """Whole counts were rounded, unless a `limit` is given. Zeros among densities get the limit that they suggest."""
         if limit is not None:
             check_limit(counts, limit := number(limit, "detection_limit", above=0))
         elif are_whole(counts.count):
             return cls(rounded=True)
         elif (counts.count == 0).any():
-            limit = float(positive.min()) / (2 if are_whole(positive / positive.min()) else 1)
+            limit = detection_limit(counts.count)
         return cls(limit=limit)
 
     def limits(self, count: Floats) -> Floats:
@@ -124,6 +119,10 @@ class Resolution:
         if not (self.rounded or self.limit):
             return np.array([count, count])
         return np.where(count == 0, [[-np.inf], [self.limit or half]], [count - half, count + half])
+
+    def recorded(self, sizes: Floats) -> Floats:
+        """The count that each size would give."""
+        return np.round(sizes) if self.rounded else sizes * (sizes >= (self.limit or 0))
 
     @staticmethod
     def score(lower: Floats, upper: Floats, mean: Floats, sd: Floats) -> Floats:

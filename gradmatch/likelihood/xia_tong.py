@@ -91,7 +91,7 @@ class _Map:
         self.x[: self.first] = np.interp(range(self.first), places[counts.observed], counts.count[counts.observed])
         self.x[self.places] = counts.count[self.rows]
         self.x /= self.unit
-        self.limits = resolution.limits(counts.count[self.rows])
+        self.resolution, self.limits = resolution, resolution.limits(counts.count[self.rows])
 
     def errors(self, point: Floats, horizon: int) -> Floats:
         """Of the predictions 1 to `horizon` steps ahead, from every starting time."""
@@ -174,10 +174,8 @@ class _Map:
             return np.column_stack([self.log_params(logged(points))[:, 0], points[:, 1:]])
 
         lower, upper = np.sort([straight(_LOWEST), straight(_HIGHEST)], axis=0)
-        surface, start = (
-            Surface.by_differences(lambda each: self.logliks(logged(each)), lower, upper),
-            straight(estimate),
-        )
+        surface = Surface.by_differences(lambda each: self.logliks(logged(each)), lower, upper)
+        start = straight(estimate)
         with np.errstate(all="ignore"):
             axes = curvature(surface, start).axes()
             ends = logged(regression_extremes(surface, targets, [start], axes, len(self.rows), level))
@@ -196,23 +194,24 @@ class XiaTongFit(ProfiledFit, Forecaster):
         resolution = Resolution(self.settings.get("rounded", False), self.settings.get("detection_limit"))
         return _Map(counts, self.settings["delay"], resolution)
 
+    @cached_property
+    def _series(self) -> _Map:
+        return self._map(self.counts)
+
     def _profile_limits(self, level: float) -> Limits:
-        series = self._map(self.counts)
-        return series.profile_limits(series.point(self._params), level)
+        return self._series.profile_limits(self._series.point(self._params), level)
 
     @cached_property
     def _refits(self) -> Floats:
-        series = self._map(self.counts)
-        estimate, random = series.point(self._params), generator(0)
-        return np.array([series.refitted(estimate, self.settings["horizon"], random) for _ in range(_REFITS)])
+        estimate, random = self._series.point(self._params), generator(0)
+        return np.array([self._series.refitted(estimate, self.settings["horizon"], random) for _ in range(_REFITS)])
 
     def _forecast_origin(self) -> Origin:
-        return Origin({self.counts.name: self.counts}, self._map(self.counts).step, warnings=self.warnings)
+        return Origin({self.counts.name: self.counts}, self._series.step, warnings=self.warnings)
 
     def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> SamplePaths:
-        sizes = self._map(self.counts).continued(random.choice(self._refits, paths), future, random)
-        seen = sizes * (sizes >= (self.settings.get("detection_limit") or 0))
-        return SamplePaths(sizes, np.round(sizes) if self.settings.get("rounded") else seen)
+        sizes = self._series.continued(random.choice(self._refits, paths), future, random)
+        return SamplePaths(sizes, self._series.resolution.recorded(sizes))
 
     def _score(self, counts: Counts, after: float) -> tuple[float, float]:
         series = self._map(counts)
@@ -278,10 +277,8 @@ def xia_tong_fit(counts: Counts, delay: float, horizon: int, resolution: Resolut
     notes = [f"L is {series.lag} steps of {series.step:.4g}.", *resolution.notes(counts.count[series.rows])]
     if horizon > 1:
         notes.append(f"The estimates are APE(<={horizon}), not maximum likelihood, so there are no intervals.")
-    (centre, sd), scored = (
-        series.predictions(point),
-        {"rounded": resolution.rounded, "detection_limit": resolution.limit},
-    )
+    centre, sd = series.predictions(point)
+    scored = {"rounded": resolution.rounded, "detection_limit": resolution.limit}
     return XiaTongFit(
         name="Xia-Tong map",
         counts=counts,

@@ -336,6 +336,6 @@ def test_a_long_spell_below_the_limit_is_integrated_exactly_on_a_small_grid(monk
     steps, grids, cross = 200, [], likelihood.cross
     monkeypatch.setattr(likelihood, "cross", lambda *given: grids.append(len(given[6])) or cross(*given))
     walk = likelihood.Series(np.zeros(steps + 1), np.arange(steps + 1) > 0, np.zeros(steps + 1), np.inf, 0.0)
-    found = likelihood.Likelihood(walk, CONSTANT, 0).evaluate(np.array([0.0, np.log(2.5)]))[0].sum()
+    found = likelihood.RickerLikelihood(walk, CONSTANT, 0).evaluate(np.array([0.0, np.log(2.5)]))[0].sum()
     assert found == pytest.approx(stats.binom.logpmf(steps, 2 * steps, 0.5), abs=1e-5)
     assert sum(grids) < 600  # against thousands, if panels are short throughout or the grid has to be widened

@@ -62,10 +62,8 @@ def sample_paths(
             managed = partial(future.managed, row=row, duration=series.step, part=part, parts=jumps)
             process = advance(series.step, managed if is_managed else None)
         logs = process.mean + state[:, 0] + np.sqrt(process.error_variance) * random.normal(size=paths)
-        sizes[:, row], seen = _size(process.mean + state[:, 0], series), _size(logs, series)
-        counts[:, row] = (
-            np.round(seen) if series.resolution.rounded else seen * (seen >= (series.resolution.limit or 0))
-        )
+        sizes[:, row] = _size(process.mean + state[:, 0], series)
+        counts[:, row] = series.resolution.recorded(_size(logs, series))
         if series.resolution.rounded:
             # The model was fitted as a prediction from the rounded counts, so the state must learn from those too.
             gain = covariance[:, 0] / (covariance[:, 0, 0] + process.error_variance)[:, None]

@@ -14,6 +14,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.seeds import generator
+from gradmatch.inference.draws import covariance_root, ensemble_sample
 from gradmatch.inference.maximising import IMPOSSIBLE, Batched, Surface, curvature, maximise
 from gradmatch.inference.profiling import Region, student_drop
 from gradmatch.likelihood.arma.models import Arma, Model
@@ -26,7 +27,6 @@ _WALKERS, _WARM_UP, _KEPT = 200, 15, 30
 _LONG_SERIES, _FEWEST_WALKERS = 500, 40
 _SCALE_RANGE = 10.0  # of the log scale either side of its estimate: a factor of 22,000
 _NEGLIGIBLE = 10.0  # a drop in log-likelihood, beyond that of the dimension, at which a start is given up
-_PROPOSAL_DF = 5  # tails heavy enough for the proposal to reach wherever the posterior does
 
 
 @dataclass(frozen=True)
@@ -71,16 +71,20 @@ class Restricted:
         heights, random, size = self._loglik(self._starts), generator(0), len(self.estimate)
         floor = heights.max() - _NEGLIGIBLE - size
         walkers = max(_FEWEST_WALKERS, min(_WALKERS, _WALKERS * _LONG_SERIES // len(self.series.count) // 2 * 2))
-        starts = random.choice(self._starts[heights > floor], walkers)
-        spread = starts + random.normal(size=starts.shape) @ curvature(self._surface, self._starts[0]).axes().T
-        spread = np.clip(spread, self._surface.lower, self._surface.upper)
+        starts, surface = random.choice(self._starts[heights > floor], walkers), self._surface
+        axes = curvature(surface, self._starts[0]).axes()
+        spread = surface.clip(starts + random.normal(size=starts.shape) @ axes.T)
         starts = np.where((self._loglik(spread) > floor)[:, None], spread, (9 * starts + spread) / 10)
         flatten, restore = (np.positive, np.positive) if isinstance(self.model, Arma) else (np.arcsin, np.sin)
-        box = _shaped(flatten, np.array([self._surface.lower, self._surface.upper]))
-        flat, heights = _ensemble_sample(
-            lambda each: self._loglik(_shaped(restore, each)), _shaped(flatten, starts), box, random
+        lower, upper = _shaped(flatten, np.array([surface.lower, surface.upper]))
+
+        def density(points: Floats) -> Floats:
+            return self._loglik(_shaped(restore, points))
+
+        flat, heights = ensemble_sample(
+            density, _shaped(flatten, starts), _WARM_UP + _KEPT, random, bounds=(lower, upper)
         )
-        return np.clip(_shaped(restore, flat), self._surface.lower, self._surface.upper), heights
+        return surface.clip(_shaped(restore, flat[_WARM_UP:].reshape(-1, size))), heights[_WARM_UP:].ravel()
 
     @cached_property
     def draws(self) -> Floats:
@@ -89,7 +93,7 @@ class Restricted:
 
     def limits(self, level: float) -> dict[str, tuple[float, float]]:
         (sample, heights), surface = self._sample, self._surface
-        axes, drop, inflation = _root_covariance(sample), normal_quantile(level) ** 2 / 2, 1.0
+        axes, drop, inflation = covariance_root(sample), normal_quantile(level) ** 2 / 2, 1.0
         if isinstance(self.model, Arma) and (lags := self.model.p + self.model.q):
             # Like those of a regression, the coefficients cost degrees of freedom, which restricting does not return.
             spare = len(self.series.count) - 1 - lags
@@ -108,38 +112,3 @@ class Restricted:
 
 def _shaped(function: Batched, points: Floats) -> Floats:
     return np.column_stack([points[:, :2], function(points[:, 2:])])
-
-
-def _root_covariance(points: Floats) -> Floats:
-    return np.linalg.cholesky(np.cov(points.T) + 1e-14 * np.eye(points.shape[1])).astype(float)
-
-
-def _ensemble_sample(
-    density: Batched, walkers: Floats, box: Floats, random: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Metropolis draws and their log densities. Each half of the walkers moves by what the other half shows.
-
-    Moves alternate between a draw from a t distribution fitted to the others, which mixes fast where the posterior
-    is nearly normal, and the difference of two others (ter Braak 2006), which follows ridges and jumps between modes.
-    """
-    heights, (count, size), kept = density(walkers), walkers.shape, []
-    halves = np.split(np.arange(count), 2)
-    for sweep in range(_WARM_UP + _KEPT):
-        for own, rest in (halves, halves[::-1]):
-            others, correction = walkers[rest], 0.0
-            if sweep % 2:
-                centre, root = others.mean(axis=0), _root_covariance(others)
-                new = random.normal(size=others.shape) / random.gamma(_PROPOSAL_DF / 2, 2, (len(own), 1)) ** 0.5
-                old = np.linalg.solve(root, (walkers[own] - centre).T).T / _PROPOSAL_DF**0.5
-                proposed = centre + _PROPOSAL_DF**0.5 * new @ root.T
-                correction = (_PROPOSAL_DF + size) / 2 * np.log((1 + (new**2).sum(1)) / (1 + (old**2).sum(1)))
-            else:
-                stride = random.choice([0.2, 1.7 / size**0.5, 1.0], (len(own), 1), p=[0.3, 0.6, 0.1])
-                proposed = walkers[own] + stride * (random.permutation(others) - random.permutation(others))
-            allowed = np.clip(proposed, box[0], box[1])
-            found = np.where((allowed == proposed).all(axis=1), density(allowed), -np.inf)
-            moves = found - heights[own] + correction > -random.exponential(size=len(own))
-            walkers[own[moves]], heights[own[moves]] = proposed[moves], found[moves]
-        kept.append((walkers.copy(), heights.copy()))
-    points, densities = zip(*kept[_WARM_UP:], strict=True)
-    return np.vstack(points), np.concatenate(densities)

@@ -1,8 +1,7 @@
 """The one-sided test of density dependence: gamma = 0 against gamma < 0."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
 from gradmatch.likelihood.ricker.growth import CONSTANT
-from gradmatch.likelihood.ricker.likelihood import RickerLikelihood, RickerMaximum
+from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
 from gradmatch.likelihood.ricker.maxima import maxima
 
 
@@ -43,6 +42,7 @@ class DensityTest(Result):
     """
 
     _kind, _saved_name = "DensityTest", "density_test.json"
+    _added_later = ("_wild", "_p_without_wild")
 
     signed_root: float
     simulated: Floats
@@ -80,24 +80,20 @@ class DensityTest(Result):
         failed = int(np.isnan(self.simulated).sum())
         if not self.simulated.size:
             return (*self._wild, "The chi-squared p-value can be far too small. Use the bootstrap.")
-        return self._wild + (f"{failed} of {len(self.simulated)} bootstrap fits failed and are left out.",) * bool(
-            failed
-        )
+        left_out = f"{failed} of {len(self.simulated)} bootstrap fits failed and are left out."
+        return (*self._wild, left_out) if failed else self._wild
 
     def summary(self) -> Summary:
         """Both p-values."""
         least = " (the least that it can be)" * bool(self.p_bootstrap <= 1 / (1 + np.isfinite(self.simulated).sum()))
+        side = "below" if self.signed_root < 0 else "above"
         facts = [
-            (
-                "Likelihood ratio",
-                f"{self.statistic:.2f}, with gamma {'below' if self.signed_root < 0 else 'above'} zero",
-            ),
+            ("Likelihood ratio", f"{self.statistic:.2f}, with gamma {side} zero"),
             ("p, chi-squared", f"{self.p_chi_squared:.3g}"),
         ]
         if self.simulated.size:
-            facts.append(
-                ("p, bootstrap", f"{self.p_bootstrap:.3g}{least}; {len(self.simulated):,} series, seed {self.seed}")
-            )
+            made = f"{len(self.simulated):,} series, seed {self.seed}"
+            facts.append(("p, bootstrap", f"{self.p_bootstrap:.3g}{least}; {made}"))
         note = "Trust the bootstrap. Sampling error, which this model lacks, also looks like density dependence."
         return Summary.build("Test of density dependence", facts, warnings=self.warnings, notes=[note])
 
@@ -121,24 +117,14 @@ class DensityTest(Result):
     def _tables(self) -> dict[str, Any]:
         return {"density_test": pd.DataFrame({"signed_root": self.simulated})} if self.simulated.size else {}
 
-    def _to_record(self) -> dict[str, Any]:
-        return {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
 
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        wild = tuple(record.get("wild", ()))
-        chi_squared, bootstrap = record.get("p_without_wild", (0.0, 0.0))
-        found = float(record["signed_root"]), record["simulated"], record["seed"], record["version"]
-        return cls(*found, wild, (chi_squared, bootstrap))
-
-
-def signed_root(full: RickerLikelihood) -> tuple[float, RickerMaximum]:
-    """The statistic, and the fit without density dependence."""
-    null = replace(full, growth=CONSTANT).maximise()
-    top = maxima(full, np.insert(null.point, 1, 0.0))[0]
+def signed_root(full: RickerLikelihood) -> tuple[float, Floats]:
+    """The statistic, and the estimate without density dependence."""
+    null = maxima(replace(full, growth=CONSTANT)).top
+    top = maxima(full, np.insert(null.point, 1, 0.0)).top
     if not (null.converged and top.converged):
         raise FitError("A fit behind the test of density dependence did not converge.")
-    return float(np.sign(top.point[1]) * np.sqrt(2 * max(top.loglik - null.loglik, 0))), null
+    return float(np.sign(top.point[1]) * np.sqrt(2 * max(top.loglik - null.loglik, 0))), null.point
 
 
 @single_threaded
@@ -147,7 +133,7 @@ def run_test(full: RickerLikelihood, replicates: int, seed: int | None, workers:
     observed, null = signed_root(full)
 
     def replicate(k: int) -> float:
-        series = replace(full, growth=CONSTANT).simulated(null.point, generator(seed, k)).series
+        series = replace(full, growth=CONSTANT).simulated(null, generator(seed, k)).series
         # The statistic does not depend on the unit of size, and a long drift would overflow this one.
         top = np.nanmax(series.z)
         advance(1)

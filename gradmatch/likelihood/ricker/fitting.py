@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import say_once, stage
@@ -18,8 +17,8 @@ from gradmatch.data.reading import one_series
 from gradmatch.likelihood.numerics import duration, later_than
 from gradmatch.likelihood.result import with_wild_counts
 from gradmatch.likelihood.ricker.growth import Growth
-from gradmatch.likelihood.ricker.likelihood import RickerLikelihood, RickerMaximum
-from gradmatch.likelihood.ricker.maxima import maxima
+from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
+from gradmatch.likelihood.ricker.maxima import Maxima, maxima
 from gradmatch.likelihood.ricker.result import RickerFit, count_logliks
 from gradmatch.likelihood.ricker.setting import GAPS, ZEROS, interpolated, series_of, without_zeros
 from gradmatch.likelihood.ricker.steps import Assigned, assign
@@ -100,15 +99,13 @@ def ricker_fit(data: Counts, shape: Growth, harmonics: int | str, settings: dict
     if (missed := np.maximum(np.diff(series.runs) - 2, 0).sum()) > _SLOW_STEPS:
         say_once(f"Integrating over {missed:,} missed steps, which can take minutes. A longer step would be quicker.")
     with stage("Fitting the model"):
-        likelihood, (top, *others), tests = _choose(RickerLikelihood(series, shape, orders[0]), orders)
-        covariance = likelihood.covariance(top)
+        found, tests = _choose(RickerLikelihood(series, shape, orders[0]), orders)
+        likelihood, top, covariance = found.likelihood, found.top, found.covariance
         rows, conditional, edge = count_logliks(likelihood, top.point, places - first)
     kept = later_than(data, settings["after"])[rows]
     estimates = [*top.point[:-1].tolist(), float(np.exp(top.point[-1]))]
     converged = top.converged and covariance is not None
-    warnings = _warnings(assigned, likelihood, settings, converged, edge)
-    if converged and covariance is not None:
-        warnings += _rivals(likelihood, top, others, covariance)
+    warnings = _warnings(assigned, likelihood, settings, converged, edge) + _rivals(found)
     if growth is None and estimates[1] > 0:
         warnings.append("gamma is positive: growth rises with density, so the fitted population is not regulated.")
     name = ("seasonal " if likelihood.order else "") + ("Ricker model" if growth is None else "growth model")
@@ -141,8 +138,7 @@ def _orders(harmonics: int | str, settings: Mapping[str, Any], spare: int) -> ra
     if least > resolved:
         raise InputError(
             f"A period of {settings['period']:g} is only {settings['period'] / settings['step']:.3g} steps, "
-            f"too few for "
-            f"{least} harmonics. Give it in the unit of the times, not in steps, or leave it out."
+            f"too few for {least} harmonics. Give it in the unit of the times, not in steps, or leave it out."
         )
     if 2 * least > spare:
         raise InputError(
@@ -151,35 +147,32 @@ def _orders(harmonics: int | str, settings: Mapping[str, Any], spare: int) -> ra
     return range(least, 1 + (min(resolved, _MAX_HARMONICS, max(spare // 4, least)) if automatic else least))
 
 
-def _choose(
-    likelihood: RickerLikelihood, orders: range
-) -> tuple[RickerLikelihood, list[RickerMaximum], list[tuple[int, float, float]]]:
-    tops, tests = maxima(likelihood), []
+def _choose(likelihood: RickerLikelihood, orders: range) -> tuple[Maxima, list[tuple[int, float, float]]]:
+    found, tests = maxima(likelihood), []
     for order in orders[1:]:
-        larger = replace(likelihood, order=order)
         try:
-            higher = maxima(larger, np.insert(tops[0].point, -1, [0.0, 0.0]))
+            larger = maxima(replace(likelihood, order=order), np.insert(found.top.point, -1, [0.0, 0.0]))
         except FitError:  # the dates cannot tell this harmonic from the others
             break
-        gain = max(2 * (higher[0].loglik - tops[0].loglik), 0.0)
+        gain = max(2 * (larger.top.loglik - found.top.loglik), 0.0)
         tests.append((order, gain, float(chdtrc(2, gain))))
         if tests[-1][2] >= 0.05:
             break
-        likelihood, tops = larger, higher
-    return likelihood, tops, tests
+        found = larger
+    return found, tests
 
 
-def _rivals(
-    likelihood: RickerLikelihood, top: RickerMaximum, others: list[RickerMaximum], covariance: Floats
-) -> list[str]:
+def _rivals(found: Maxima) -> list[str]:
     """A maximum that a 95% profile interval would hold, and that the curvature's interval leaves out."""
-    for other in sorted(others, key=lambda other: -other.loglik):
-        apart = (np.abs(other.point - top.point) / np.sqrt(np.diag(covariance)))[:-1]
+    if not (top := found.top).converged or found.covariance is None:
+        return []
+    for other in sorted(found.others, key=lambda other: -other.loglik):
+        apart = (np.abs(other.point - top.point) / np.sqrt(np.diag(found.covariance)))[:-1]
         if other.loglik > top.loglik - 1.92 and apart.max() > 1.96:
             k = int(np.argmax(apart > 1.96))
             return [
                 f"Another maximum fits almost as well ({top.loglik - other.loglik:.2f} lower in log-likelihood), with "
-                f"{likelihood.names[k]} = {other.point[k]:.3g}. The intervals span both. More counts that "
+                f"{found.likelihood.names[k]} = {other.point[k]:.3g}. The intervals span both. More counts that "
                 "are one step apart would tell the two apart."
             ]
     return []

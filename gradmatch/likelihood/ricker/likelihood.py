@@ -1,4 +1,4 @@
-"""The seasonal Ricker likelihood, and its maximum.
+"""The seasonal Ricker likelihood, and a start for its search.
 
     log X[t] = log X[t-1] + growth(X[t-1]) + season(date[t]) + noise
 
@@ -10,16 +10,16 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import least_squares, minimize
+from scipy.optimize import least_squares
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import FitError, InputError
+from gradmatch.inference.maximising import Surface
 from gradmatch.likelihood.numerics import harmonics, log_normal_between, log_normal_density
 from gradmatch.likelihood.ricker.gaps import cross, grid
 from gradmatch.likelihood.ricker.growth import Growth
 
 _EDGE = 1e-9  # the chance of a path in the grid's outermost panels, below which widening changes no printed digit
-_LEVEL = 0.02  # a slope per standard error, at which the maximum is only 0.0002 higher
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,6 @@ class Series:
         inside = np.zeros(len(self.z) + 1)
         np.add.at(inside, self.runs + 1, [1, -1])
         return (np.cumsum(inside)[:-1] > 0) & ~np.isnan(self.z)
-
-
-@dataclass(frozen=True)
-class RickerMaximum:
-    point: Floats
-    loglik: float  # of the log counts
-    converged: bool
-    axes: Floats  # roughly one standard error long
 
 
 @dataclass(frozen=True)
@@ -114,11 +106,18 @@ class RickerLikelihood:
         growth_slopes = influence[influence != 0] @ self.growth.slopes(
             np.exp(np.clip(places[influence != 0], -600, 600)), values
         )
-        return (
-            conditional,
-            np.hstack([growth_slopes, shift_slopes @ self.waves, sigma_slope + sigma_score.sum()]),
-            edge,
-        )
+        gradient = np.hstack([growth_slopes, shift_slopes @ self.waves, sigma_slope + sigma_score.sum()])
+        return conditional, gradient, edge
+
+    @property
+    def surface(self) -> Surface:
+        """The log-likelihood of the log counts."""
+
+        def total(point: Floats) -> tuple[float, Floats]:
+            conditional, gradient, _ = self.evaluate(point)
+            return float(np.fmax(conditional.sum(), -np.inf)), gradient
+
+        return Surface(total)
 
     def _cross(self, runs: Indices, means: Floats, values: Floats, shifts: Floats, sigma: float) -> Any:
         """Widen the grid until the paths that matter lie inside it."""
@@ -137,18 +136,8 @@ class RickerLikelihood:
             if made is None:
                 break
             nodes, weights = made
-            found = cross(
-                runs,
-                series.limits,
-                series.below,
-                means,
-                shifts,
-                sigma,
-                nodes,
-                weights,
-                self.mean(nodes, values),
-                series.limit,
-            )
+            onward = self.mean(nodes, values)
+            found = cross(runs, series.limits, series.below, means, shifts, sigma, nodes, weights, onward, series.limit)
             result = nodes, *found
             if found[-1] < _EDGE:
                 break
@@ -192,39 +181,6 @@ class RickerLikelihood:
         axes = np.pad(inverse * sigma, (0, 1))
         axes[-1, -1] = (2 * len(runs)) ** -0.5
         return np.append(point, np.log(sigma)), axes
-
-    def maximise(self, nested: Floats | None = None) -> RickerMaximum:
-        """Climb from the least-squares start, or from the point of a `nested` model if that is higher."""
-        with np.errstate(all="ignore"):
-            start, axes = self.start()
-            if nested is not None:
-                start = max(start, nested, key=lambda point: np.nan_to_num(self.evaluate(point)[0].sum(), nan=-np.inf))
-        return self.climb(start, axes)
-
-    def climb(self, start: Floats, axes: Floats) -> RickerMaximum:
-        """The maximum that lies uphill of a point."""
-
-        def cost(offset: Floats) -> tuple[float, Floats]:
-            conditional, gradient, _ = self.evaluate(start + axes @ offset)
-            proper = np.isfinite(conditional.sum()) and np.isfinite(gradient).all()
-            return (-conditional.sum(), -gradient @ axes) if proper else (1e12, 0 * offset)
-
-        with np.errstate(all="ignore"):
-            found = minimize(cost, np.zeros(len(start)), jac=True, method="BFGS", options={"gtol": 1e-4})
-        if found.fun >= 1e12:
-            raise FitError(
-                "The counts have no chance under the model's first estimates. Check the step and the largest counts."
-            )
-        return RickerMaximum(start + axes @ found.x, -found.fun, bool(np.abs(found.jac).max() < _LEVEL), axes)
-
-    def covariance(self, top: RickerMaximum) -> Floats | None:
-        """The inverse of the curvature, or None if this is no maximum."""
-        with np.errstate(all="ignore"):
-            slopes = [self.evaluate(top.point - h)[1] - self.evaluate(top.point + h)[1] for h in 0.01 * top.axes.T]
-        information = np.array(slopes) @ top.axes / 0.02
-        if not (np.isfinite(information).all() and np.linalg.eigvalsh(information + information.T)[0] > 1e-6):
-            return None
-        return top.axes @ np.linalg.inv((information + information.T) / 2) @ top.axes.T
 
     def simulated(self, point: Floats, random: np.random.Generator) -> Self:
         """The same model for a new series from the same first count, with the same gaps and detection limit."""

@@ -1,4 +1,4 @@
-"""Looking for the other maxima that gaps allow, and intervals that span them.
+"""The maximum, the other maxima that gaps allow, and intervals that span them.
 
 Across a gap, a population that returns slowly looks like one that overshoots and swings back, so the
 likelihood can have a maximum for each. The counts that are one step apart cheaply rule out most
@@ -7,16 +7,17 @@ strengths of regulation, and a climb starts from each of the rest.
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError, InputError
-from gradmatch.inference.maximising import Surface
+from gradmatch.inference.maximising import IMPOSSIBLE, Maximum, curvature, maximise
 from gradmatch.inference.profiling import ENDLESS, regression_extremes
-from gradmatch.likelihood.ricker.likelihood import RickerLikelihood, RickerMaximum
+from gradmatch.likelihood.ricker.growth import CONSTANT
+from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
 
 # Values of beta, from a slow return to chaos.
 _STRENGTHS = (0.3, 0.9, 1.5, 2.0, 2.5, 3.0)
@@ -24,42 +25,60 @@ _STRENGTHS = (0.3, 0.9, 1.5, 2.0, 2.5, 3.0)
 _RULED_OUT = 4.0
 # In standard errors: far coarser than the precision of a maximum, and too fine to leave its neighbourhood.
 _GRAIN = 1 / 32
+# In standard errors. Shorter differences would measure the quadrature's error, which changes with the grid.
+_CURVATURE_STEP = 0.01
+_FLAT = 5e-7  # a curvature at which a standard error is over a thousand times that of least squares
 
 
-def maxima(likelihood: RickerLikelihood, nested: Floats | None = None) -> list[RickerMaximum]:
-    """Where each climb ended, the highest first."""
-    ends = [likelihood.maximise(nested)]
-    with np.errstate(all="ignore"):
-        for start in _other_starts(likelihood, ends[0].point):
-            with suppress(FitError):
-                if likelihood.series.below.any():
-                    # Crashes far under the limit need a grid that takes seconds a pass, so a narrow one scouts first.
-                    start = replace(likelihood, widenings=(1,)).climb(start, ends[0].axes).point
-                    if likelihood.evaluate(start)[0].sum() < ends[0].loglik - _RULED_OUT:
-                        continue
-                ends.append(likelihood.climb(start, ends[0].axes))
-    best = max(ends, key=lambda end: end.loglik + 1e-3 * end.converged + 1e-5 * (end is ends[0]))
-    return [best, *(end for end in ends if end is not best)]
+@dataclass(frozen=True)
+class Maxima:
+    """Where each climb ended. `axes` are roughly one standard error long."""
+
+    likelihood: RickerLikelihood
+    top: Maximum
+    others: list[Maximum]
+    axes: Floats
+
+    @cached_property
+    def covariance(self) -> Floats | None:
+        """The inverse of the curvature at the top, or None if that is no maximum."""
+        found = curvature(self.likelihood.surface, self.top.point, self.axes, _CURVATURE_STEP)
+        return found.inverse(_FLAT) if found.valid and found.sizes[0] > _FLAT else None
+
+
+@np.errstate(all="ignore")
+def maxima(likelihood: RickerLikelihood, nested: Floats | None = None) -> Maxima:
+    """The first climb is from the least-squares start, or from the point of a `nested` model if that is higher."""
+    surface, (start, axes) = likelihood.surface, likelihood.start()
+    if nested is not None:
+        start = max(start, nested, key=lambda point: surface.evaluate(point)[0])
+    ends = [first := maximise(surface, start, axes)]
+    if first.loglik == IMPOSSIBLE:
+        raise FitError(
+            "The counts have no chance under the model's first estimates. Check the step and the largest counts."
+        )
+    for start in _other_starts(likelihood, first.point):
+        if likelihood.series.below.any():
+            # Crashes far under the limit need a grid that takes seconds a pass, so a narrow one scouts first.
+            start = maximise(replace(likelihood, widenings=(1,)).surface, start, axes).point
+            if surface.evaluate(start)[0] < first.loglik - _RULED_OUT:
+                continue
+        ends.append(maximise(surface, start, axes))
+    best = max(ends, key=lambda end: end.loglik + 1e-3 * end.converged + 1e-5 * (end is first))
+    return Maxima(likelihood, best, [end for end in ends if end is not best and end.loglik > IMPOSSIBLE], axes)
 
 
 def profile_limits(likelihood: RickerLikelihood, estimate: Floats, level: float) -> dict[str, tuple[float, float]]:
     """The interval of each parameter, stretched to hold the same interval corrected for the bias of a short series."""
     if likelihood.growth.function is not None:
         likelihood, estimate = _restarted(likelihood, estimate)
-
-    def evaluate(point: Floats) -> tuple[float, Floats]:
-        conditional, gradient, _ = likelihood.evaluate(point)
-        return conditional.sum(), gradient
-
-    top, *others = maxima(likelihood, estimate)
-    covariance, free = likelihood.covariance(top), np.full(len(estimate), np.inf)
-    axes: Any = top.axes if covariance is None else np.linalg.cholesky(covariance)
+    found = maxima(likelihood, estimate)
+    top, axes = found.top, found.axes if found.covariance is None else np.linalg.cholesky(found.covariance)
     starts = [top.point]
-    for other in others:  # those over a standard error from the rest
+    for other in found.others:  # those over a standard error from the rest
         if min(np.linalg.norm(np.linalg.solve(axes, other.point - start)) for start in starts) > 1:
             starts.append(other.point)
-    size = len(likelihood.series.runs)
-    ends = regression_extremes(Surface(evaluate, -free, free), lambda points: points, starts, axes, size, level)
+    ends = regression_extremes(likelihood.surface, lambda points: points, starts, axes, len(likelihood.series.runs), level)
     ends = np.array([np.diag(ends[0::2]), np.diag(ends[1::2])])
     is_endless = np.abs(ends - top.point) > 0.99 * ENDLESS * np.linalg.norm(axes, axis=1)
     ends = np.where(is_endless, [[-np.inf], [np.inf]], ends)
@@ -95,7 +114,7 @@ def _other_starts(likelihood: RickerLikelihood, found: Floats) -> Iterator[Float
     series, size = likelihood.series, len(likelihood.growth.start)
     runs = series.runs
     ends = runs[(runs[:, 1] - runs[:, 0] == 1) & ~series.below[runs[:, 1]], 1]
-    if len(ends) == len(runs):
+    if len(ends) == len(runs) or likelihood.growth is CONSTANT:  # no gap, or no regulation to hide in one
         return
 
     def spread(point: Floats) -> float:

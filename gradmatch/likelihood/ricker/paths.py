@@ -1,12 +1,12 @@
 """Sample paths of a Ricker population."""
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError
 from gradmatch.forecasting.future import Future, SamplePaths
-from gradmatch.likelihood.numerics import harmonics
+from gradmatch.inference.draws import draw_errors, normal_below
+from gradmatch.likelihood.numerics import Resolution, harmonics
 from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
 from gradmatch.likelihood.ricker.maxima import maxima, small_sample_bias
 
@@ -15,24 +15,18 @@ _OWN_GROWTH_DRAWS = 250
 _LARGEST_LOG = 600.0  # as in `RickerLikelihood.mean`
 
 
-def _normal_below(limit: Floats, random: np.random.Generator) -> Floats:
-    return ndtri_exp(log_ndtr(limit) - random.exponential(size=limit.shape))
-
-
 def _draw_points(likelihood: RickerLikelihood, estimate: Floats, size: int, random: np.random.Generator) -> Floats:
     """From the posterior of a regression, less its bias. gamma stays below zero, or paths explode."""
-    top = maxima(likelihood, estimate)[0]
-    if (covariance := likelihood.covariance(top)) is None:
+    found, scored, fitted = maxima(likelihood, estimate), len(likelihood.series.runs), len(estimate) - 1
+    if found.covariance is None:
         raise FitError("The fit did not reach a maximum, so its forecast has no limits. Use fewer parameters.")
-    centre = top.point - small_sample_bias(likelihood, top.point)
-    scored, fitted = len(likelihood.series.runs), len(estimate) - 1
-    inflation = np.sqrt(scored / random.chisquare(max(scored - fitted, 1), size))
-    root, normal = np.linalg.cholesky(covariance[:-1, :-1]), random.normal(size=(size, fitted))
+    centre = found.top.point - small_sample_bias(likelihood, found.top.point)
+    spare, (lower, upper) = max(scored - fitted, 1), np.tile([[-np.inf], [np.inf]], fitted)
     if likelihood.growth.function is None:
-        error = np.linalg.norm(root[1])
-        along = root[1] / error
-        normal += np.outer(_normal_below(-centre[1] / (error * inflation), random) - normal @ along, along)
-    return centre + np.column_stack([normal @ root.T * inflation[:, None], np.log(inflation)])
+        upper[1] = -centre[1]
+    root = np.linalg.cholesky(found.covariance[:-1, :-1] * scored / spare)
+    errors, scale = draw_errors(root, size, random, df=spare, bounds=(lower, upper))
+    return centre + np.column_stack([errors, np.log(scale * np.sqrt(scored / spare))])
 
 
 def sample_paths(
@@ -59,7 +53,7 @@ def sample_paths(
         else:
             rate = np.array([growth(*each) for each in zip(x, values, strict=True)])
         mean = z + rate + season @ harmonics(np.array([phase]), likelihood.order).T
-        noise = random.normal(size=z.shape) if limit == np.inf else _normal_below((limit - mean) / sigma, random)
+        noise = random.normal(size=z.shape) if limit == np.inf else normal_below((limit - mean) / sigma, random)
         return np.clip(mean + sigma * noise, -_LARGEST_LOG, _LARGEST_LOG)
 
     for k in range(last + 1, len(series.z)):
@@ -70,4 +64,4 @@ def sample_paths(
             z = advance(z, series.phase[-1] + (time - future.start) / (period or np.inf))
             z = np.log(np.maximum(future.managed(np.exp(z), row, step, part, jump), np.exp(-_LARGEST_LOG)))
         sizes[:, row], before = np.exp(z).ravel()[:paths], end
-    return SamplePaths(sizes, np.round(sizes) if series.rounded else sizes * (sizes >= np.exp(series.limit)))
+    return SamplePaths(sizes, Resolution(series.rounded, np.exp(series.limit)).recorded(sizes))
