@@ -9,14 +9,18 @@ A model with a few parameters calls `Region.extremes`, which does all of that. F
 at every stride, which is too dear for a hundred parameters. Such a model calls `Region.search` for each limit, with the
 exact gradient of its parameter, and reads its limits from `Region.visited`, where each search can extend them all.
 For a restricted likelihood, make the region on that surface, with its floor measured from that surface's maximum.
+
+A model that has its own way to maximise with a coordinate held, such as Newton's method with an exact Hessian, is
+faster with `HeldProfile`, which also gives the curve itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from operator import itemgetter
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import stdtrit
 
 from gradmatch.core.arrays import Floats
@@ -25,6 +29,7 @@ from gradmatch.inference.maximising import (
     IMPOSSIBLE,
     TOLERANCE,
     Batched,
+    Maximum,
     Objective,
     Search,
     Surface,
@@ -46,6 +51,7 @@ _RETRIES = 2  # strides that are tried again from the maximum; later ones only c
 _HELD_ITERATIONS = 10  # a stride starts near its goal, along axes that fit the curvature, so it needs about five
 _LEAST_STRIDE = 1e-4  # in standard errors, which a ridge can bend within as it runs off to infinity
 _MOST_STRIDES = 80  # doubling reaches ENDLESS in a dozen; the rest are for those that a ridge makes too long
+_WIDENING = 1.1 * 1.6 ** np.arange(12)  # of the first step: from just past a 95% limit to 400 standard errors
 
 
 @dataclass(frozen=True)
@@ -185,6 +191,36 @@ class Region:
         search.run(search.loglik, [("eq", miss)], iterations=_HELD_ITERATIONS)
         held = (visit for visit in search.visits if abs(target(visit[0])[0] - value) < _SLACK * stride)
         return max(held, key=_LOGLIK, default=(start, IMPOSSIBLE))
+
+
+class HeldProfile:
+    """The greatest log-likelihood at each value of the coordinate `index`, whose maximum is at `point`.
+
+    ``hold(near, value)`` gives the maximum at a value. `near` is the nearest one that has been found.
+    """
+
+    def __init__(self, hold: Callable[[Floats, float], Maximum], point: Floats, index: int) -> None:
+        self._hold, self._index, self._made = hold, index, [point]
+        self._logliks: dict[float, float] = {}
+
+    def at(self, value: float) -> float:
+        if value not in self._logliks:
+            top = self._hold(min(self._made, key=lambda point: abs(point[self._index] - value)), value)
+            self._logliks[value] = max(top.loglik, IMPOSSIBLE)
+            if top.converged:
+                self._made.append(top.point)
+        return self._logliks[value]
+
+    def limit(self, floor: float, error: float, edge: float) -> float:
+        """Where it falls to `floor` on the way to an `edge`; that edge if it never does. `error` sets the steps."""
+        inner = centre = self._made[0][self._index]
+        for distance in _FIRST_STEP * error * _WIDENING:
+            outer = np.clip(edge, centre - distance, centre + distance)
+            if self.at(outer) < floor <= self.at(inner):
+                return float(brentq(lambda value: self.at(value) - floor, inner, outer, xtol=1e-4 * error))
+            if (inner := outer) == edge:
+                break
+        return edge
 
 
 def student_drop(spare: int, level: float) -> float:

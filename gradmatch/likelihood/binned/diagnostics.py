@@ -7,10 +7,10 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.data.counts import Counts
 from gradmatch.data.outliers import describe_changes, name_row
+from gradmatch.inference.autocorrelation import serial_correlation
 from gradmatch.likelihood.binned.classes import class_names
 from gradmatch.likelihood.binned.covariates import Filled
 from gradmatch.likelihood.binned.likelihood import LEAST_DISPERSION, BinnedLikelihood, BinnedMaximum
-from gradmatch.likelihood.binned.profiles import covariance
 
 _UNDETERMINED = 30  # a standard error, in changes that would each move the log mean by one
 _FAST_RETURN = 3  # rate times interval, at which only 5% of a displacement is left by the next sample
@@ -20,16 +20,13 @@ _LONG_STRETCH, _LONG_SHARE = 3.5, 0.05  # three rows running left out; and the s
 
 def fit_warnings(likelihood: BinnedLikelihood, top: BinnedMaximum, slope: Floats) -> list[str]:
     """`slope` is each sample's score in the log mean, which serves as its residual."""
-    params = dict(zip(likelihood.names, likelihood.natural(top.point), strict=True))
-    # Strong crowding makes every rate many units large, so a rate is judged against its own size too.
-    rates = np.isin(likelihood.names, [*likelihood.betas, "intercept", "crowding"])
-    sizes = np.maximum(likelihood.units, rates * np.abs(top.point) / _UNDETERMINED)
-    errors = np.sqrt(np.diag(covariance(likelihood, top.information))) / sizes
+    params = likelihood.params(top.point)
+    errors = np.sqrt(np.diag(likelihood.covariance(top.information))) / likelihood.sizes(top.point, 1 / _UNDETERMINED)
     poisson = params["dispersion"] < 1e3 * LEAST_DISPERSION
     loose = [name for name, error in zip(likelihood.names, errors, strict=True) if error > _UNDETERMINED]
     loose = [name for name in loose if not (name == "dispersion" and poisson)]
     fast = "crowding" in params and params["intercept"] * np.median(np.diff(likelihood.time)) > _FAST_RETURN
-    correlation = slope[1:] @ slope[:-1] / (slope @ slope + 1e-300)
+    correlation = serial_correlation(slope)
     warnings = {
         "The fit did not converge to a maximum. Use fewer terms, or narrower classes.": not top.converged,
         "The mean returns to its equilibrium within one interval, so the samples show the ratios of beta, the "
@@ -48,15 +45,14 @@ def wild_class_warnings(likelihood: BinnedLikelihood, point: Floats, logliks: Fl
     row, seen = likelihood.rows[worst], likelihood.classes[worst]
     rest = replace(likelihood, rows=np.delete(likelihood.rows, worst), classes=np.delete(likelihood.classes, worst))
     without = rest.maximise(point)
-    every = replace(likelihood, rows=np.full(len(likelihood.bounds), row), classes=np.arange(len(likelihood.bounds)))
     with np.errstate(all="ignore"):
-        chances = np.exp(every.each(rest.log_mean(without.point), without.point[rest.mean_size :])[0])
+        chances = rest.chances(without.point, np.array([row]))[0]
     if not (without.converged and min(chances[: seen + 1].sum(), chances[seen:].sum()) < _WILD_CHANCE / len(logliks)):
         return []
-    estimates = (dict(zip(rest.names, rest.natural(each), strict=True)) for each in (point, without.point))
+    changes = describe_changes(rest.params(point), rest.params(without.point))
     return [
         f"One sample looks wild: class {seen + 1} ({class_names(likelihood.bounds)[seen]}) {name_row(classes, row)}. "
-        f"Without it, {describe_changes(*estimates)}. Nothing was dropped. Check it against your records."
+        f"Without it, {changes}. Nothing was dropped. Check it against your records."
     ]
 
 

@@ -1,7 +1,6 @@
 """Fitting the model of Sutherland, Beet and Solow to abundance classes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -100,8 +99,8 @@ def fit_binned(
     # Where every class seen is a single count, the fit scores counts, like any other.
     exact = (np.diff(bounds, prepend=-1)[classes.count[classes.observed].astype(int) - 1] == 1).all()
     as_counts = np.where(classes.observed, bounds[np.nan_to_num(classes.count, nan=1).astype(int) - 1], np.nan)
-    params = dict(zip(likelihood.names, likelihood.natural(point).tolist(), strict=True))
-    top = replace(top, point=point, converged=top.converged and top.loglik < _CERTAIN)
+    params = likelihood.params(point)
+    top = top._replace(point=point, converged=top.converged and top.loglik < _CERTAIN)
     warnings = wild_class_warnings(likelihood, point, value, classes) + fit_warnings(likelihood, top, slope)
     warnings += filling_warnings(classes, dict(zip(names, filled, strict=True)))
     given = dict(zip(names, values.T, strict=True))

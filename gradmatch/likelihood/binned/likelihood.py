@@ -1,4 +1,4 @@
-"""The likelihood of the classes, its maximum and its profiles.
+"""The likelihood of the classes, and its maximum.
 
     d log mu / dt = beta . anomaly(t) + intercept - crowding mu
 
@@ -8,14 +8,16 @@ intercept, the root of the crowding, the log dispersion and an angle whose squar
 extra zeros. Each of those last terms is absent at an ordinary point, or in the limit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import exprel
 
 from gradmatch.core.arrays import Floats, Indices, Mask
+from gradmatch.inference.maximising import Curvature
 from gradmatch.likelihood.binned.classes import log_chances
 from gradmatch.likelihood.binned.covariates import integral
 
@@ -25,12 +27,31 @@ _STEP = 1e-3  # of the differences in the dispersion and the extra zeros
 _REACH = 3.0
 
 
-@dataclass(frozen=True)
-class BinnedMaximum:
+class BinnedMaximum(NamedTuple):
     point: Floats
     loglik: float
-    information: Floats
     converged: bool
+    information: Floats
+
+
+class Scale(NamedTuple):
+    """From a coordinate to its parameter and back, and the coordinates that stand for the ends of its range."""
+
+    natural: Callable[[Any], Any] = np.positive
+    coordinate: Callable[[Any], Any] = np.positive
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+
+_SCALES = {
+    "mu0": Scale(np.exp, np.log),
+    "crowding": Scale(np.square, np.sqrt, (0.0, np.inf)),
+    "dispersion": Scale(lambda log: LEAST_DISPERSION + np.exp(log), np.log, (-25.0, 20.0)),
+    "zero_inflation": Scale(lambda angle: np.sin(angle) ** 2, lambda p: np.arcsin(p**0.5), (0.0, np.pi / 2 - 1e-4)),
+}
+
+
+def scale_of(name: str) -> Scale:
+    return _SCALES.get(name, Scale())
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,16 +100,14 @@ class BinnedLikelihood:
             units[self.mean_size - 1] = (self.typical_counts.mean() * np.ptp(self.time) / len(self.time) ** 0.5) ** -0.5
         return units
 
-    def natural(self, point: Floats) -> Floats:
-        """The parameters at a point."""
-        back = {
-            "mu0": np.exp,
-            "crowding": np.square,
-            "dispersion": lambda v: LEAST_DISPERSION + np.exp(v),
-            "zero_inflation": lambda v: np.sin(v) ** 2,
-        }
-        with np.errstate(over="ignore"):
-            return np.array([back.get(name, float)(value) for name, value in zip(self.names, point, strict=True)])  # type: ignore[operator]
+    def sizes(self, point: Floats, share: float) -> Floats:
+        """`units`, or a `share` of a rate itself if that is more. Strong crowding makes every rate many units large."""
+        rates = np.isin(self.names, [*self.betas, "intercept", "crowding"])
+        return np.maximum(self.units, rates * np.abs(point) * share)
+
+    @np.errstate(over="ignore")
+    def params(self, point: Floats) -> dict[str, float]:
+        return {name: float(scale_of(name).natural(value)) for name, value in zip(self.names, point, strict=True)}
 
     def canonical(self, point: Floats) -> Floats:
         """The same parameters, with the root of the crowding positive and the angle in the first quadrant."""
@@ -133,6 +152,12 @@ class BinnedLikelihood:
             slope, curvature = share * slope, share * (curvature + (1 - share) * slope**2)
         return np.array([value, slope, curvature])
 
+    def chances(self, point: Floats, rows: Indices) -> Floats:
+        """Of every class, in each of these rows."""
+        times, classes = np.meshgrid(rows, np.arange(len(self.bounds)), indexing="ij")
+        every = replace(self, rows=times.ravel(), classes=classes.ravel())
+        return np.exp(every.each(self.log_mean(point), point[self.mean_size :])[0]).reshape(times.shape)
+
     def loglik(self, point: Floats) -> float:
         return float(self.each(self.log_mean(point), point[self.mean_size :])[0].sum())
 
@@ -159,6 +184,11 @@ class BinnedLikelihood:
             hessian[k, :size] += slope @ change[self.rows] / (2 * step[k])
         return float(total), gradient, (hessian + hessian.T) / 2, mixed
 
+    def covariance(self, information: Floats) -> Floats:
+        """The inverse of the information, which is very large along a flat direction."""
+        axes = np.diag(self.units)
+        return Curvature.of(axes @ information @ axes, axes, 0 * self.units).inverse(1e-9)
+
     def maximise(self, point: Floats, free: Mask | None = None) -> BinnedMaximum:
         """Newton's method, with steps that are turned uphill and kept within a reach that grows while they succeed."""
         axes, reach = np.diag(self.units)[:, slice(None) if free is None else free], _REACH
@@ -166,7 +196,7 @@ class BinnedLikelihood:
             loglik, gradient, hessian, _ = self.expansion(point)
             for _ in range(200 if free is None else 60):
                 if not (np.isfinite(loglik) and np.isfinite(hessian).all()):
-                    return BinnedMaximum(point, -np.inf, np.eye(len(point)), False)
+                    return BinnedMaximum(point, -np.inf, False, np.eye(len(point)))
                 sizes, directions = np.linalg.eigh(-axes.T @ hessian @ axes)
                 along = gradient @ axes @ directions / np.maximum(np.abs(sizes), 1e-7)
                 promise, saddle = along @ (gradient @ axes @ directions) / 2, sizes[0] < -1e-2
@@ -182,7 +212,7 @@ class BinnedLikelihood:
                         break
                     found, reach = self.expansion(point + step), max(float(np.linalg.norm(step / self.units)), _REACH)
                 point, (loglik, gradient, hessian, _) = point + step, found
-        return BinnedMaximum(point, loglik, -hessian, bool(promise < 1e-4 and not saddle))
+        return BinnedMaximum(point, loglik, bool(promise < 1e-4 and not saddle), -hessian)
 
     def without(self, term: str) -> Self:
         """The model with one of `terms` or `betas` at zero."""

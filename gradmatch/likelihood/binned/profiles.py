@@ -1,25 +1,15 @@
 """Profile likelihoods, and the extra variance that filled-in covariates bring."""
 
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import brentq
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.autoregression import autoregression
+from gradmatch.inference.maximising import Maximum
+from gradmatch.inference.profiling import HeldProfile
 from gradmatch.likelihood.binned.covariates import mean_weights
 from gradmatch.likelihood.binned.likelihood import BinnedLikelihood
-
-# How far each kind of coordinate can go before its parameter reaches the end of its range.
-RANGES = {"crowding": (0.0, np.inf), "zero_inflation": (0.0, np.pi / 2 - 1e-4), "dispersion": (-25.0, 20.0)}
-
-
-def covariance(likelihood: BinnedLikelihood, information: Floats) -> Floats:
-    """The inverse of the information, which is very large along a flat direction."""
-    scale = np.outer(likelihood.units, likelihood.units)
-    sizes, directions = np.linalg.eigh(information * scale)
-    return directions / np.maximum(sizes, 1e-9) @ directions.T * scale
 
 
 def filling_covariance(
@@ -55,19 +45,12 @@ def filling_covariance(
     return total
 
 
-def profile(likelihood: BinnedLikelihood, point: Floats, index: int) -> Callable[[float], float]:
-    """The greatest log-likelihood with one coordinate held. Each fit starts from the nearest one made."""
-    free, made = np.arange(len(point)) != index, [point]
+def profile(likelihood: BinnedLikelihood, point: Floats, index: int) -> HeldProfile:
+    def hold(near: Floats, value: float) -> Maximum:
+        starts, free = _starts(likelihood, near, index, value), np.arange(len(point)) != index
+        return Maximum(*max((likelihood.maximise(start, free) for start in starts), key=lambda top: top.loglik)[:3])
 
-    @cache
-    def at(value: float) -> float:
-        starts = _starts(likelihood, min(made, key=lambda other: abs(other[index] - value)), index, value)
-        top = max((likelihood.maximise(start, free) for start in starts), key=lambda top: top.loglik)
-        if top.converged:
-            made.append(top.point)
-        return max(top.loglik, -1e12)
-
-    return at
+    return HeldProfile(hold, point, index)
 
 
 def _starts(likelihood: BinnedLikelihood, near: Floats, index: int, value: float) -> list[Floats]:
@@ -88,22 +71,3 @@ def _starts(likelihood: BinnedLikelihood, near: Floats, index: int, value: float
     if "zero_inflation" in likelihood.terms and index <= size:
         starts.append(np.append(starts[0][:-1], 0.0 if abs(np.sin(near[-1])) > 0.1 else 0.5))
     return starts
-
-
-def interval(likelihood: BinnedLikelihood, point: Floats, index: int, error: float, drop: float) -> tuple[float, float]:
-    """The coordinates at which the profile has fallen by `drop`; the end of the range if it never does."""
-    at, level, name = profile(likelihood, point, index), likelihood.loglik(point) - drop, likelihood.names[index]
-    # Strong crowding makes every rate many units large, so the search steps out by a share of the rate itself.
-    is_rate = "crowding" in likelihood.terms and 0 < index < likelihood.mean_size
-    ends, first = [], min(error, max(likelihood.units[index], is_rate * abs(point[index]) / 10))
-    for sign, limit in zip((-1, 1), RANGES.get(name, (-np.inf, np.inf)), strict=True):
-        inner, end = point[index], limit
-        for distance in first * 2.2 * 1.6 ** np.arange(12):
-            outer = sign * min(sign * point[index] + distance, sign * limit)
-            if at(outer) < level <= at(inner):
-                end = brentq(lambda value: at(value) - level, inner, outer, xtol=1e-4 * first)
-                break
-            if (inner := outer) == limit:
-                break
-        ends.append(end)
-    return ends[0], ends[1]

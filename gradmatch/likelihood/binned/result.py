@@ -24,7 +24,7 @@ from gradmatch.likelihood.binned import profiles
 from gradmatch.likelihood.binned.classes import class_names
 from gradmatch.likelihood.binned.covariates import mean_weights
 from gradmatch.likelihood.binned.inputs import read_future
-from gradmatch.likelihood.binned.likelihood import BinnedLikelihood
+from gradmatch.likelihood.binned.likelihood import BinnedLikelihood, scale_of
 from gradmatch.likelihood.numerics import normal_quantile
 from gradmatch.likelihood.result import LikelihoodFit
 
@@ -84,47 +84,36 @@ class BinnedFit(LikelihoodFit):
     def _covariances(self) -> tuple[Floats, Floats]:
         """Of the point: with the covariates taken as known, and allowing for their filled values."""
         likelihood = self._likelihood
-        known = profiles.covariance(likelihood, -likelihood.expansion(self._point)[2])
+        known = likelihood.covariance(-likelihood.expansion(self._point)[2])
         return known, known + profiles.filling_covariance(likelihood, self._point, known, self._missing, self._misses)
 
     @cached_property
-    def _intervals(self) -> dict[tuple[str, float], tuple[float, float]]:
+    def _intervals(self) -> dict[tuple[str, float], list[float]]:
         return {}
 
     def _variance_inflation(self, index: int) -> float:
         return float(self._covariances[1][index, index] / self._covariances[0][index, index])
 
-    def _interval(self, name: str, level: float) -> tuple[float, float]:
+    def _interval(self, name: str, level: float) -> list[float]:
         """In coordinates."""
-        if (name, level) not in self._intervals:
-            index = self._likelihood.names.index(name)
-            drop, error = (
-                normal_quantile(level) ** 2 / 2 * self._variance_inflation(index),
-                self._covariances[1][index, index] ** 0.5,
-            )
-            ends = (
-                profiles.interval(self._likelihood, self._point, index, error, drop)
-                if self.converged
-                else (np.nan, np.nan)
-            )
-            self._intervals[name, level] = ends
-        return self._intervals[name, level]
-
-    def _natural(self, name: str, coordinate: float) -> float:
-        return float(
-            self._likelihood.natural(np.full(len(self._point), coordinate))[self._likelihood.names.index(name)]
-        )
+        likelihood, index, z = self._likelihood, self._likelihood.names.index(name), normal_quantile(level)
+        if self.converged and (name, level) not in self._intervals:
+            floor = likelihood.loglik(self._point) - z**2 / 2 * self._variance_inflation(index)
+            error = min(self._covariances[1][index, index] ** 0.5, likelihood.sizes(self._point, 0.1)[index])
+            profile = profiles.profile(likelihood, self._point, index)
+            self._intervals[name, level] = [profile.limit(floor, error, edge) for edge in scale_of(name).limits]
+        return self._intervals.get((name, level), [np.nan, np.nan])
 
     @single_threaded
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Profile-likelihood intervals, widened for any filled-in covariates."""
         rows = {}
-        with stage("Working out the intervals", len(self._params)) as advance, np.errstate(invalid="ignore"):
+        with stage("Working out the intervals", len(self._params)) as advance, np.errstate(all="ignore"):
             for name, estimate in self._params.items():
-                rows[name] = [estimate, *(self._natural(name, end) for end in self._interval(name, level))]
+                rows[name] = [estimate, *map(scale_of(name).natural, self._interval(name, level))]
                 advance(1)
         # The ends of the dispersion's range stand for zero and infinity.
-        for side, limit in enumerate(profiles.RANGES["dispersion"]):
+        for side, limit in enumerate(scale_of("dispersion").limits):
             if self._interval("dispersion", level)[side] == limit:
                 rows["dispersion"][1 + side] = (0.0, np.inf)[side]
         return pd.DataFrame.from_dict(rows, "index", columns=["estimate", "lower", "upper"])
@@ -134,26 +123,21 @@ class BinnedFit(LikelihoodFit):
         """The greatest log-likelihood at each value of a parameter, by default the first beta."""
         likelihood = self._likelihood
         name = likelihood.betas[0] if parameter is None else one_of(parameter, "parameter", self._params)
-        index = likelihood.names.index(name)
+        index, scale = likelihood.names.index(name), scale_of(name)
         if values is None:
             reach = self._point[index] + np.array([-6, 6]) * likelihood.units[index]
             ends = np.array(self._interval(name, 0.999))
             low, high = np.where(np.isfinite(ends), ends, reach)
             places = np.linspace(low, high, 31)
         else:
-            forward = {
-                "mu0": np.log,
-                "dispersion": np.log,
-                "crowding": np.sqrt,
-                "zero_inflation": lambda v: np.arcsin(v**0.5),
-            }
             with np.errstate(all="ignore"):
-                places = forward.get(name, np.asarray)(np.ravel(as_floats(values, "values")))  # type: ignore[operator]
+                places = scale.coordinate(np.ravel(as_floats(values, "values")))
             if not np.isfinite(places).all():
                 raise InputError(f"Some of those values are not possible for {name}.")
-        at = profiles.profile(likelihood, self._point, index)
+        at = profiles.profile(likelihood, self._point, index).at
         logliks = {place: at(place) for place in sorted(places, key=lambda place: abs(place - self._point[index]))}
-        return pd.DataFrame({name: [self._natural(name, v) for v in places], "loglik": [logliks[v] for v in places]})
+        with np.errstate(over="ignore"):
+            return pd.DataFrame({name: scale.natural(places), "loglik": [logliks[place] for place in places]})
 
     @cached_property
     def _tests(self) -> list[tuple[str, float, float]]:
@@ -174,28 +158,21 @@ class BinnedFit(LikelihoodFit):
         return pd.DataFrame(self._tests, columns=["term", "statistic", "p"]).set_index("term")
 
     def _abundance(self, likelihood: BinnedLikelihood, level: float) -> pd.DataFrame:
-        log_mean, slopes, size = (
-            likelihood.log_mean(self._point),
-            likelihood.mean_slopes(self._point),
-            likelihood.mean_size,
-        )
+        log_mean, slopes = likelihood.log_mean(self._point), likelihood.mean_slopes(self._point)
+        size = likelihood.mean_size
         reach = normal_quantile(level) * np.sqrt(np.sum(slopes @ self._covariances[1][:size, :size] * slopes, axis=1))
         with np.errstate(over="ignore"):
             sizes = np.exp([log_mean, log_mean - reach, log_mean + reach])
         return pd.DataFrame({"time": likelihood.time, **dict(zip(("abundance", "lower", "upper"), sizes, strict=True))})
 
-    def _chances(self, likelihood: BinnedLikelihood) -> Floats:
-        """Of each class at each time."""
-        rows, classes = np.indices((len(likelihood.time), len(likelihood.bounds)))
-        every = replace(likelihood, rows=rows.ravel(), classes=classes.ravel())
-        return np.exp(every.each(likelihood.log_mean(self._point), self._point[likelihood.mean_size :])[0]).reshape(
-            rows.shape
-        )
+    @property
+    def _has_few_classes(self) -> bool:
+        return len(self._likelihood.bounds) <= _MOST_CLASSES_SHOWN
 
     @cached_property
     def _frequencies(self) -> tuple[np.ndarray, Floats]:
         """The observed and the expected number of samples in each class."""
-        expected = self._chances(self._likelihood)[self._rows].sum(axis=0)
+        expected = self._likelihood.chances(self._point, self._rows).sum(axis=0)
         return np.bincount(self._likelihood.classes, minlength=len(expected)), expected
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
@@ -204,10 +181,8 @@ class BinnedFit(LikelihoodFit):
         loglik[self._rows] = self._conditional
         table.insert(1, "class", self._classes)
         for k, name in enumerate(self.settings["covariates"]):
-            table[f"{name} (filled)"], table[f"{name} (integrated)"] = (
-                self._covariates[:, k],
-                self._likelihood.design[:, 1 + k],
-            )
+            table[f"{name} (filled)"] = self._covariates[:, k]
+            table[f"{name} (integrated)"] = self._likelihood.design[:, 1 + k]
         return table.assign(loglik=loglik)
 
     def predict(self, covariate: Any, *, time: Any = None, level: float = 0.95) -> pd.DataFrame:
@@ -226,10 +201,11 @@ class BinnedFit(LikelihoodFit):
         later, values = read_future(covariate, time, self.settings["covariates"], self.counts)
         anomalies = np.vstack([old.anomalies, values - mean_weights(old.time) @ self._covariates])
         longer = replace(old, time=np.append(old.time, later), anomalies=anomalies)
-        table = self._abundance(longer, level)
-        if len(old.bounds) <= _MOST_CLASSES_SHOWN:
-            table[[f"class {k + 1}" for k in range(len(old.bounds))]] = self._chances(longer)
-        return table[len(old.time) :].reset_index(drop=True)
+        table = self._abundance(longer, level)[len(old.time) :]
+        if self._has_few_classes:
+            chances = longer.chances(self._point, table.index.to_numpy())
+            table = table.assign(**{f"class {k}": column for k, column in enumerate(chances.T, start=1)})
+        return table.reset_index(drop=True)
 
     def forecast(self, steps: int, **settings: Any) -> NoReturn:
         """There is none, since a class has no median count and the future rests on the covariate. Use `predict`."""
@@ -241,9 +217,8 @@ class BinnedFit(LikelihoodFit):
     def simulate(self, *, seed: int | None = None) -> Floats:
         """New classes for the same covariates, NaN where no sample was taken. The top class is taken as open."""
         random, size = generator(seed), 1 / self._params["dispersion"]
-        mean = np.minimum(
-            np.exp(self._likelihood.log_mean(self._point)) * random.gamma(size, 1 / size, len(self._classes)), 1e17
-        )
+        factors = random.gamma(size, 1 / size, len(self._classes))
+        mean = np.minimum(np.exp(self._likelihood.log_mean(self._point)) * factors, 1e17)
         counts = random.poisson(mean) * (random.uniform(size=len(mean)) >= self._params.get("zero_inflation", 0))
         return np.where(np.isnan(self._classes), np.nan, 1.0 + np.searchsorted(self._likelihood.bounds[:-1], counts))
 
@@ -255,7 +230,7 @@ class BinnedFit(LikelihoodFit):
     def _all_warnings(self) -> list[str]:
         """`warnings`, and those that need the intervals or the chance of every class."""
         warnings = list(self.warnings)
-        if len(self._likelihood.bounds) <= _MOST_CLASSES_SHOWN:
+        if self._has_few_classes:
             observed, expected = self._frequencies
             if chdtrc(len(observed) - 1, np.sum((observed - expected) ** 2 / np.maximum(expected, 5))) < 1e-3:
                 warnings.append("The model does not reproduce how often each class was seen. Look at that figure.")
@@ -266,16 +241,13 @@ class BinnedFit(LikelihoodFit):
 
     def summary(self) -> Summary:
         """The fit in words and numbers, with a warning for anything doubtful."""
-        likelihood, facts = self._likelihood, self._facts()
-        if len(likelihood.bounds) <= _MOST_CLASSES_SHOWN:
-            seen = zip(class_names(likelihood.bounds), self._frequencies[0], strict=True)
+        facts = self._facts()
+        if self._has_few_classes:
+            seen = zip(class_names(self._likelihood.bounds), self._frequencies[0], strict=True)
             facts.insert(1, ("Classes", "; ".join(f"{name}: {count:,}" for name, count in seen)))
         facts.append(("Tests of zero", "; ".join(f"{name}: p = {p:.2g}" for name, p in self.tests()["p"].items())))
-        notes = [
-            *self.notes,
-            f"Rates are per {self.counts.rate_unit}. Intervals are 95%, from {self._interval_method}.",
-        ]
-        table = self._parameter_table()
+        note = f"Rates are per {self.counts.rate_unit}. Intervals are 95%, from {self._interval_method}."
+        table, notes = self._parameter_table(), [*self.notes, note]
         return Summary.build("Binned-count model", facts, table=table, warnings=self._all_warnings, notes=notes)
 
     def to_dict(self) -> dict[str, Any]:
@@ -289,33 +261,19 @@ class BinnedFit(LikelihoodFit):
             charts[f"covariate_{k + 1}"] = partial(self._covariate_chart, k)
         for k, name in enumerate(self._likelihood.betas):
             charts[f"profile_{k + 1}"] = partial(self._profile_chart, name)
-        return charts | (
-            {"classes": self._classes_chart} if len(self._likelihood.bounds) <= _MOST_CLASSES_SHOWN else {}
-        )
+        return charts | ({"classes": self._classes_chart} if self._has_few_classes else {})
 
     def _fit_chart(self) -> Chart:
-        (time, label), table, likelihood = self.counts._axis(), self.table(), self._likelihood
+        (time, label), table, typical = self.counts._axis(), self.table(), self._likelihood.typical_counts
         layers = [
-            Layer(
-                "points", time[self._rows], np.maximum(likelihood.typical_counts, 0.3), label="samples", colour=BLACK
-            ),
+            Layer("points", time[self._rows], np.maximum(typical, 0.3), label="samples", colour=BLACK),
             Layer("band", time, lower=table["lower"], upper=table["upper"], label="95% limits", colour=BLUE),
-            Layer("line", time, table["abundance"], label="fitted mean", colour=BLUE),
+            Layer("line", time, mean := table["abundance"], label="fitted mean", colour=BLUE),
         ]
         caption = "Each sample is drawn at a typical count for its class, and a zero at 0.3."
-        limits = (
-            max(min(0.15, table["abundance"].min() / 2), 1e-3),
-            3 * max(likelihood.typical_counts.max(), table["abundance"].max()),
-        )
+        ends = max(min(0.15, mean.min() / 2), 1e-3), 3 * max(typical.max(), mean.max())
         return Chart(
-            "Fitted abundance",
-            label,
-            "Count per sample",
-            layers,
-            caption=caption,
-            wide=True,
-            log_y=True,
-            y_limits=limits,
+            "Fitted abundance", label, "Count per sample", layers, caption=caption, wide=True, log_y=True, y_limits=ends
         )
 
     def _covariate_chart(self, k: int) -> Chart:
