@@ -6,8 +6,9 @@ as likelihoods and not as their logarithms. Replicate series are independent giv
 they are filtered one after another, and their log-likelihoods add.
 """
 
+import math
 from collections.abc import Callable
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,17 +17,60 @@ from scipy.special import logsumexp
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.kernels.elementary import exp, kernel
 from gradmatch.core.parallel import in_threads
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
 from gradmatch.likelihood.numerics import later_than
 from gradmatch.likelihood.particle.allocation import allocate, memory_for
-from gradmatch.likelihood.particle.models.markov import StateModel
-from gradmatch.likelihood.particle.swarm import resample
+from gradmatch.likelihood.particle.models.markov import StateModel, Swarm, Threads
 
 MAX_PARTICLES = 10_000_000
 # With fewer, handing a step to another thread takes longer than it saves.
 _PARTICLES_PER_THREAD = 2000
+
+
+@kernel
+def resample(
+    log_weights: Floats, offset: float, shown: Floats, ancestors: Indices, moments: Floats
+) -> tuple[float, float]:
+    """Systematic resampling. Return the log of the mean weight, and the effective sample size.
+
+    There may be more or fewer `ancestors` than weights. `moments` receives the weighted mean and mean
+    square of each column of `shown`. If every weight is zero, the particles are taken in turn.
+    """
+    count, wanted, top = len(log_weights), len(ancestors), -math.inf
+    for j in range(count):
+        top = max(top, log_weights[j])
+    if top == -math.inf:
+        for j in range(wanted):
+            ancestors[j] = j % count
+        return top, 0.0
+    weights, total, squares = np.empty(count), 0.0, 0.0
+    for j in range(count):
+        weights[j] = exp(log_weights[j] - top)
+    for j in range(count):
+        total += weights[j]
+        squares += weights[j] ** 2
+    for k in range(shown.shape[1]):
+        first = second = 0.0
+        for j in range(count):
+            value = shown[j, k] if weights[j] > 0 else 0.0  # a dead particle's state may be NaN
+            first += weights[j] * value
+            second += weights[j] * value * value
+        moments[0, k], moments[1, k] = first / total, second / total
+    # Each particle marks where its offspring begin, and a running maximum fills in the rest.
+    ancestors[:] = 0
+    reached, share = -offset, wanted / total
+    for j in range(count):
+        ancestors[np.uintp(np.intp(np.ceil(reached)))] = j
+        reached += weights[j] * share
+        if reached > wanted - 1:
+            break
+    latest = 0
+    for j in range(wanted):
+        ancestors[j] = latest = max(ancestors[j], latest)
+    return top + math.log(total / count), total * total / squares
 
 
 class Pass(NamedTuple):
@@ -67,7 +111,7 @@ class Filter:
         particles: int | Indices,
         random: np.random.Generator,
         params: Callable[[Indices], Floats] | None = None,
-        threads: tuple[Executor, int] | None = None,
+        threads: Threads = None,
     ) -> tuple[Pass, Floats, Indices]:
         """Filter once; also return the last states, and the ancestors that resample them.
 
@@ -81,12 +125,19 @@ class Filter:
             states = process.start(params(ancestors), len(ancestors), random)
             ancestors = np.arange(len(ancestors))
             for row, count in enumerate(series.count[process.first :].tolist(), start=process.first):
-                states, weights = process.advance(row, count, states, ancestors, params(ancestors), random, threads)
+                states, weights = process.advance(
+                    row, count, Swarm(states, ancestors, params(ancestors)), random, threads
+                )
                 shown, ancestors = process.shown(states), np.empty(sizes[min(len(found) + 1, len(sizes) - 1)], np.intp)
                 moments = np.zeros((2, shown.shape[1]))
                 conditional, ess = resample(weights, random.random(), shown, ancestors, moments)
                 found.append((conditional, ess, moments))
         return Pass(*map(np.array, zip(*found, strict=True))), states, ancestors
+
+
+def filter_once(model: StateModel, counts: Counts, particles: int | Indices, random: np.random.Generator) -> Floats:
+    """The log-likelihood of each predicted row, from one filter."""
+    return Filter(model._precomputed(), counts).run(particles, random)[0].conditional
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.outliers import wild_count_warnings
 from gradmatch.data.reading import as_counts
+from gradmatch.likelihood.numerics import NORMAL_95
 from gradmatch.likelihood.particle.allocation import memory_for
 from gradmatch.likelihood.particle.filtering import MAX_PARTICLES, Filter, evaluate, when
 from gradmatch.likelihood.particle.if2 import Parametrisation, Schedule
@@ -119,7 +120,7 @@ def _filtered(
         _params=model.params,
         _rows=filtered.rows,
         _conditional=filtered.conditional,
-        _fitted=centre + spread * [0, -1.96, 1.96],
+        _fitted=centre + spread * NORMAL_95,
         _model=model,
         _ess=filtered.ess,
         _states=np.stack([filtered.mean, filtered.sd]),

@@ -5,6 +5,7 @@ Resampling favours those that predict well. The series is filtered again and aga
 steps, and the swarm closes on the maximum of the likelihood.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -15,15 +16,19 @@ from scipy.special import expit, logit
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import InputError
+from gradmatch.core.kernels.elementary import kernel
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
 from gradmatch.likelihood.particle.allocation import row_shares
-from gradmatch.likelihood.particle.filtering import MAX_PARTICLES, Filter
+from gradmatch.likelihood.particle.filtering import MAX_PARTICLES, Filter, filter_once
 from gradmatch.likelihood.particle.models.markov import TRANSFORMS, MarkovModel, StateModel
-from gradmatch.likelihood.particle.swarm import LOG, LOGIT, perturb
+from gradmatch.likelihood.particle.models.variates import State, normal
 
+LOG, LOGIT = TRANSFORMS.index("log"), TRANSFORMS.index("logit")
 # An unbounded parameter's step is large enough once it moves the log-likelihood by this much.
 _DETECTABLE = 8.0
+# A parameter is on a plateau if it can be doubled this often before the log-likelihood falls by _NOTICED.
+_PLATEAU, _NOTICED = 3, 2.0
 
 
 @dataclass(frozen=True)
@@ -55,23 +60,35 @@ class Parametrisation:
         self._unknown = (self.codes == 0) & self.free & isinstance(model, MarkovModel)
         self.steps = np.where(self._unknown & (values > 0), values, 1.0) * self.free
 
+    def _loglik(self, counts: Counts, particles: int, random: np.random.Generator, changed: dict[str, float]) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return float(filter_once(self.model.with_params(**changed), counts, particles, random).sum())
+        except ValueError:  # the model has no meaning there
+            return -np.inf
+
     def calibrate(self, counts: Counts, particles: int, seed: int) -> None:
         """Lengthen the step of each unbounded parameter that is too near zero for its size to be a scale."""
-        bound = Filter(self.model, counts)
-        values = bound.params
-
-        def loglik(params: Floats) -> float:
-            try:
-                with np.errstate(all="ignore"):
-                    return float(bound.run(particles, generator(seed), lambda _: params)[0].conditional.sum())
-            except ValueError:  # the model has no meaning there
-                return -np.inf
-
-        centre = loglik(values) if self._unknown.any() else np.nan
+        centre = self._loglik(counts, particles, generator(seed), {}) if self._unknown.any() else np.nan
         for k in np.flatnonzero(self._unknown):
-            away = np.eye(len(self.names))[k] * np.copysign(self.steps[k], values[0, k])
-            detectable = (3**n for n in range(16) if not abs(loglik(values + 3**n * away) - centre) < _DETECTABLE)
-            self.steps[k] *= next(detectable, 1)
+            name, value = list(self.model.params.items())[k]
+            for step in self.steps[k] * 3.0 ** np.arange(16):
+                loglik = self._loglik(counts, particles, generator(seed), {name: value + np.copysign(step, value)})
+                if not abs(loglik - centre) < _DETECTABLE:
+                    self.steps[k] = step
+                    break
+
+    def plateau_edges(self, counts: Counts, particles: int, seed: int) -> Floats:
+        """For each positive parameter that is all but zero, the log value at which it starts to matter; else -inf."""
+        edges = np.full(len(self.names), -np.inf)
+        lowest = self._loglik(counts, particles, generator(seed, 0), {}) - _NOTICED
+        for k in np.flatnonzero(self.codes == LOG):
+            name, value = list(self.model.params.items())[k]
+            logliks = (self._loglik(counts, particles, generator(seed, 0), {name: value * 2**n}) for n in range(1, 40))
+            doublings = next((n for n, loglik in enumerate(logliks, 1) if loglik < lowest), 0)
+            if doublings >= _PLATEAU:
+                edges[k] = np.log(value) + (doublings - 1) * np.log(2)
+        return edges
 
     def holding(self, name: str, value: float) -> "Parametrisation":
         """The same steps, with one more parameter held at a value."""
@@ -94,6 +111,22 @@ class Parametrisation:
     def at(self, point: Floats) -> StateModel:
         values = np.where(self.free, self.natural(point), list(self.model.params.values()))
         return self.model.with_params(**dict(zip(self.names, values.tolist(), strict=True)))
+
+
+@kernel
+def perturb(state: State, swarm: Floats, ancestors: Indices, sd: Floats, transforms: Indices) -> tuple[Floats, Floats]:
+    """One random-walk step of each particle's inherited parameters: transformed, and on their own scale."""
+    moved, natural = np.empty_like(swarm), np.empty_like(swarm)
+    for j in range(len(swarm)):
+        for k in range(len(sd)):
+            z, state = normal(state)
+            moved[j, k] = value = swarm[ancestors[j], k] + sd[k] * z
+            if transforms[k] == LOG:
+                value = math.exp(value)
+            elif transforms[k] == LOGIT:
+                value = 1 / (1 + math.exp(-value))
+            natural[j, k] = value
+    return moved, natural
 
 
 def iterate(

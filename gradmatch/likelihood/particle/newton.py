@@ -17,7 +17,7 @@ from gradmatch.core.parallel import in_threads
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
 from gradmatch.likelihood.particle.allocation import allocate
-from gradmatch.likelihood.particle.filtering import Filter
+from gradmatch.likelihood.particle.filtering import filter_once
 from gradmatch.likelihood.particle.if2 import Parametrisation
 
 # In standard errors: how far the pairs lie from the estimate, and the longest step. The likelihood is
@@ -58,8 +58,7 @@ def newton(
         at, step, number = task
         # The first steps only have to come near, and their noise is not averaged into the estimate.
         sizes = allocate(particles if step >= steps // 2 - 1 else max(particles // 2, 2), shares)
-        run = Filter(scale.at(at)._precomputed(), counts).run(sizes, generator(seed, step, number))
-        return np.maximum(run[0].conditional, -1e300)
+        return np.maximum(filter_once(scale.at(at), counts, sizes, generator(seed, step, number)), -1e300)
 
     gradients, path = [], []
     for step in range(steps):

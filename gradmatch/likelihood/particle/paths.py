@@ -11,15 +11,15 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.parallel import in_threads
-from gradmatch.core.seeds import child_seed, generator
+from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
 from gradmatch.forecasting.future import Future, SamplePaths
-from gradmatch.likelihood.particle.filtering import Filter
+from gradmatch.inference.draws import ensemble_sample
+from gradmatch.likelihood.particle.filtering import Filter, filter_once
 from gradmatch.likelihood.particle.if2 import Parametrisation
 from gradmatch.likelihood.particle.models.built_in import BuiltInModel
 from gradmatch.likelihood.particle.models.markov import StateModel, substeps
 from gradmatch.likelihood.particle.newton import newton
-from gradmatch.likelihood.particle.profile import plateau_edges
 
 # So many draws fix the spread that the parameters add to within 7%. A filter's error only slows their steps.
 _DRAWS, _PARTICLES = 100, 200
@@ -36,27 +36,23 @@ def draw_models(model: StateModel, counts: Counts, fixed: list[str], seed: int, 
     scale, random = Parametrisation(model, fixed), generator(seed)
     scale.calibrate(counts, _PARTICLES, seed)
     axes = np.diag(scale.steps)[scale.free]
-    centre = np.maximum(scale.point(model), plateau_edges(scale, counts, 5 * _PARTICLES, seed) - 1)
+    centre = np.maximum(scale.point(model), scale.plateau_edges(counts, 5 * _PARTICLES, seed) - 1)
     curved = newton(scale, centre, counts, particles=2 * _PARTICLES, shares=None, steps=3, seed=seed, workers=workers)
 
-    def log_posterior(offsets: Floats, step: int) -> Floats:
+    def log_posterior(offsets: Floats) -> Floats:
         def loglik(k: int) -> float:
-            bound = Filter(scale.at(centre + offsets[k] @ axes)._precomputed(), counts)
-            return max(bound.run(_PARTICLES, generator(child_seed(seed, 1), step, k))[0].conditional.sum(), -1e300)
+            return max(filter_once(scale.at(centre + offsets[k] @ axes), counts, _PARTICLES, streams[k]).sum(), -1e300)
 
-        return np.array(in_threads(loglik, range(_DRAWS), workers)) - np.logaddexp(offsets, -offsets).sum(axis=1)
+        streams, log_prior = random.spawn(len(offsets)), -np.logaddexp(offsets, -offsets).sum(axis=1)
+        return np.array(in_threads(loglik, range(len(offsets)), workers)) + log_prior
 
     offsets = random.normal(size=(_DRAWS, len(axes))) @ np.linalg.inv(np.linalg.cholesky(curved.information))
-    heights = log_posterior(offsets, 0)
+    heights = log_posterior(offsets)
     sound = heights > np.quantile(heights, 0.9) - _ASTRAY - len(axes)
     chosen = np.where(sound, np.arange(_DRAWS), random.choice(np.flatnonzero(sound | ~sound.any()), _DRAWS))
-    offsets, heights = offsets[chosen], heights[chosen]
-    for step in range(1, min(_ROWS_FILTERED // len(counts), _MOST_STEPS) + 1):
-        # The difference of two draws has the posterior's shape (ter Braak's differential evolution).
-        moved = offsets + (random.permutation(offsets) - random.permutation(offsets)) * 2.38 / np.sqrt(2 * len(axes))
-        reached = log_posterior(moved, step)
-        accepted = reached - heights > -random.exponential(size=_DRAWS)
-        offsets[accepted], heights[accepted] = moved[accepted], reached[accepted]
+    offsets = offsets[chosen]
+    if sweeps := min(_ROWS_FILTERED // len(counts), _MOST_STEPS):
+        offsets = ensemble_sample(log_posterior, offsets, sweeps, random, heights=heights[chosen])[0][-1]
     return [scale.at(centre + each @ axes) for each in offsets]
 
 
@@ -68,11 +64,8 @@ def sample_paths(
     if managed and not isinstance(models[0], BuiltInModel):
         raise InputError("Only you know what your model's states mean. Put the harvest or stocking in its advance.")
     ends = Counts(np.r_[future.start, future.time], np.zeros(1 + len(future.time)))
-    parts = (
-        substeps(ends, getattr(models[0], "step", ends.interval / _HARVESTS))
-        if managed
-        else np.diff(ends.time)[:, None]
-    )
+    longest = getattr(models[0], "step", ends.interval / _HARVESTS)
+    parts = substeps(ends, longest) if managed else np.diff(ends.time)[:, None]
     dt, interval = np.concatenate(parts), np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     place = np.concatenate([np.arange(len(part)) for part in parts])
     whole = Counts(np.r_[past.time, future.start + dt.cumsum()], np.r_[past.count, np.full(len(dt), np.nan)])
@@ -82,13 +75,10 @@ def sample_paths(
         run, states, ancestors = bound.run(max(particles // len(models), _PARTICLES), random)
         if not np.isfinite(run.conditional).all():  # every particle died, so these parameters have no weight
             continue
-        states, process, found = (
-            states[random.choice(ancestors, each)],
-            bound.parts[0][2],
-            np.empty((2, each, len(parts))),
-        )
+        states, process = states[random.choice(ancestors, each)], bound.parts[0][2]
+        found = np.empty((2, each, len(parts)))
         for k, row in enumerate(range(len(past), len(whole))):
-            states, _ = process.advance(row, np.nan, states, np.arange(each), bound.params, random)
+            states = process.simulate(row, states, bound.params, random)
             if managed:
                 sizes = future.managed(states[:, 0], interval[k], dt[k], place[k], len(parts[interval[k]]))
                 process.resize(row, states, sizes, random)

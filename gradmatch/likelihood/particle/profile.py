@@ -8,9 +8,9 @@ cliff, which no parabola follows. And a search cannot climb off that plateau, so
 other parameters would take it as known to be zero, and come out too narrow.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -21,12 +21,7 @@ from gradmatch.core.errors import FitError
 from gradmatch.core.parallel import in_threads
 from gradmatch.core.progress import stage
 from gradmatch.core.seeds import child_seed
-from gradmatch.data.counts import Counts
-from gradmatch.likelihood.particle.filtering import evaluate
-from gradmatch.likelihood.particle.if2 import Parametrisation, Schedule, iterate, settled
-from gradmatch.likelihood.particle.models.markov import StateModel
-from gradmatch.likelihood.particle.newton import newton
-from gradmatch.likelihood.particle.swarm import LOG
+from gradmatch.likelihood.particle.search import Candidate, Search
 
 FORWARD: dict[str, Any] = {"none": np.asarray, "log": np.log, "logit": logit}
 BACK: dict[str, Any] = {"none": np.asarray, "log": np.exp, "logit": expit}
@@ -43,8 +38,6 @@ _NEWTON_STEPS = 3
 _APART = 0.5
 # A log-likelihood runs low by half its variance. That starts to matter at the first error, and is 0.3 at the second.
 _NOISY, TOO_NOISY = 0.4, 0.8
-# A parameter is on a plateau if it can be doubled this often before the log-likelihood falls by _NOTICED.
-_PLATEAU, _NOTICED = 3, 2.0
 
 
 def _local_quadratic(x: Floats, y: Floats, centre: float, span: float) -> tuple[Floats, Floats]:
@@ -97,31 +90,6 @@ def _on_ridge(ridge: Mapping[float, Floats], x: float) -> Floats:
     return ridge[edge] + (ridge[edge] - ridge[base]) * min(abs((x - edge) / (edge - base)), 1)
 
 
-def plateau_edges(scale: Parametrisation, counts: Counts, particles: int, seed: int) -> Floats:
-    """For each positive parameter that is all but zero, the log value at which it starts to matter; else -inf."""
-    centre = scale.point(scale.model)
-
-    def loglik(point: Floats) -> float:
-        try:
-            return evaluate(scale.at(point), counts, particles=particles, replicates=1, seed=seed).loglik
-        except (FitError, ValueError):
-            return -np.inf
-
-    edges, lowest = np.full(len(centre), -np.inf), loglik(centre) - _NOTICED
-    for k in np.flatnonzero(scale.codes == LOG):
-        doubled = np.log(2) * (np.arange(len(centre)) == k)
-        doublings = next((n for n in range(1, 40) if loglik(centre + n * doubled) < lowest), 0)
-        if doublings >= _PLATEAU:
-            edges[k] = centre[k] + (doublings - 1) * np.log(2)
-    return edges
-
-
-class _Point(NamedTuple):
-    params: Floats
-    loglik: float
-    error: float
-
-
 @dataclass
 class _Tracer:
     """The points of one profile so far, by the transformed value of the parameter `name`.
@@ -130,67 +98,55 @@ class _Tracer:
     along its ridge, each climb ends with Newton steps, and a noisy point is given more particles.
     """
 
-    scale: Parametrisation
-    counts: Counts
+    search: Search
     name: str
-    schedule: Schedule
-    final_particles: int
     drop: float
     edges: Floats
     seed: int
-    workers: int
-    points: dict[float, _Point] = field(default_factory=dict)
+    points: dict[float, Candidate] = field(default_factory=dict)
 
     @property
     def centre(self) -> float:
-        return float(self.scale.point(self.scale.model)[self.scale.names.index(self.name)])
+        scale = self.search.scale
+        return float(scale.point(scale.model)[scale.names.index(self.name)])
 
     def fall(self, x: float) -> float:
         return min(max(point.loglik for point in self.points.values()) - self.points[x].loglik, 1e4)
 
     def add(self, places: Any) -> None:
         fresh = [x for x in dict.fromkeys(map(float, places)) if x not in self.points]
-        found = in_threads(self._maximise, list(enumerate(fresh, start=len(self.points))), self.workers)
+        found = in_threads(self._maximise, list(enumerate(fresh, start=len(self.points))), self.search.workers)
         self.points.update(zip(fresh, found, strict=True))
 
-    def _maximise(self, task: tuple[int, float]) -> _Point:
-        number, x = task
-        scale = self.scale.holding(self.name, float(BACK[self.scale.model._transforms[self.name]](x)))
-        ridge = {place: point.params for place, point in self.points.items() if np.isfinite(point.loglik)}
-        ridge = ridge or {self.centre: self.scale.point(self.scale.model)}
+    def _maximise(self, task: tuple[int, float]) -> Candidate:
+        (number, x), whole = task, self.search.scale
+        scale = whole.holding(self.name, float(BACK[whole.model._transforms[self.name]](x)))
+        search, seeds = replace(self.search, scale=scale), [child_seed(self.seed, number, k) for k in range(3)]
+        ridge = {place: each.point for place, each in self.points.items() if np.isfinite(each.loglik)}
+        ridge = ridge or {self.centre: whole.point(whole.model)}
         # A leap off a plateau says nothing of the next step, so such a parameter is not extrapolated.
-        start = np.where(
-            np.isfinite(self.edges), ridge[min(ridge, key=lambda place: abs(place - x))], _on_ridge(ridge, x)
-        )
-        start, scoring = np.where(scale.free, start, scale.point(scale.model)), child_seed(self.seed, number, 1)
+        nearest = ridge[min(ridge, key=lambda place: abs(place - x))]
+        start = np.where(np.isfinite(self.edges), nearest, _on_ridge(ridge, x))
+        start = np.where(scale.free, start, scale.point(scale.model))
         if not scale.free.any():
-            return self._score(scale, start, scoring, None)
+            return self._score(search, start, seeds[1], None)
         raised, ends = np.where(scale.free & np.isfinite(self.edges), self.edges, start), []
         for point in [start, raised] if np.abs(raised - start).max() > _APART else [start]:
-            trace, shares = iterate(scale, point, self.counts, self.schedule, child_seed(self.seed, number, 0))
-            options: Any = {"particles": self.schedule.particles, "shares": shares, "steps": _NEWTON_STEPS}
-            finished = newton(scale, settled(trace), self.counts, seed=child_seed(self.seed, number, 2), **options)
-            ends += [self._score(scale, end, scoring, shares) for end in (settled(trace), finished.point)]
+            _, shares, reached = search.ascend(point, seeds[0], seeds[2])
+            ends += [self._score(search, end, seeds[1], shares) for end in reached]
         return max(ends, key=lambda end: end.loglik)
 
-    def _score(self, scale: Parametrisation, params: Floats, seed: int, shares: Floats | None) -> _Point:
-        hopeless = max((point.loglik for point in self.points.values()), default=-np.inf) - 4 * self.drop
-        try:
-            for more in (1, 8):
-                particles = max(more * self.final_particles // 3, 2)
-                filtered = evaluate(
-                    scale.at(params), self.counts, particles=particles, replicates=3, seed=seed, shares=shares
-                )
-                if filtered.error < _NOISY or filtered.loglik < hopeless:
-                    break
-        except FitError:
-            return _Point(params, -np.inf, 0.0)
-        return _Point(params, filtered.loglik, filtered.error)
+    def _score(self, search: Search, point: Floats, seed: int, shares: Floats | None) -> Candidate:
+        hopeless = max((each.loglik for each in self.points.values()), default=-np.inf) - 4 * self.drop
+        found = search.score(point, search.final_particles // 3, seed, shares)
+        if found.error < _NOISY or found.loglik < hopeless:
+            return found
+        return search.score(point, 8 * search.final_particles // 3, seed, shares)
 
     def explore(self) -> tuple[float, float]:
         """Go out on each side until the profile has fallen far enough, fill in, and return the ends."""
-        centre, k = self.centre, self.scale.names.index(self.name)
-        offsets = self.scale.steps[k] * np.array([0, *_OFFSETS])
+        centre, k = self.centre, self.search.scale.names.index(self.name)
+        offsets = self.search.scale.steps[k] * np.array([0, *_OFFSETS])
         paths = [centre - offsets, np.unique([centre, *(max(centre, self.edges[k] - 1) + offsets)])]
         self.add([centre])
         reached = [0, 0]
@@ -213,25 +169,16 @@ class _Tracer:
 
 
 def trace_profile(
-    model: StateModel,
-    counts: Counts,
-    name: str,
-    values: Floats | None,
-    *,
-    fixed: Collection[str],
-    schedule: Schedule,
-    final_particles: int,
-    level: float,
-    seed: int,
-    workers: int,
+    search: Search, name: str, values: Floats | None, level: float, seed: int
 ) -> tuple[Floats, Floats, float, float]:
     """Values of one parameter, the log-likelihood at each with the others refitted, its largest error, and a span."""
-    transform, scale = model._transforms[name], Parametrisation(model, fixed)
-    scale.calibrate(counts, schedule.particles, seed)
+    scale, schedule, transform = search.scale, search.schedule, search.scale.model._transforms[name]
+    drop = chdtri(1, 1 - level) / 2 + _BEYOND
+    scale.calibrate(search.counts, schedule.particles, seed)
     short = replace(schedule, iterations=max(4, schedule.iterations // 4), perturbation=schedule.perturbation / 2)
     with stage(f"Profiling {name}"):
-        edges, drop = plateau_edges(scale, counts, final_particles, seed), chdtri(1, 1 - level) / 2 + _BEYOND
-        tracer = _Tracer(scale, counts, name, short, final_particles, drop, edges, seed, workers)
+        edges = scale.plateau_edges(search.counts, search.final_particles, seed)
+        tracer = _Tracer(replace(search, schedule=short, newton_steps=_NEWTON_STEPS), name, drop, edges, seed)
         lower, upper = tracer.explore() if values is None else (-np.inf, np.inf)
         outwards = sorted([] if values is None else FORWARD[transform](values), key=lambda x: abs(x - tracer.centre))
         for k in range(0, len(outwards), 2):

@@ -1,8 +1,7 @@
 """The result of profiling one parameter of a particle fit."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,6 +29,7 @@ class Profile(Result):
 
     _kind = "Profile"
     _saved_name = "profile.json"
+    _added_later = ("_largest_error", "_span")
 
     parameter: str
     level: float
@@ -57,7 +57,7 @@ class Profile(Result):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Reasons to warning the interval."""
+        """Reasons to doubt the interval."""
         _, smooth, _, ends = self._adjusted()
         found = [
             f"The profile does not fall far enough {side} the estimate, so that limit is open."
@@ -105,13 +105,3 @@ class Profile(Result):
 
     def _tables(self) -> dict[str, Any]:
         return {"profile": self.table()}
-
-    def _to_record(self) -> dict[str, Any]:
-        return {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        record = {"largest_error": 0.0, "span": WIDE_SPAN, **record}
-        profile = cls(*(record[field.name.lstrip("_")] for field in fields(cls)))
-        profile.summary()  # fails on damaged parts
-        return profile

@@ -16,17 +16,19 @@ from gradmatch.core.errors import InputError
 from gradmatch.core.parallel import worker_count
 from gradmatch.core.result import Charts
 from gradmatch.core.seeds import child_seed, resolve_seed
+from gradmatch.core.storage.records import to_record
 from gradmatch.data.counts import Counts
 from gradmatch.forecasting.forecaster import Forecaster, Origin
 from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.likelihood.particle.filtering import evaluate, when
 from gradmatch.likelihood.particle.if2 import Parametrisation, Schedule
-from gradmatch.likelihood.particle.models.built_in import BuiltInModel, Gompertz, Ricker
+from gradmatch.likelihood.particle.models.built_in import Gompertz, Ricker
 from gradmatch.likelihood.particle.models.markov import StateModel
 from gradmatch.likelihood.particle.models.recruitment import Blowfly, CurveModel, RecruitmentModel, SplineModel
 from gradmatch.likelihood.particle.paths import draw_models, sample_paths
 from gradmatch.likelihood.particle.profile import trace_profile
 from gradmatch.likelihood.particle.profile_result import Profile
+from gradmatch.likelihood.particle.search import Search
 from gradmatch.likelihood.result import LikelihoodFit
 
 _BUILT_IN: dict[str, Any] = {model.__name__: model for model in (Blowfly, CurveModel, Gompertz, Ricker, SplineModel)}
@@ -130,21 +132,12 @@ class ParticleFit(LikelihoodFit, Forecaster):
         points = None if values is None else np.unique(as_floats(values, "values"))
         if points is not None and len(points) < 6:
             raise InputError(f"A profile needs at least 6 different values, not {len(points)}.")
+        scale, schedule = Parametrisation(self.model, self.settings["fixed"]), Schedule(**self.settings["schedule"])
         for value in () if points is None else points:
-            Parametrisation(self.model, self.settings["fixed"]).point(self.model.with_params(**{parameter: value}))
+            scale.point(self.model.with_params(**{parameter: value}))
         seed = child_seed(self.seed or 0, 4, self._free.index(parameter)) if seed is None else resolve_seed(seed)
-        traced, loglik, error, span = trace_profile(
-            self.model,
-            self.counts,
-            parameter,
-            points,
-            fixed=self.settings["fixed"],
-            schedule=Schedule(**self.settings["schedule"]),
-            final_particles=self.settings["particles"],
-            level=level,
-            seed=seed,
-            workers=worker_count(workers),
-        )
+        search = Search(scale, self.counts, schedule, 0, self.settings["particles"], worker_count(workers))
+        traced, loglik, error, span = trace_profile(search, parameter, points, level, seed)
         own = self.loglik if self.settings["after"] is None else float(loglik.max())
         transform = self.model._transforms[parameter]
         return Profile(parameter, level, traced, loglik, seed, transform, own, _largest_error=error, _span=span)
@@ -165,9 +158,8 @@ class ParticleFit(LikelihoodFit, Forecaster):
         return draw_models(self.model, self.counts, self.settings["fixed"], seed, worker_count(None))
 
     def _forecast_origin(self) -> Origin:
-        given = (
-            "The parameters" if self._traces is None else "The curves" if isinstance(self._model, CurveModel) else ""
-        )
+        curves = "The curves" if isinstance(self._model, CurveModel) else ""
+        given = "The parameters" if self._traces is None else curves
         known = [f"{given} were given, not fitted, so the limits leave out their uncertainty."] if given else []
         return Origin({self.counts.name: self.counts}, warnings=(*self.warnings, *known))
 
@@ -249,12 +241,12 @@ class ParticleFit(LikelihoodFit, Forecaster):
         return super()._tables() | ({} if self._traces is None else {"traces": self.traces()})
 
     def _to_record(self) -> dict[str, Any]:
-        model = self._model
-        built_in = isinstance(model, BuiltInModel) and _BUILT_IN.get(type(model).__name__) is type(model)
-        saved = {"class": type(model).__name__, **model._to_record()} if built_in else None  # type: ignore[union-attr]
+        """A user's model is code, which a file does not hold."""
+        kind = type(self._model)
+        saved = {"class": kind.__name__, **to_record(self._model)} if kind in _BUILT_IN.values() else None
         return super()._to_record() | {"model": saved}
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        saved = dict(record["model"] or {})
-        return super()._from_record({**record, "model": _BUILT_IN[saved.pop("class")](**saved) if saved else None})
+        saved, fit = dict(record["model"] or {}), super()._from_record({**record, "model": None})
+        return replace(fit, _model=_BUILT_IN[saved.pop("class")](**saved)) if saved else fit

@@ -5,9 +5,10 @@ makes up for another's bad start until the likelihood hardly depends on either. 
 travelled far is begun again, from its end and from its end with each far-travelled parameter put back.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,12 +32,14 @@ _SAME_HILL = 10.0
 _ROUNDS = 3
 # On the transformed scale; about a sevenfold change in a positive parameter.
 _FAR = 2.0
-_MORE = "Use more particles, iterations or starts (in a comparison, more effort), and look at the traces."
+_NOT_REACHED = (
+    "so the maximum may not have been reached. "
+    "Use more particles, iterations or starts (in a comparison, more effort), and look at the traces."
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A point, and its log-likelihood from fresh filters."""
+class Candidate(NamedTuple):
+    """A point, and its log-likelihood from fresh filters: minus infinity if they died."""
 
     point: Floats
     loglik: float
@@ -83,10 +86,8 @@ class Search:
             reached = newton(self.scale, reached, self.counts, steps=steps, seed=own, **options)
             if reached.shortfall < _SHORTFALL:
                 return SearchOutcome(reached.point, shares, traces, "")
-        warning = f"The log-likelihood could still rise by about {reached.shortfall:.1f}"
-        return SearchOutcome(
-            reached.point, shares, traces, f"{warning}, so the maximum may not have been reached. {_MORE}"
-        )
+        warning = f"The log-likelihood could still rise by about {reached.shortfall:.1f}, {_NOT_REACHED}"
+        return SearchOutcome(reached.point, shares, traces, warning)
 
     def run(self, points: list[Floats], seed: int, restarts: int) -> SearchOutcome:
         """Take every start to the top, and compare them."""
@@ -115,42 +116,49 @@ class Search:
         """The parameters that ended far from every start."""
         return np.flatnonzero(self.scale.free & (np.abs(end - starts).min(axis=0) > _FAR * self.scale.steps))
 
-    def _score(self, point: Floats, seed: int, shares: Floats) -> Candidate:
-        particles = max(self.final_particles // 2, 2)
+    def score(self, point: Floats, particles: int, seed: int, shares: Floats | None) -> Candidate:
+        model, particles = self.scale.at(point), max(particles, 2)
         try:
-            filtered = evaluate(
-                self.scale.at(point), self.counts, particles=particles, replicates=3, seed=seed, shares=shares
-            )
+            filtered = evaluate(model, self.counts, particles=particles, replicates=3, seed=seed, shares=shares)
         except FitError:
-            return Candidate(point, -1e300, 0.0)
+            return Candidate(point, -np.inf, 0.0)
         return Candidate(point, filtered.loglik, filtered.error)
 
+    def ascend(
+        self, start: Floats, seed: int, newton_seed: int, advance: Callable[[int], None] = lambda _: None
+    ) -> tuple[Floats, Floats, list[Floats]]:
+        """The trace and the shares of `iterate`; and its estimate, followed by where any Newton steps take that."""
+        trace, shares = iterate(self.scale, start, self.counts, self.schedule, seed, advance)
+        ends = [settled(trace)]
+        if steps := self.newton_steps:
+            options: Any = {"particles": self.schedule.particles, "shares": shares, "steps": steps, "advance": advance}
+            ends.append(newton(self.scale, ends[0], self.counts, seed=newton_seed, **options).point)
+        return trace, shares, ends
+
     def _round(self, points: list[Floats], seed: int) -> SearchOutcome:
-        scale, counts, schedule, steps = self.scale, self.counts, self.schedule, self.newton_steps
-        scoring = child_seed(seed, 2)
-        with stage(f"Fitting the {scale.model.name}", len(points) * (schedule.iterations + steps)) as advance:
+        def score(point: Floats, shares: Floats) -> Candidate:
+            return self.score(point, self.final_particles // 2, child_seed(seed, 2), shares)
 
-            def ascend(k: int) -> tuple[Floats, Floats, list[Candidate]]:
-                trace, own = iterate(scale, points[k], counts, schedule, child_seed(seed, 1, k), advance)
-                reached = [settled(trace)]
-                if steps:
-                    options: Any = {"particles": schedule.particles, "shares": own, "steps": steps, "advance": advance}
-                    reached.append(newton(scale, reached[0], counts, seed=child_seed(seed, 6, k), **options).point)
-                ends = [max((self._score(point, scoring, own) for point in reached), key=lambda end: end.loglik)]
-                if len(points) == 1:  # the run's own midpoint is then the second opinion
-                    ends.append(self._score(trace[schedule.iterations // 2, 1:], scoring, own))
-                return trace, own, ends
+        def start(k: int) -> tuple[Floats, Floats, list[Candidate]]:
+            trace, own, reached = self.ascend(points[k], child_seed(seed, 1, k), child_seed(seed, 6, k), advance)
+            ends = [max((score(point, own) for point in reached), key=lambda end: end.loglik)]
+            if len(points) == 1:  # the run's own midpoint is then the second opinion
+                ends.append(score(trace[len(trace) // 2, 1:], own))
+            return trace, own, ends
 
-            traces, each, ends = zip(*in_threads(ascend, range(len(points)), self.workers), strict=True)
+        steps = self.schedule.iterations + self.newton_steps
+        with stage(f"Fitting the {self.scale.model.name}", len(points) * steps) as advance:
+            traces, each, ends = zip(*in_threads(start, range(len(points)), self.workers), strict=True)
             shares = np.mean(each, axis=0)
             second, first = sorted(chain(*ends), key=lambda end: end.loglik)[-2:]
-            gap, noise = first.loglik - second.loglik, 2 * np.hypot(first.error, second.error)
+            gap = 0.0 if first.loglik == second.loglik else first.loglik - second.loglik  # both may be infinite
+            noise = 2 * np.hypot(first.error, second.error)
             if gap < _AGREEMENT + min(noise, _AGREEMENT):
                 # Two ends on one hill miss its top in different directions, so their midpoint is usually higher.
-                middle = self._score((first.point + second.point) / 2, scoring, shares) if len(points) > 1 else first
+                middle = score((first.point + second.point) / 2, shares) if len(points) > 1 else first
                 best = middle if middle.loglik > first.loglik - np.hypot(middle.error, first.error) else first
                 return SearchOutcome(best.point, shares, traces, "", best.loglik)
         rivals = "The best two starts differ" if len(points) > 1 else "The middle and the end of the run differ"
         cause = ", which the filters' noise alone could explain" if gap < _AGREEMENT + noise else ""
-        warning = f"{rivals} by {gap:.1f} in log-likelihood{cause}, so the maximum may not have been reached. {_MORE}"
+        warning = f"{rivals} by {gap:.1f} in log-likelihood{cause}, {_NOT_REACHED}"
         return SearchOutcome(first.point, shares, traces, warning, first.loglik)

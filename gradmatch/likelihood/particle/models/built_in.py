@@ -1,23 +1,27 @@
 """What the built-in stochastic models share, and the two without a delay."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.random import Generator
 
-from gradmatch.core.arrays import Floats, Indices, Mask
+from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import number
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
+from gradmatch.data.detection import are_whole, detection_limit
 from gradmatch.likelihood.particle.models import kernels
-from gradmatch.likelihood.particle.models.markov import BoundModel, StateModel, last_starting_row, substeps
-
-
-def _fractional(values: Floats) -> Mask:
-    """Beyond the rounding of arithmetic. A tiny density is not a whole zero."""
-    return np.abs(values - np.round(values)) > 1e-6 * np.minimum(values, 1)
+from gradmatch.likelihood.particle.models.markov import (
+    BoundModel,
+    Moved,
+    StateModel,
+    Swarm,
+    Threads,
+    last_starting_row,
+    substeps,
+)
 
 
 class CompiledProcess(BoundModel):
@@ -28,27 +32,17 @@ class CompiledProcess(BoundModel):
     ) -> None:
         self.first, self._kernel, self._state, self._arguments = first, kernel, np.array(state, float), arguments
 
-    def start(self, params: Floats, particles: int, random: np.random.Generator) -> Floats:
+    def start(self, params: Floats, particles: int, random: Generator) -> Floats:
         return np.tile(self._state, (particles, 1))
 
-    def advance(
-        self,
-        row: int,
-        count: float,
-        states: Floats,
-        ancestors: Indices,
-        params: Floats,
-        random: np.random.Generator,
-        threads: tuple[Executor, int] | None = None,
-    ) -> tuple[Floats, Floats]:
-        moved, weights = np.empty((len(ancestors), states.shape[1])), np.empty(len(ancestors))
-        key = np.uint64(random.bit_generator.random_raw())
-        rest = (key, states, ancestors, moved, weights, params, float(count), *self._arguments[row - self.first])
-        taken = np.zeros(1, np.intp)
-        running = [threads[0].submit(self._kernel, taken, *rest) for _ in range(threads[1] - 1)] if threads else []
-        self._kernel(taken, *rest)
-        for job in running:
-            job.result()
+    def advance(self, row: int, count: float, swarm: Swarm, random: Generator, threads: Threads = None) -> Moved:
+        moved, weights = np.empty((len(swarm.ancestors), swarm.states.shape[1])), np.empty(len(swarm.ancestors))
+        job = np.zeros(1, np.intp), np.uint64(random.bit_generator.random_raw()), moved, weights
+        arguments = job, tuple(swarm), float(count), *self._arguments[row - self.first]
+        running = [threads[0].submit(self._kernel, *arguments) for _ in range(threads[1] - 1)] if threads else []
+        self._kernel(*arguments)
+        for thread in running:
+            thread.result()
         return moved, weights
 
 
@@ -60,7 +54,7 @@ class BuiltInModel(StateModel):
     _may_be_zero: ClassVar[tuple[str, ...]] = ("sigma", "sigma_p", "sigma_d", "sigma_y", "delay")
 
     def __post_init__(self) -> None:
-        for key, value in self._to_record().items():
+        for key, value in dict(vars(self)).items():
             if key in self.params or key in ("step", "delay"):
                 checked = number(value, key, at_least=0) if key in self._may_be_zero else number(value, key, above=0)
                 object.__setattr__(self, key, checked)
@@ -69,18 +63,16 @@ class BuiltInModel(StateModel):
     def params(self) -> dict[str, float]:
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in self._settings}
 
-    def _to_record(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self)}
-
     def _check_counts(self, counts: Counts) -> None:
-        if (fractional := _fractional(counts.count)).any():
+        if not are_whole(counts.count):
+            row = next(row for row, count in enumerate(counts.count) if not are_whole(count))
             raise InputError(
-                f"The {self.name} counts individuals, but the count at time {counts._when(counts.time[fractional][0])} "
-                f"is {counts.count[fractional][0]:.6g}. If these are estimates of individuals, round them. If they "
+                f"The {self.name} counts individuals, but the count at time {counts._when(counts.time[row])} "
+                f"is {counts.count[row]:.6g}. If these are estimates of individuals, round them. If they "
                 "are densities, multiply them by the area or volume that was sampled."
             )
 
-    def _measure(self, states: Floats, random: np.random.Generator) -> Floats:
+    def _measure(self, states: Floats, random: Generator) -> Floats:
         variance = self.params["sigma_y"] ** 2
         means = states[:, 0] * (random.gamma(1 / variance, variance, len(states)) if variance else 1)
         return random.poisson(np.minimum(means, 1e18)).astype(float)  # NumPy's counts are 64-bit integers
@@ -101,7 +93,7 @@ class Ricker(BuiltInModel):
     K : float
         The equilibrium, in individuals.
     sigma : float
-        BoundModel noise, per square root of time.
+        Process noise, per square root of time.
     sigma_y : float
         A count has variance ``N + (sigma_y N)**2``.
     """
@@ -136,7 +128,7 @@ class Gompertz(BuiltInModel):
     K : float
         The median population.
     sigma : float
-        BoundModel noise, per square root of time.
+        Process noise, per square root of time.
     sigma_y : float
         The standard deviation of the log of a count about ``log N``.
     """
@@ -150,13 +142,12 @@ class Gompertz(BuiltInModel):
     sigma_y: float
 
     def _check_counts(self, counts: Counts) -> None:
-        if (counts.count == 0).any() and not _fractional(counts.count).any():
+        if (counts.count == 0).any() and are_whole(counts.count):
             when = counts._when(counts.time[counts.count == 0][0])
             raise InputError(f"A lognormal count cannot be zero, as at time {when}. Use fit_gompertz, or Ricker.")
 
     def _detection_limit(self, counts: Counts) -> float:
-        least = float(counts.count[counts.count > 0].min(initial=np.inf))
-        return least if _fractional(counts.count / least).any() else least / 2
+        return detection_limit(counts.count)
 
     def _bind(self, counts: Counts) -> BoundModel:
         limit = self._detection_limit(counts)
@@ -164,5 +155,5 @@ class Gompertz(BuiltInModel):
         steps = [(dt, limit) for dt in np.diff(counts.time, prepend=-np.inf)]
         return CompiledProcess(kernels.gompertz, 0, [1.0], steps)
 
-    def _measure(self, states: Floats, random: np.random.Generator) -> Floats:
+    def _measure(self, states: Floats, random: Generator) -> Floats:
         return states[:, 0] * random.lognormal(0, self.sigma_y, len(states))

@@ -1,9 +1,7 @@
 """Compiled steps of the built-in stochastic models.
 
-Each kernel moves blocks of particles from one count to the next, until none is left; threads that
-run it together share the counter `taken`. It copies each particle from its ancestor in `old` to
-`new`, and writes its log weight for `count`, which is NaN if that was missed.
-`params` has a row for each particle, or one row for all.
+Each kernel takes a `Job` and the parts of a `markov.Swarm`, and moves blocks of particles from one count to the next
+until none is left. It writes each new state, and its log weight for `count`, which is NaN if that was missed.
 """
 
 import math
@@ -30,6 +28,9 @@ from gradmatch.likelihood.particle.models.variates import (
 BLOCK = 250
 # From this size on, the logarithm of a count is close enough to normal to aim at.
 _NEARLY_NORMAL = 10
+
+# A counter of blocks, which the threads that run a kernel share; the random key; the new states; their log weights.
+Job = tuple[Indices, State, Floats, Floats]
 
 
 @intrinsic
@@ -148,19 +149,7 @@ def _aim(
 
 @kernel
 def recruitment(
-    taken: Indices,
-    key: State,
-    old: Floats,
-    ancestors: Indices,
-    new: Floats,
-    weights: Floats,
-    params: Floats,
-    count: float,
-    steps: Floats,
-    births: Floats,
-    deaths: Floats,
-    spacing: float,
-    midpoint: bool,
+    job: Job, swarm: Any, count: float, steps: Floats, births: Floats, deaths: Floats, spacing: float, midpoint: bool
 ) -> None:
     """``N(t + dt) = Poisson(B(N(t - delay)) dt e) + Binomial(N(t), exp(-d(N(t)) dt f))``, e and f gamma.
 
@@ -172,12 +161,13 @@ def recruitment(
     In the last step before a count, whichever of e and f moves the population more is drawn near
     the value that would lead to the count. In any step, e is drawn small if the count allows no more.
     """
+    (taken, key, new, weights), (old, ancestors, params) = job, swarm
     work, values, filled = np.empty((15, BLOCK)), np.empty((6, BLOCK)), False
     for _ in range(0, len(new), BLOCK):
-        block = _claim(taken)
-        if block * BLOCK >= len(new):
+        start = BLOCK * _claim(taken)
+        if start >= len(new):
             break
-        state, start = stream(key, block), block * BLOCK
+        state = stream(key, start // BLOCK)
         ring, weight = new[start : start + BLOCK], weights[start : start + BLOCK]
         own = params if len(params) == 1 else params[start : start + BLOCK]
         n, last = len(ring), len(own) - 1
@@ -251,27 +241,18 @@ def recruitment(
 
 
 @in_place
-def ricker(
-    taken: Indices,
-    key: State,
-    old: Floats,
-    ancestors: Indices,
-    new: Floats,
-    weights: Floats,
-    params: Floats,
-    count: float,
-    steps: Floats,
-) -> None:
+def ricker(job: Job, swarm: Any, count: float, steps: Floats) -> None:
     """``N(t + dt) = N exp(r (1 - N / K) dt + sigma sqrt(dt) z)`` for each dt of `steps`.
 
     The last z is drawn near the value that would lead to the count.
     """
+    (taken, key, new, weights), (old, ancestors, params) = job, swarm
     for _ in range(0, len(new), BLOCK):
-        block = _claim(taken)
-        if block * BLOCK >= len(new):
+        start = BLOCK * _claim(taken)
+        if start >= len(new):
             break
-        state = stream(key, block)
-        for j in range(block * BLOCK, min((block + 1) * BLOCK, len(new))):
+        state = stream(key, start // BLOCK)
+        for j in range(start, min(start + BLOCK, len(new))):
             row = 0 if len(params) == 1 else j
             r, capacity, sigma, sigma_y = params[row, 0], params[row, 1], params[row, 2], params[row, 3]
             size, weight = old[ancestors[j], 0], 0.0
@@ -289,29 +270,19 @@ def ricker(
 
 
 @in_place
-def gompertz(
-    taken: Indices,
-    key: State,
-    old: Floats,
-    ancestors: Indices,
-    new: Floats,
-    weights: Floats,
-    params: Floats,
-    count: float,
-    dt: float,
-    limit: float,
-) -> None:
+def gompertz(job: Job, swarm: Any, count: float, dt: float, limit: float) -> None:
     """The exact step of ``d log N = r log(K / N) dt + sigma dW``, counted with lognormal error.
 
     The new size is drawn given the count (the optimal proposal), so the filter holds however precise
     the counts are. A zero is a value below `limit`.
     """
+    (taken, key, new, weights), (old, ancestors, params) = job, swarm
     for _ in range(0, len(new), BLOCK):
-        block = _claim(taken)
-        if block * BLOCK >= len(new):
+        start = BLOCK * _claim(taken)
+        if start >= len(new):
             break
-        state = stream(key, block)
-        for j in range(block * BLOCK, min((block + 1) * BLOCK, len(new))):
+        state = stream(key, start // BLOCK)
+        for j in range(start, min(start + BLOCK, len(new))):
             row = 0 if len(params) == 1 else j
             r, capacity, sigma, sigma_y = params[row, 0], params[row, 1], params[row, 2], params[row, 3]
             z, state = normal(state)

@@ -9,9 +9,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from numpy.random import Generator
 
 from gradmatch.core.arrays import Floats, Indices, as_floats, frozen
 from gradmatch.core.checks import number, one_of
@@ -25,6 +26,17 @@ TRANSFORMS = ("none", "log", "logit")
 # Every step is listed in advance, and this many take 400 MB.
 MAX_STEPS = 10_000_000
 
+Threads = tuple[Executor, int] | None  # a pool, and how many threads share each step
+Moved = tuple[Floats, Floats]  # the particles' new states, and their log weights
+
+
+class Swarm(NamedTuple):
+    """The particles ``states[ancestors]``. `params` has a row for each, or one for all."""
+
+    states: Floats
+    ancestors: Indices
+    params: Floats
+
 
 class BoundModel(ABC):
     """A model bound to a series. It starts from the rows before `first`, and predicts the rest."""
@@ -32,23 +44,18 @@ class BoundModel(ABC):
     first: int
 
     @abstractmethod
-    def start(self, params: Floats, particles: int, random: np.random.Generator) -> Floats:
+    def start(self, params: Floats, particles: int, random: Generator) -> Floats:
         """The first states, a row for each particle. `params` has a row for each, or one for all."""
 
     @abstractmethod
-    def advance(
-        self,
-        row: int,
-        count: float,
-        states: Floats,
-        ancestors: Indices,
-        params: Floats,
-        random: np.random.Generator,
-        threads: tuple[Executor, int] | None = None,
-    ) -> tuple[Floats, Floats]:
-        """Move ``states[ancestors]`` to this row; return them and their log weights for `count`."""
+    def advance(self, row: int, count: float, swarm: Swarm, random: Generator, threads: Threads = None) -> Moved:
+        """Move the swarm to this row, and weight it by `count`, which is NaN if that was missed."""
 
-    def resize(self, row: int, states: Floats, sizes: Floats, random: np.random.Generator) -> None:
+    def simulate(self, row: int, states: Floats, params: Floats, random: Generator) -> Floats:
+        """The states at this row, with no count to guide them."""
+        return self.advance(row, math.nan, Swarm(states, np.arange(len(states)), params), random)[0]
+
+    def resize(self, row: int, states: Floats, sizes: Floats, random: Generator) -> None:
         """Give the states at this row other sizes, in place, as a harvest does."""
         states[:, 0] = sizes
 
@@ -109,7 +116,7 @@ class StateModel(ABC):
         return self
 
     @abstractmethod
-    def _measure(self, states: Floats, random: np.random.Generator) -> Floats: ...
+    def _measure(self, states: Floats, random: Generator) -> Floats: ...
 
     def _check_counts(self, counts: Counts) -> None:  # noqa: B027  (most models take any counts)
         """Refuse counts that the model cannot give a likelihood."""
@@ -136,7 +143,7 @@ class StateModel(ABC):
         for rows, part, process in self._bind_each(series):
             states = process.start(params, 1, random)
             for row in range(process.first, len(part)):
-                states, _ = process.advance(row, math.nan, states, np.zeros(1, np.intp), params, random)
+                states = process.simulate(row, states, params, random)
                 counts[rows][row] = self._measure(states, random)[0]
         return series._with(count=frozen(np.where(series.observed, counts, np.nan)), notes=())
 
@@ -230,7 +237,7 @@ class MarkovModel(StateModel):
     def _bind(self, counts: Counts) -> BoundModel:
         return _UserProcess(self, counts)
 
-    def _measure(self, states: Floats, random: np.random.Generator) -> Floats:
+    def _measure(self, states: Floats, random: Generator) -> Floats:
         if self.measure is None:
             raise InputError("To simulate counts, give the model a measure function.")
         return np.asarray(self.measure(states, self.params, random), dtype=float)
@@ -246,20 +253,11 @@ class _UserProcess(BoundModel):
     def _named(self, params: Floats) -> dict[str, Any]:
         return dict(zip(self._model.values, params[0] if len(params) == 1 else params.T, strict=True))
 
-    def start(self, params: Floats, particles: int, random: np.random.Generator) -> Floats:
+    def start(self, params: Floats, particles: int, random: Generator) -> Floats:
         return _one_each(self._model.initial(self._named(params), particles, random), particles, "initial")
 
-    def advance(
-        self,
-        row: int,
-        count: float,
-        states: Floats,
-        ancestors: Indices,
-        params: Floats,
-        random: np.random.Generator,
-        threads: tuple[Executor, int] | None = None,
-    ) -> tuple[Floats, Floats]:
-        states, named, particles = states[ancestors], self._named(params), len(ancestors)
+    def advance(self, row: int, count: float, swarm: Swarm, random: Generator, threads: Threads = None) -> Moved:
+        states, named, particles = swarm.states[swarm.ancestors], self._named(swarm.params), len(swarm.ancestors)
         for k, dt in enumerate(self._steps[row]):
             moved = self._model.advance(states, named, self._time[row - 1] + k * dt, dt, random)
             states = _one_each(moved, particles, "advance")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import gradmatch as gm
-from gradmatch.likelihood.particle.swarm import resample
+from gradmatch.likelihood.particle.filtering import resample
 
 from helpers import blowfly, gompertz_loglik
 
