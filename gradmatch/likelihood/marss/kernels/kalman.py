@@ -91,13 +91,8 @@ def forward(values: Floats, m: int, y: Floats, inputs: Floats, varying: Indices,
     ut, at = pad(process[:, m:].T), pad(observation[:, m:].T)
     x, p, bp, expected = pad(x0), pad(v0), np.zeros((m, mp)), np.zeros((1, wide))
     stored = np.empty((length, mp)), np.empty((length, m, mp)), np.zeros((length, n, 2 * wide + mp)), np.zeros(y.shape)
-    means, variances, factors, white = (
-        borrowed(stored[0]),
-        borrowed(stored[1]),
-        borrowed(stored[2]),
-        borrowed(stored[3]),
-    )
-    inputs = borrowed(inputs)
+    means, variances = borrowed(stored[0]), borrowed(stored[1])
+    factors, white, inputs = borrowed(stored[2]), borrowed(stored[3]), borrowed(inputs)
     loglik = 0.0
     for t in range(length):
         if len(varying):
@@ -173,11 +168,8 @@ def backward(
     stored = np.empty((length, mp)), np.zeros((length + 1, mp)), np.empty((length, wide))
     states, slopes, smoothing_errors = borrowed(stored[0]), borrowed(stored[1]), borrowed(stored[2])
     kept = length if keep else 0
-    state_variances, curvatures, precisions = (
-        np.empty((kept, m, mp)),
-        np.empty((kept, m, mp)),
-        np.empty((kept, n, wide)),
-    )
+    state_variances, curvatures = np.empty((kept, m, mp)), np.empty((kept, m, mp))
+    precisions = np.empty((kept, n, wide))
     curvature, carried, first, second = np.zeros((m, mp)), np.zeros((m, mp)), np.zeros((m, mp)), np.zeros((m, mp))
     h, hn, zw, ht, d = np.zeros((n, mp)), np.zeros((n, mp)), np.zeros((n, mp)), np.zeros((m, wide)), np.zeros((n, wide))
     slope, pull = np.zeros((1, mp)), np.zeros((1, wide))

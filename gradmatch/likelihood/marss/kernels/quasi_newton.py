@@ -14,7 +14,7 @@ from gradmatch.likelihood.marss.kernels.kalman import backward, forward, move_to
 
 
 class KalmanInputs(NamedTuple):
-    """The data and the model as plain arrays. See `Model.terms` and `Coordinates.terms`."""
+    """The data and the model as plain arrays. See `MarssModel.terms` and `Coordinates.terms`."""
 
     states: int
     y: Floats
