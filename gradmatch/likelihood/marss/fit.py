@@ -12,6 +12,7 @@ from gradmatch.core.parallel import worker_count
 from gradmatch.core.progress import stage
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.core.threads import single_threaded
+from gradmatch.inference.maximising import Curvature
 from gradmatch.likelihood.marss.fitting.diagnostics import (
     convergence_warnings,
     estimate_warnings,
@@ -23,10 +24,9 @@ from gradmatch.likelihood.marss.fitting.estimate import Estimate
 from gradmatch.likelihood.marss.fitting.influence import wild_count_warnings, zero_warnings
 from gradmatch.likelihood.marss.fitting.maximum import (
     METHODS,
-    Hessian,
     best_end,
-    curvature,
     ends_of_starts,
+    hessian_at,
     mirror_images,
     polish,
 )
@@ -118,10 +118,10 @@ def starting_point(problem: MarssProblem, start: Mapping[str, float]) -> Floats:
     return problem.coordinates.point(params, 1e-3 * problem.units)
 
 
-def _finished(problem: MarssProblem, point: Floats, method: str, steps: int) -> tuple[Floats, Hessian]:
+def _finished(problem: MarssProblem, point: Floats, method: str, steps: int) -> tuple[Floats, Curvature]:
     if (reflected := invertible(problem, params := problem.coordinates.params(point))) is not params:
         point = problem.coordinates.point(reflected)
-    return (point, curvature(problem, point)) if method == "em" else polish(problem, point, steps)
+    return (point, hessian_at(problem, point)) if method == "em" else polish(problem, point, steps)
 
 
 def maximised(

@@ -1,9 +1,10 @@
 """A fitted MARSS model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from gradmatch.core.arrays import Floats
@@ -11,14 +12,14 @@ from gradmatch.core.checks import number, one_of
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
-from gradmatch.likelihood.marss.fitting import tables
+from gradmatch.likelihood.marss.fitting import equivalents
 from gradmatch.likelihood.marss.fitting.estimate import FROM_RECORD, Estimate, Sample, mirror
 from gradmatch.likelihood.marss.model.problem import MarssProblem
 from gradmatch.likelihood.marss.model.stability import MEASURES, stability_of
 from gradmatch.likelihood.marss.presentation import charts
 from gradmatch.likelihood.marss.presentation.draws import BootstrapDraws, Draws, PosteriorDraws
 from gradmatch.likelihood.marss.presentation.summary import summarise
-from gradmatch.likelihood.marss.uncertainty import forecasting, tracks
+from gradmatch.likelihood.marss.uncertainty import forecasting, smoothing
 from gradmatch.likelihood.marss.uncertainty.bootstrap import bootstrap
 from gradmatch.likelihood.marss.uncertainty.intervals import METHODS, conf_int
 from gradmatch.likelihood.marss.uncertainty.posterior import posterior
@@ -58,18 +59,17 @@ class MarssFit(Result):
     _covariate_scale: Floats = FROM_RECORD
 
     def __post_init__(self) -> None:
-        names = {each.name: each.name.lstrip("_") for each in fields(self) if each.kw_only}
-        estimate = mirror(self, self._estimate, Estimate, names | {"_estimates": "params", "_heights": "start_logliks"})
+        estimate = mirror(self, self._estimate, Estimate, _estimates="params", _heights="start_logliks")
         if estimate is not self._estimate:
             vars(self).update(_estimate=estimate, _intervals={})
 
     @property
     def n_params(self) -> int:
-        return len(self._estimate.params)
+        return len(self._estimates)
 
     @property
     def n_observed(self) -> int:
-        return int(self._estimate.problem.observed.sum())
+        return int(self._problem.observed.sum())
 
     @property
     def aic(self) -> float:
@@ -82,7 +82,7 @@ class MarssFit(Result):
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self._estimate.params.copy(), self._estimate.model.names, name="estimate")
+        return pd.Series(self._estimates.copy(), self._estimate.model.names, name="estimate")
 
     @property
     def matrices(self) -> dict[str, pd.DataFrame]:
@@ -90,35 +90,37 @@ class MarssFit(Result):
 
         One that varies in time is given as its mean over the rows of the data.
         """
-        return tables.matrices(self._estimate)
+        return self._estimate.matrices
 
     def matrix_by_time(self, name: str) -> Floats:
         """One matrix at each row of the data, with time on the first axis."""
-        return tables.matrix_by_time(self._estimate, name)
+        stack = self._problem.by_row(self._estimate.values, one_of(name, "matrix", self.matrices))
+        return np.broadcast_to(stack, (len(self._problem.y), *stack.shape[1:]))[self._problem.lead :].copy()
 
     @property
     def y(self) -> pd.DataFrame:
         """The series as they were fitted."""
-        return self._estimate.problem.data.frame()
+        return self._problem.data.frame()
 
     @property
     def states(self) -> pd.DataFrame:
         """The smoothed states: a row for each time and a column for each state."""
-        return tables.states(self._estimate)
+        smoothed = self._estimate.smoothed.states[self._problem.lead :].copy()
+        return pd.DataFrame(smoothed, self._problem.data.index(), self._estimate.model.labels["state"])
 
     def state_table(self, level: float = 0.95) -> pd.DataFrame:
         """The smoothed states, with limits that allow for the uncertainty of the parameters.
 
         The column `se` takes the parameters as known, so it is too small, most of all if a variance is near zero.
         """
-        return tracks.state_table(self._estimate, normal_quantile(level))
+        return smoothing.state_table(self._estimate, normal_quantile(level))
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each time and series: the observed value, its smoothed mean, and residuals.
 
         The mean has limits and an `se` of the same kind as those in `state_table`.
         """
-        return tracks.observation_table(self._estimate, normal_quantile(level))
+        return smoothing.observation_table(self._estimate, normal_quantile(level))
 
     def residuals(self, kind: str = "innovation") -> pd.DataFrame:
         """Residuals divided by their standard deviations.
@@ -129,7 +131,7 @@ class MarssFit(Result):
             Errors of one-step prediction; or the auxiliary residuals, the smoothed v and w. A large v
             is an outlier, and a large w a break in the state between the time before and this one.
         """
-        return tables.residuals(self._estimate, one_of(kind, "kind of residual", tables.KINDS))
+        return smoothing.residuals(self._estimate, one_of(kind, "kind of residual", smoothing.KINDS))
 
     def conf_int(self, level: float = 0.95, *, method: str | None = None) -> pd.DataFrame:
         """Confidence intervals; NaN for a parameter that the data leave open. See also `bootstrap`.
@@ -186,13 +188,11 @@ class MarssFit(Result):
 
     def stability(self, states: Sequence[str] | None = None) -> pd.Series:
         """Variance, return rates and reactivity, of all the states or of some. Lower is more stable."""
-        return pd.Series(
-            stability_of(self._estimate.model, self._estimate.params, states), list(MEASURES), name="estimate"
-        )
+        return pd.Series(stability_of(self._estimate.model, self._estimates, states), list(MEASURES), name="estimate")
 
     def factors(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The loadings and the trends of a factor model, after a varimax rotation. Their product is unchanged."""
-        return tables.factors(self._estimate)
+        return equivalents.factors(self._estimate)
 
     def bootstrap(
         self, replicates: int = 500, *, kind: str = "parametric", seed: int | None = None, workers: int | None = None
@@ -243,7 +243,7 @@ class MarssFit(Result):
             {name: getattr(self, name) for name in names}
             | {"series": self._estimate.model.labels["series"], "states": self._estimate.model.labels["state"]}
             | {"params": self.params.to_dict(), "intervals": self.conf_int().to_dict("index")}
-            | {"notes": self._estimate.problem.data.notes, "interval_method": self._estimate.interval_method}
+            | {"notes": self._problem.data.notes, "interval_method": self._estimate.interval_method}
             | {"warnings": self.summary().warnings}
             | {"matrices": {key: matrix.to_numpy() for key, matrix in self.matrices.items()}}
         )
@@ -256,33 +256,27 @@ class MarssFit(Result):
 
     def _tables(self) -> dict[str, Any]:
         files = {"parameters": self.conf_int().rename_axis("parameter").reset_index()}
-        if tables.is_factor_model(self._estimate):
+        if equivalents.is_factor_model(self._estimate):
             loadings, trends = self.factors()
             files |= {"loadings": loadings.rename_axis("series").reset_index(), "trends": trends.reset_index()}
         return files | {"states": self.state_table(), "series": self.table()}
 
     def _to_record(self) -> dict[str, Any]:
-        return self._estimate.to_record()
+        return self._estimate._to_record()
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        return cls(Estimate.from_record(record))
+        return cls(Estimate._from_record(record))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class _OfFit(Draws):
     fit: MarssFit = FROM_RECORD  # whose parameters were drawn
-    settings: dict[str, Any] = FROM_RECORD
-    seed: int = FROM_RECORD
-    version: str = FROM_RECORD
-    _draws: Floats = FROM_RECORD
-    _logliks: Floats = FROM_RECORD
 
     def __post_init__(self) -> None:
         fit = self.fit or MarssFit(self._sample.fit)
         vars(self).update(fit=fit._estimate)
-        names = {each.name: each.name.lstrip("_") for each in fields(self) if each.kw_only}
-        vars(self).update(_sample=mirror(self, self._sample, Sample, names), fit=fit)
+        vars(self).update(_sample=mirror(self, self._sample, Sample), fit=fit)
 
 
 class MarssBootstrap(_OfFit, BootstrapDraws):

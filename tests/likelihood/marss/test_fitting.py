@@ -10,7 +10,7 @@ from statsmodels.tsa.api import VAR, AutoReg
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import gradmatch as gm
-from gradmatch.likelihood.marss.fitting.tables import varimax
+from gradmatch.likelihood.marss.fitting.equivalents import varimax
 from gradmatch.likelihood.marss.model.entries import linear
 
 from helpers import community

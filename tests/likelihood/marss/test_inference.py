@@ -1,8 +1,10 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import gradmatch as gm
 from gradmatch.likelihood.marss.model.stability import stability
@@ -81,6 +83,16 @@ def test_the_posterior_does_not_depend_on_where_a_covariate_has_its_zero():
     y = community([[0.3]], 40, error=0).to_numpy()[:, 0] + 0.4 * (year - 2000)
     near, far = (gm.fit_marss(y, {"form": "mar"}, covariates=c).posterior(800, seed=1) for c in (year - 2000, year))
     np.testing.assert_allclose(far.conf_int().iloc[[0, 2], 0], near.conf_int().iloc[[0, 2], 0], atol=0.04)
+
+
+def test_the_diagnostics_are_those_of_each_parameters_own_chains():
+    posterior = gm.fit_marss([1, 3, 2, 5, 4, 6, 9], {"R": "zero"}, starts=2).posterior(40, seed=1)
+    draws = np.random.default_rng(1).normal(size=(8000, 3))
+    draws[:, 1] = lfilter([1], [1, -0.6], draws[:, 1])  # worth (1 - 0.6) / (1 + 0.6) as many independent draws
+    draws[:2000, 2] += 2  # the first chain is elsewhere
+    table = replace(posterior, _draws=draws).diagnostics()
+    np.testing.assert_allclose(table["effective"][:2], [8000, 2000], rtol=0.15)
+    assert list(table["rhat"] < 1.01) == [True, True, False]
 
 
 def test_too_few_draws_are_doubted(fit):

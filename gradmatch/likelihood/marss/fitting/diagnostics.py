@@ -5,7 +5,8 @@ from itertools import compress
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Mask
-from gradmatch.likelihood.marss.fitting.maximum import AGREEING_STARTS, LOGLIK_95, Hessian, reached_best
+from gradmatch.inference.maximising import Curvature
+from gradmatch.likelihood.marss.fitting.maximum import AGREEING_STARTS, LOGLIK_95, reached_best
 from gradmatch.likelihood.marss.model.problem import MarssProblem
 
 # A variance below this share of its typical size is a standard deviation of a thousandth: zero, to the optimiser.
@@ -73,7 +74,7 @@ def gap_warnings(problem: MarssProblem, open_signs: Mask) -> list[str]:
     return warnings
 
 
-def convergence_warnings(problem: MarssProblem, point: Floats, hessian: Hessian, logliks: Floats) -> list[str]:
+def convergence_warnings(problem: MarssProblem, point: Floats, hessian: Curvature, logliks: Floats) -> list[str]:
     warnings = []
     remedy = "Fix R, or set tinitx = 0, or give V0 a variance."
     if problem.is_degenerate(point):

@@ -1,11 +1,55 @@
-"""Choosing among parameters that have the same likelihood."""
+"""Choosing among parameters that have the same likelihood: rotations of trends, and roots of moving averages."""
 
 import numpy as np
+import pandas as pd
 
 from gradmatch.core.arrays import Floats
+from gradmatch.core.errors import InputError
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
-from gradmatch.likelihood.marss.fitting.tables import is_factor_model
 from gradmatch.likelihood.marss.model.problem import MarssProblem
+
+
+def is_factor_model(fit: Estimate) -> bool:
+    """Whether the loadings are estimated, for states that are independent and alike."""
+    model = fit.model
+    identity = np.eye(model.sizes[0])
+    alike = all(np.array_equal(block, block[0, 0] * identity) for block in (fit.values[model.places[k]] for k in "BQ"))
+    return alike and bool(model.within("Z").any()) and not model.slopes
+
+
+def factors(fit: Estimate) -> tuple[pd.DataFrame, pd.DataFrame]:
+    if not is_factor_model(fit):
+        raise InputError(
+            'Only a factor model can be rotated: B and Q "identity", and Z estimated. See the form "factors".'
+        )
+    loadings = fit.values[fit.model.places["Z"]]
+    rotation = varimax(loadings)
+    rotation = rotation[:, np.argsort(-((loadings @ rotation) ** 2).sum(axis=0))]
+    rotation *= np.where(((loadings @ rotation) ** 3).sum(axis=0) < 0, -1, 1)
+    names = [f"trend {k + 1}" for k in range(len(rotation))]
+    return (
+        pd.DataFrame(loadings @ rotation, fit.model.labels["series"], names),
+        pd.DataFrame(fit.smoothed.states[fit.problem.lead :] @ rotation, fit.problem.data.index(), names),
+    )
+
+
+def varimax(loadings: Floats) -> Floats:
+    """The rotation that most spreads the squared loadings, with each row first scaled to length 1 (Kaiser 1958).
+
+    Each pair of columns has its best angle in closed form, so unlike a gradient method this cannot rest on a minimum.
+    """
+    rows = loadings / np.maximum(np.linalg.norm(loadings, axis=1, keepdims=True), 1e-300)
+    rotation = np.eye(loadings.shape[1])
+    for _ in range(200):
+        largest = 0.0
+        for pair in np.transpose(np.triu_indices(len(rotation), 1)):
+            squares = (rows @ rotation[:, pair] @ [1, 1j]) ** 2
+            angle = np.angle(np.sum((squares - squares.mean()) ** 2)) / 4
+            rotation[:, pair] = rotation[:, pair] @ [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+            largest = max(largest, abs(angle))
+        if largest < 1e-10:
+            break
+    return rotation
 
 
 def relabelled(fit: Estimate, params: Floats) -> Floats:

@@ -3,23 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
-from gradmatch.core.arrays import Floats, freeze_fields, frozen
+from gradmatch.core.arrays import Floats, freeze_fields
+from gradmatch.core.storage.records import from_record, structure, to_record, unstructure
 from gradmatch.core.version import __version__
 from gradmatch.data.panel import Panel
 from gradmatch.likelihood.marss.model.problem import MarssProblem, Smoothed
-from gradmatch.likelihood.marss.model.structure import MarssModel
+from gradmatch.likelihood.marss.model.structure import MATRICES, MarssModel
 
-_PLAIN = ("loglik", "converged", "settings", "seed", "warnings", "version", "covariate_scale")
 FROM_RECORD: Any = None  # the default of a result's field that `mirror` fills in
-_OPTIONAL = ("series_scale", "data_warnings", "interval_method")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Estimate:
+    _saved_as: ClassVar = {"params": "estimates", "start_logliks": "heights"}
+    _added_later = ("series_scale", "data_warnings", "interval_method")
+
     problem: MarssProblem
     params: Floats
     covariance: Floats  # the inverse Hessian; NaN for a parameter that is not identified
@@ -32,7 +35,7 @@ class Estimate:
     seed: int
     warnings: tuple[str, ...]
     data_warnings: tuple[str, ...] = ()  # those of `warnings` that any result from these data repeats
-    interval_method: str = "hessian"
+    interval_method: str = "hessian"  # a saved fit keeps the intervals that it was made with
     version: str = __version__
 
     def __post_init__(self) -> None:
@@ -51,6 +54,11 @@ class Estimate:
         return self.problem.smooth(self.values)
 
     @property
+    def matrices(self) -> dict[str, pd.DataFrame]:
+        at = self.model.places
+        return {key: pd.DataFrame(self.values[at[key]], *self.model.axes(key)) for key in MATRICES if at[key].size}
+
+    @property
     def point(self) -> Floats:
         return self.problem.coordinates.point(self.params.copy())
 
@@ -64,38 +72,26 @@ class Estimate:
         room = int(self.problem.observed.sum()) - k - 1
         return self.aic + 2 * k * (k + 1) / room if room > 0 else np.inf
 
-    def to_record(self) -> dict[str, Any]:
-        problem, model = self.problem, self.model
-        return {name: getattr(self, name) for name in (*_PLAIN, *_OPTIONAL)} | {
-            "data": problem.data._to_record(),
-            "covariates": problem.covariates,
-            "model": {each.name: getattr(model, each.name) for each in fields(model)},
-            "names": model.names,
-            "estimates": self.params,
-            "covariance": self.covariance,
-            "heights": self.start_logliks,
-        }
+    def _to_record(self) -> dict[str, Any]:
+        problem = {"data": self.problem.data, "covariates": self.problem.covariates, "model": self.model}
+        return to_record(self, "problem") | unstructure(problem) | {"names": self.model.names}
 
     @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> Self:
-        model, data = MarssModel(**record["model"]), Panel._from_record(record["data"])
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        model, data = structure(record["model"], MarssModel), structure(record["data"], Panel)
         model.check_shapes(len(data.names))
         order = [record["names"].index(name) for name in model.names]
         covariates = np.array(record["covariates"], float).reshape(len(data.time), len(model.covariates))
-        fit = cls(
-            **{name: record[name] for name in ("converged", "settings", "seed", "version")},
-            interval_method=record.get("interval_method", "hessian"),  # a file keeps the intervals it was made with
-            series_scale=frozen(record["series_scale"]) if record.get("series_scale") else None,
-            data_warnings=tuple(record.get("data_warnings", ())),
-            loglik=float(record["loglik"]),
-            warnings=tuple(record["warnings"]),
+        fit = from_record(
+            cls,
+            record,
             problem=MarssProblem(model, data, covariates),
             params=np.array(record["estimates"], float)[order],
             covariance=np.array(record["covariance"], float).reshape(len(order), len(order))[np.ix_(order, order)],
-            start_logliks=record["heights"],
             covariate_scale=np.reshape(record["covariate_scale"], (2, len(model.covariates))),
         )
-        if not abs(fit.smoothed.loglik - fit.loglik) < 1e-3 + 1e-8 * abs(fit.loglik) and fit.converged:
+        agrees = abs(fit.smoothed.loglik - fit.loglik) < 1e-3 + 1e-8 * abs(fit.loglik)
+        if np.isnan(fit.loglik) or (fit.converged and not agrees):
             raise ValueError("its parameters and data do not give its likelihood")
         return fit
 
@@ -103,6 +99,8 @@ class Estimate:
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Draws of a fit's parameters, a row for each."""
+
+    _added_later = ("logliks",)
 
     fit: Estimate
     settings: dict[str, Any]
@@ -117,12 +115,13 @@ class Sample:
             raise ValueError("the draws do not fit the model")
 
 
-def mirror(result: Any, record: Any, kind: type, names: Mapping[str, str]) -> Any:
-    """Make a frozen result's fields agree with its record, and return the record.
+def mirror(result: Any, record: Any, kind: type, **renamed: str) -> Any:
+    """Make a frozen result's keyword fields agree with its record, and return the record.
 
-    `names` maps each field to the record's name for it. A field that was given replaces the record's value, and with
-    no record the fields make one of this `kind`.
+    Unless a field is `renamed`, the record has it under its name without an underscore. A field that was given
+    replaces the record's value, and with no record the fields make one of this `kind`.
     """
+    names = {each.name: each.name.lstrip("_") for each in fields(result) if each.kw_only} | renamed
     given = {theirs: getattr(result, own) for own, theirs in names.items() if getattr(result, own) is not None}
     if record is None:
         record = kind(**given)

@@ -1,7 +1,5 @@
 """Finding the maximum from several starts, and checking by the curvature that it is one."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
@@ -11,22 +9,14 @@ from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.errors import FitError
 from gradmatch.core.parallel import in_threads
 from gradmatch.core.seeds import generator
+from gradmatch.inference.maximising import GAIN_TOLERANCE, Curvature, Surface, curvature
 from gradmatch.likelihood.marss.fitting.em import initial_inverse_hessian, iterate
 from gradmatch.likelihood.marss.kernels.quasi_newton import bfgs, loglik_and_score
 from gradmatch.likelihood.marss.model.problem import MarssProblem
 
-# Gives the log-likelihood at a point, and its gradient.
-Objective = Callable[[Floats], tuple[float, Floats]]
-
 METHODS = ("both", "em", "bfgs")
 # Log-likelihoods this close are the same maximum.
 _SAME_MAXIMUM = 0.01
-# A fit has converged if a Newton step promises less than this.
-_GAIN_TOLERANCE = 1e-3
-# Hessian, as a share of what it would be if the states were seen, below which a direction is flat.
-_FLAT = 1e-5
-# A parameter is not identified if flat directions make more than this share of its movement.
-_FLAT_SHARE = 0.02
 # EM gains most in its first steps, and then crawls.
 _EM_STEPS = 3
 # Toward a variance of zero its gains shrink for thousands of steps. Below this one, quasi-Newton steps finish for it.
@@ -42,51 +32,20 @@ LOGLIK_95 = 1.92
 _FEW_ODD_GAPS = 0.4
 
 
-@dataclass(frozen=True)
-class Hessian:
-    """Minus the Hessian at a point, as curvatures `sizes` along the columns of `directions`."""
-
-    sizes: Floats
-    directions: Floats
-    gradient: Floats
-    valid: bool  # False if points beside this one have no likelihood
-
-    @property
-    def metric(self) -> Floats:
-        return self.directions / np.maximum(np.abs(self.sizes), _FLAT) @ self.directions.T
-
-    @property
-    def expected_gain(self) -> float:
-        return float(self.gradient @ self.metric @ self.gradient / 2)
-
-    @property
-    def is_saddle(self) -> bool:
-        return bool((self.sizes < -100 * _FLAT).any())
-
-    @property
-    def is_maximum(self) -> bool:
-        return self.valid and not self.is_saddle and self.expected_gain < _GAIN_TOLERANCE
-
-    def covariance(self, jacobian: Floats) -> tuple[Floats, Mask]:
-        """That of the parameters with this Jacobian, and which of them a flat direction leaves open."""
-        identified, moves = (self.sizes > _FLAT) & self.valid, jacobian @ self.directions
-        unidentified = np.linalg.norm(moves[:, ~identified], axis=1) > _FLAT_SHARE * np.linalg.norm(moves, axis=1)
-        return moves[:, identified] / self.sizes[identified] @ moves[:, identified].T, unidentified
-
-
-def curvature(problem: MarssProblem, point: Floats, objective: Objective | None = None) -> Hessian:
-    """From central differences of the exact score, along axes in which the likelihood is roughly round."""
-    guess, step = initial_inverse_hessian(problem, point), 2e-4
-    objective = objective or partial(loglik_and_score, problem.likelihood, at_least=-np.inf)
+def hessian_at(problem: MarssProblem, point: Floats, surface: Surface | None = None) -> Curvature:
+    """That of the likelihood, or of another `surface`, measured along axes in which the likelihood is roughly round."""
+    guess = initial_inverse_hessian(problem, point)
     scale = np.sqrt(np.diag(guess))
     sizes, axes = np.linalg.eigh(guess / np.outer(scale, scale))
     axes = scale[:, None] * axes * np.sqrt(np.maximum(sizes, 1e-16))
-    ends = [objective(point + sign * step * axis) for axis in axes.T for sign in (-1, 1)]
-    valid = all(loglik > -np.inf for loglik, _ in ends)
-    slopes = np.array([slope for _, slope in ends]).reshape(2 * len(point), len(point))
-    hessian = (slopes[0::2] - slopes[1::2]) @ axes / (2 * step) if valid else np.eye(len(point))
-    sizes, directions = np.linalg.eigh((hessian + hessian.T) / 2)
-    return Hessian(sizes, axes @ directions, objective(point)[1], valid)
+    surface = surface or Surface(partial(loglik_and_score, problem.likelihood, at_least=-np.inf))
+    return curvature(surface, point, axes, step=2e-4)
+
+
+def climb(problem: MarssProblem, point: Floats, steps: int, tolerance: float = 1e-6) -> tuple[Floats, float, float]:
+    """Where quasi-Newton steps end, the log-likelihood there, and what another step would be expected to gain."""
+    point, loglik, _, gain = bfgs(problem.likelihood, point, initial_inverse_hessian(problem, point), steps, tolerance)
+    return point, loglik, gain
 
 
 def ascend(problem: MarssProblem, point: Floats, method: str, steps: int) -> tuple[Floats, float]:
@@ -99,13 +58,13 @@ def ascend(problem: MarssProblem, point: Floats, method: str, steps: int) -> tup
         if gain < _EM_CRAWL or (taken > _EM_STEPS + 1 and problem.is_degenerate(point)):
             break
     if (left := steps - taken if method == "em" else steps) > 0:
-        point, loglik, _, _ = bfgs(problem.likelihood, point, initial_inverse_hessian(problem, point), left, 1e-6)
+        point, loglik, _ = climb(problem, point, left)
     return point, loglik
 
 
-def polish(problem: MarssProblem, point: Floats, steps: int) -> tuple[Floats, Hessian]:
+def polish(problem: MarssProblem, point: Floats, steps: int) -> tuple[Floats, Curvature]:
     """Climb on with the true curvature, and off any saddle, such as a variance stuck at zero."""
-    hessian = curvature(problem, point)
+    hessian = hessian_at(problem, point)
     for _ in range(6):
         if not hessian.is_saddle and hessian.expected_gain < 1e-10:
             break
@@ -114,18 +73,12 @@ def polish(problem: MarssProblem, point: Floats, steps: int) -> tuple[Floats, He
         moved = bfgs(problem.likelihood, start, hessian.metric, steps, 1e-13)[0]
         if np.array_equal(moved, point):
             break
-        point, hessian = moved, curvature(problem, moved)
+        point, hessian = moved, hessian_at(problem, moved)
     return point, hessian
 
 
 def ends_of_starts(
-    problem: MarssProblem,
-    first: Floats | None,
-    starts: int | None,
-    method: str,
-    steps: int,
-    seed: int,
-    workers: int,
+    problem: MarssProblem, first: Floats | None, starts: int | None, method: str, steps: int, seed: int, workers: int
 ) -> tuple[Floats, Floats]:
     """A row for each start's end, and the log-likelihood of each, NaN where it collapsed.
 
@@ -165,11 +118,9 @@ def refit(problem: MarssProblem, point: Floats, steps: int = 3000) -> tuple[Floa
         return point, False
     # A climb can stall on a poor metric, so it counts only once a fresh one gains nothing.
     for _ in range(4):
-        point, loglik, _, expected_gain = bfgs(
-            problem.likelihood, point, initial_inverse_hessian(problem, point), steps, 1e-6
-        )
-        if loglik - last < _GAIN_TOLERANCE:
-            return point, expected_gain < _GAIN_TOLERANCE and not problem.is_degenerate(point)
+        point, loglik, expected_gain = climb(problem, point, steps)
+        if loglik - last < GAIN_TOLERANCE:
+            return point, expected_gain < GAIN_TOLERANCE and not problem.is_degenerate(point)
         last = loglik
     return point, False
 

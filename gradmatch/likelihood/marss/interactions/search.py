@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,7 @@ class InteractionSearch(Result):
     """
 
     _kind, _saved_name = "InteractionSearch", "search.json"
+    _saved_as: ClassVar = {"_warnings": "doubts"}
 
     fit: MarssFit
     selected: MarssFit
@@ -112,21 +113,6 @@ class InteractionSearch(Result):
 
     def _tables(self) -> dict[str, Any]:
         return {"links": self.table()}
-
-    def _to_record(self) -> dict[str, Any]:
-        parts = {name: part and part._to_record() for name in _PARTS for part in [getattr(self, name)]}
-        return parts | {key: getattr(self, name) for name, key in _PLAIN.items()}
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        parts = {name: record[name] and kind._from_record(record[name]) for name, kind in _PARTS.items()}
-        return cls(**parts, **{name: record[key] for name, key in _PLAIN.items()})
-
-
-_PARTS: dict[str, Any] = {"fit": MarssFit, "selected": MarssFit, "bootstrap": MarssBootstrap}
-# The other fields, and their keys in a saved file.
-_PLAIN = {name: name.lstrip("_") for name in ("settings", "seed", "version", "_links", "_scores", "_fitted")}
-_PLAIN["_warnings"] = "doubts"
 
 
 @single_threaded

@@ -13,7 +13,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.likelihood.marss.fitting.em import initial_inverse_hessian
-from gradmatch.likelihood.marss.fitting.maximum import curvature
+from gradmatch.likelihood.marss.fitting.maximum import hessian_at
 from gradmatch.likelihood.marss.kernels.quasi_newton import bfgs
 from gradmatch.likelihood.marss.model.problem import MarssProblem
 
@@ -55,7 +55,7 @@ class Stepwise:
         return current
 
     def _improve(self, current: LinkSet, swaps: bool) -> LinkSet | None:
-        hessian = curvature(self.problem, current.point)
+        hessian = hessian_at(self.problem, current.point)
         axes = np.linalg.inv(hessian.directions)
         information = axes.T * hessian.sizes @ axes
         inverse = _metric(information, current.free)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -37,6 +37,26 @@ def term_key(name: str, covariate: str) -> str:
 def term_parts(key: str) -> tuple[str, str]:
     name, _, covariate = key.removesuffix("(t)").rpartition("*")
     return (name, covariate) if key.endswith("(t)") else (key, "")
+
+
+def combination(weighted: Iterable[tuple[float, Linear]]) -> Linear:
+    """The sum of some entries, each times a number, without the terms that cancel."""
+    total: Linear = {}
+    for factor, entry in weighted:
+        for key, weight in entry.items():
+            total[key] = total.get(key, 0.0) + factor * weight
+    return {key: weight for key, weight in total.items() if weight}
+
+
+def substituted(matrix: Matrix, params: Mapping[str, float], covariates: Mapping[str, float]) -> Matrix:
+    """The matrix with numbers in place of these parameters and covariates."""
+
+    def term(key: str, weight: float) -> tuple[float, Linear]:
+        name, by = term_parts(key)
+        left = term_key("" if name in params else name, "" if by in covariates else by)
+        return params.get(name, 1.0) * covariates.get(by, 1.0), {left: weight}
+
+    return [[combination(term(*each) for each in entry.items()) for entry in row] for row in matrix]
 
 
 def linear(entry: Any) -> Linear:

@@ -13,6 +13,11 @@ def times(matrices: Floats, vectors: Floats) -> Floats:
     return vectors @ matrices[0].T if len(matrices) == 1 else np.einsum("tij,tj->ti", matrices, vectors)
 
 
+def through(matrix: Floats, variances: Floats) -> Floats:
+    """The diagonal of ``M V M'`` for each V, with one M or one for each."""
+    return (matrix @ variances * matrix).sum(axis=2)
+
+
 def _drift(problem: MarssProblem, values: Floats) -> Floats:
     pushes = times(problem.by_row(values, "process")[..., problem.model.sizes[0] :], problem.inputs)
     pushes[0] = values[problem.model.places["x0"]][:, 0]

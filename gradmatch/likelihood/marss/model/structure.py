@@ -14,40 +14,29 @@ from gradmatch.likelihood.marss.model.entries import (
     VARIANCES,
     Matrix,
     as_rows,
+    combination,
     covariates_in,
     read_matrix,
-    term_key,
+    substituted,
     term_parts,
 )
 
-MATRICES = ("B", "U", "C", "Q", "Z", "A", "D", "R", "x0", "V0")
-KEYS = (*MATRICES, "tinitx", "states", "c", "d", "driven")
 MAX_SIZE, MAX_PARAMS = 200, 2000
-_DEFAULTS = {
-    "B": "identity",
-    "U": "unequal",
-    "C": "unconstrained",
-    "Q": "diagonal and unequal",
-    "Z": "identity",
-    "A": "scaling",
-    "D": "unconstrained",
-    "R": "diagonal and equal",
-    "x0": "unequal",
-    "V0": "zero",
+# What each matrix has a row and a column for, and what it is by default.
+_LAYOUT = {
+    "B": ("state", "state", "identity"),
+    "U": ("state", "", "unequal"),
+    "C": ("state", "c", "unconstrained"),
+    "Q": ("state", "state", "diagonal and unequal"),
+    "Z": ("series", "state", "identity"),
+    "A": ("series", "", "scaling"),
+    "D": ("series", "d", "unconstrained"),
+    "R": ("series", "series", "diagonal and equal"),
+    "x0": ("state", "", "unequal"),
+    "V0": ("state", "state", "zero"),
 }
-# What each matrix has a row and a column for.
-_AXES = {
-    "B": ("state", "state"),
-    "U": ("state", ""),
-    "C": ("state", "c"),
-    "Q": ("state", "state"),
-    "Z": ("series", "state"),
-    "A": ("series", ""),
-    "D": ("series", "d"),
-    "R": ("series", "series"),
-    "x0": ("state", ""),
-    "V0": ("state", "state"),
-}
+MATRICES = tuple(_LAYOUT)
+KEYS = (*MATRICES, "tinitx", "states", "c", "d", "driven")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +47,8 @@ class MarssModel:
     term, ``weight * parameter[owner]`` at ``place``. Where a matrix varies in time the vector holds its mean, and
     ends with the `slopes`: what one standard deviation of a covariate adds to an entry.
     """
+
+    _added_later = ("schedules", "moments")
 
     matrices: dict[str, Matrix]
     labels: dict[str, list[str]]  # "state", "series", and the covariates "c" and "d"
@@ -207,7 +198,7 @@ class MarssModel:
 
     def axes(self, key: str) -> tuple[list[str], list[str]]:
         """The labels of a matrix's rows and columns."""
-        rows, columns = _AXES[key]
+        rows, columns, _ = _LAYOUT[key]
         return self.labels[rows], self.labels[columns] if columns else [key]
 
     def check_shapes(self, series: int) -> None:
@@ -221,25 +212,13 @@ class MarssModel:
         used, offsets = covariates[:, [self.covariates.index(name) for name in self.labels["d"]]], []
         for series, effects in zip(y.T, self.matrices["D"], strict=True):
             seen = ~np.isnan(series)
-            offset = {"": float(series[seen].mean())}
-            for effect, mean in zip(effects, used[seen].mean(axis=0), strict=True):
-                for name, weight in effect.items():
-                    offset[name] = offset.get(name, 0.0) - weight * float(mean)
-            offsets.append([{name: weight for name, weight in offset.items() if weight}])
+            means = (-used[seen].mean(axis=0)).tolist()
+            offsets.append([combination([(float(series[seen].mean()), {"": 1.0}), *zip(means, effects, strict=True)])])
         return replace(self, matrices=self.matrices | {"A": offsets})
 
     def holding(self, held: Mapping[str, float]) -> Self:
         """The model with some parameters fixed."""
-
-        def fix(entry: dict[str, float]) -> dict[str, float]:
-            kept: dict[str, float] = {}
-            for term, weight in entry.items():
-                name, by = term_parts(term)
-                key = term_key("", by) if name in held else term
-                kept[key] = kept.get(key, 0.0) + weight * held.get(name, 1.0)
-            return {term: weight for term, weight in kept.items() if weight}
-
-        return replace(self, matrices={key: [list(map(fix, row)) for row in m] for key, m in self.matrices.items()})
+        return replace(self, matrices={key: substituted(matrix, held, {}) for key, matrix in self.matrices.items()})
 
 
 def read_model(
@@ -253,8 +232,8 @@ def read_model(
         raise InputError(f"The model has {size:,} series, states or covariates, and the limit is {MAX_SIZE}.")
     words = {"state": "state", "series": "series", "c": "covariate", "d": "covariate"}
     matrices: dict[str, Matrix] = {}
-    for key, (rows, columns) in _AXES.items():
-        entry = given.get(key, _DEFAULTS[key]) if labels[columns] else "zero"
+    for key, (rows, columns, default) in _LAYOUT.items():
+        entry = given.get(key, default) if labels[columns] else "zero"
         across = f"a column for each {words[columns]} ({', '.join(labels[columns])})" if columns else "one column"
         meaning = f"a row for each {words[rows]} ({', '.join(labels[rows])}) and {across}"
         if key == "A" and _is(entry, "scaling"):

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import InputError
-from gradmatch.likelihood.marss.model.entries import VARIANCES, Linear, Matrix, term_parts
+from gradmatch.likelihood.marss.model.entries import VARIANCES, Matrix, substituted, term_parts
 from gradmatch.likelihood.marss.model.structure import MarssModel
 
 # A kind of block, its size, and its parameters (for "cholesky", the lower triangle by rows).
@@ -135,15 +135,8 @@ def _symmetric(lower: np.ndarray, n: int) -> np.ndarray:
 def _at_each_time(matrix: Matrix, columns: Mapping[str, Floats]) -> Iterator[Matrix]:
     """Each form that a matrix takes, given the values of what its entries multiply."""
     used = list({by: None for row in matrix for entry in row for _, by in map(term_parts, entry) if by})
-
-    def at(entry: Linear, sizes: Mapping[str, float]) -> Linear:
-        total: Linear = {}
-        for (name, by), weight in zip(map(term_parts, entry), entry.values(), strict=True):
-            total[name] = total.get(name, 0.0) + weight * sizes.get(by, 1.0)
-        return {name: weight for name, weight in total.items() if weight}
-
     for values in set(zip(*(columns[by] for by in used), strict=True)) or [()]:
-        yield [[at(entry, dict(zip(used, values, strict=True))) for entry in row] for row in matrix]
+        yield substituted(matrix, {}, dict(zip(used, values, strict=True)))
 
 
 def _blocks(key: str, matrix: Matrix) -> Iterator[Matrix]:

@@ -8,10 +8,10 @@ import pandas as pd
 
 from gradmatch.core.charts import BLACK, BLUE, SERIES_COLOURS, Chart, Layer, Part, one_of_many
 from gradmatch.core.result import Charts
-from gradmatch.likelihood.marss.fitting import tables
+from gradmatch.likelihood.marss.fitting.equivalents import factors, is_factor_model
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
 from gradmatch.likelihood.marss.presentation.summary import describe_scale
-from gradmatch.likelihood.marss.uncertainty import tracks
+from gradmatch.likelihood.marss.uncertainty import smoothing
 from gradmatch.likelihood.numerics import normal_quantile
 
 # More figures than this, or more rows in a heat map, cannot be read.
@@ -25,15 +25,13 @@ _RESIDUALS = {
 
 def of_fit(fit: Estimate) -> Charts:
     model, charts = fit.model, Charts()
-    series, states = (
-        cache(partial(table, fit, normal_quantile(0.95))) for table in (tracks.observation_table, tracks.state_table)
-    )
+    series = cache(partial(smoothing.observation_table, fit, normal_quantile(0.95)))
+    states = cache(partial(smoothing.state_table, fit, normal_quantile(0.95)))
     if model.free[model.places["B"]].any() and 1 < model.sizes[0] <= _MOST:
-        charts["interactions"] = lambda: interactions(tables.matrices(fit)["B"], "Interactions")
-    if tables.is_factor_model(fit):
-        charts["loadings"] = lambda: _cells(
-            "Loadings, after varimax rotation", tables.factors(fit)[0], "Trend", "Series", "Loading"
-        )
+        charts["interactions"] = lambda: interactions(fit.matrices["B"], "Interactions")
+    if is_factor_model(fit):
+        title = "Loadings, after varimax rotation"
+        charts["loadings"] = lambda: _cells(title, factors(fit)[0], "Trend", "Series", "Loading")
         charts["trends"] = partial(_trends, fit)
     elif model.labels["state"] != model.labels["series"]:
         charts |= _tracks(fit, "state", "states", states)
@@ -77,14 +75,14 @@ def _track(fit: Estimate, rows: pd.DataFrame, name: str) -> Chart:
     title = name if "observed" in rows else f"State: {name}"
     caption = (
         "The limits take the parameters as known, so they are too narrow, most of all if a variance is near zero."
-        if tracks.takes_parameters_as_known(fit)
+        if smoothing.takes_parameters_as_known(fit)
         else "The limits are for the true value, without the error of counting, so many counts can lie outside them."
     )
     return Chart(title, label, describe_scale(fit).capitalize(), layers, caption=caption, wide=len(time) > 120)
 
 
 def _trends(fit: Estimate) -> Chart:
-    (time, label), trends = fit.problem.data.axis(), tables.factors(fit)[1]
+    (time, label), trends = fit.problem.data.axis(), factors(fit)[1]
     layers = [
         Layer("line", time, trends[name], label=name, colour=SERIES_COLOURS[k % len(SERIES_COLOURS)])
         for k, name in enumerate(trends)
@@ -93,7 +91,7 @@ def _trends(fit: Estimate) -> Chart:
 
 
 def _residuals(fit: Estimate, kind: str) -> Chart:
-    (time, label), frame = fit.problem.data.axis(), tables.residuals(fit, kind).dropna(axis=1, how="all")
+    (time, label), frame = fit.problem.data.axis(), smoothing.residuals(fit, kind).dropna(axis=1, how="all")
     layers = [Layer("level", y=[-3, 0, 3])]
     if frame.shape[1] > len(SERIES_COLOURS):
         layers.append(Layer("points", np.tile(time, frame.shape[1]), frame.to_numpy().ravel("F"), colour=BLUE))

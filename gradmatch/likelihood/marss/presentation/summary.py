@@ -8,9 +8,9 @@ from gradmatch.core.summary import Summary, figure
 from gradmatch.likelihood.marss.fitting.diagnostics import listed
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
 from gradmatch.likelihood.marss.fitting.maximum import reached_best
-from gradmatch.likelihood.marss.fitting.tables import residuals
 from gradmatch.likelihood.marss.model.stability import MEASURES, is_community, stability_of
 from gradmatch.likelihood.marss.model.structure import MATRICES
+from gradmatch.likelihood.marss.uncertainty.smoothing import residuals
 
 _MEANINGS = {
     "B": "is the effect of the second state named on the first, one step later",
@@ -51,13 +51,8 @@ def summarise(fit: Estimate, intervals: pd.DataFrame) -> Summary:
         ("AIC", f"{fit.aic:.2f} (AICc {fit.aicc:.2f}), with {fit.params.size} parameters"),
     ]
     if start_logliks.size:
-        reached = reached_best(start_logliks)
-        facts.append(
-            (
-                "Converged",
-                f"yes; {reached} of {len(start_logliks)} starts reached this maximum" if fit.converged else "no",
-            )
-        )
+        reached = f"{reached_best(start_logliks)} of {len(start_logliks)} starts reached this maximum"
+        facts.append(("Converged", f"yes; {reached}" if fit.converged else "no"))
     if is_community(model):
         measures = pd.Series(stability_of(model, fit.params, None), MEASURES).dropna()
         facts.append(("Stability", "; ".join(f"{name} {figure(v)}" for name, v in measures.items())))

@@ -15,11 +15,10 @@ from gradmatch.data.panel import as_panel
 from gradmatch.forecasting.future import forecast_times
 from gradmatch.forecasting.given import Reader
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
-from gradmatch.likelihood.marss.fitting.tables import through, tidy
 from gradmatch.likelihood.marss.model.inputs import new_covariates
 from gradmatch.likelihood.marss.model.problem import MarssProblem
-from gradmatch.likelihood.marss.model.simulation import signal, simulate
-from gradmatch.likelihood.marss.uncertainty.mixtures import DRAWS, Mixture
+from gradmatch.likelihood.marss.model.simulation import signal, simulate, through
+from gradmatch.likelihood.marss.uncertainty.mixtures import Mixture, tidy
 from gradmatch.likelihood.marss.uncertainty.posterior import predictive_draws
 from gradmatch.likelihood.numerics import normal_quantile
 
@@ -38,7 +37,7 @@ def forecast(fit: Estimate, steps: int, covariates: Any, level: float, scale: st
         centre, variance = _moments(longer, fit.values, steps)
         for row, _ in np.argwhere(~np.isfinite(centre + variance))[:1]:
             raise InputError(f"The forecast overflows after {row:,} steps, because B is not stable. Use fewer steps.")
-        draws = predictive_draws(fit, DRAWS, _seed(fit, seed), _FLAT_BELOW)
+        draws = predictive_draws(fit, _seed(fit, seed), _FLAT_BELOW)
         mixture = Mixture.over(draws, lambda params: _moments(longer, fit.model.values(params), steps), centre.size)
         table = tidy(index, "series", fit.model.labels["series"], "forecast", centre, mixture.variance, z)
         columns = {"forecast": centre} | mixture.limits(z, centre)
@@ -50,11 +49,9 @@ def forecast(fit: Estimate, steps: int, covariates: Any, level: float, scale: st
 def _sampled_rows(fit: Estimate, steps: int) -> Indices:
     """Which of the model's next steps are the next sampling times. Rows between counts make its steps the shorter."""
     data, steps = fit.problem.data, whole_number(steps, "steps", at_least=1, at_most=MAX_STEPS)
-    clock, step = (
-        data.clock._with(count=np.where(np.isnan(data.values).all(axis=1), np.nan, 0)),
-        np.diff(data.time).mean(),
-    )
-    jumps = np.diff(forecast_times(clock, steps, float(step)), prepend=data.time[-1]) / step
+    clock = data.clock._with(count=np.where(np.isnan(data.values).all(axis=1), np.nan, 0))
+    step = float(np.diff(data.time).mean())
+    jumps = np.diff(forecast_times(clock, steps, step), prepend=data.time[-1]) / step
     return np.cumsum(np.maximum(np.round(jumps), 1)).astype(np.intp) - 1
 
 
@@ -79,7 +76,7 @@ def sample_paths(fit: Estimate, steps: int, paths: int, covariates: Any, seed: i
     """Future observations on the data's own scale, by path, step and series, each with parameters of its own."""
     problem, random, at = fit.problem, generator(_seed(fit, seed), 1), fit.model.places
     ahead = _extended(fit, steps, covariates)[1].last_rows(steps + 1)
-    draws = predictive_draws(fit, DRAWS, _seed(fit, seed), _FLAT_BELOW)
+    draws = predictive_draws(fit, _seed(fit, seed), _FLAT_BELOW)
 
     def future(params: Floats) -> Floats:
         values = fit.model.values(params)

@@ -10,16 +10,24 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from gradmatch.core.arrays import Floats
 
-# Draws of the parameters. With these, a limit's Monte Carlo error is a few percent of the interval's width.
-DRAWS = 400
 # The draws are thinned to keep a mixture to about this many normals in all, but never to fewer than the second.
 _MAX_NORMALS, _MIN_DRAWS = 2_000_000, 20
 # A limit is sought within sinh(40), or 1e17, standard deviations, and 28 halvings find it to a millionth of one.
 _REACH, _HALVINGS = 40.0, 28
+
+
+def tidy(
+    index: pd.Index, label: str, names: list[str], value: str, mean: Floats, variance: Floats, z: float
+) -> pd.DataFrame:
+    """A row for each name and time, from the last rows of `mean` and `variance`, with the limits of one normal."""
+    mean, error = mean[-len(index) :].ravel("F"), np.sqrt(np.maximum(variance[-len(index) :], 0)).ravel("F")
+    columns = {"time": np.tile(index, len(names)), label: np.repeat(names, len(index))}
+    return pd.DataFrame(columns | {value: mean, "se": error, "lower": mean - z * error, "upper": mean + z * error})
 
 
 @dataclass(frozen=True)

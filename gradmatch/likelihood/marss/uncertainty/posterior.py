@@ -4,7 +4,6 @@ The states are integrated out, so the chains mix even where a variance is near z
 freeze a Gibbs sampler. Standard deviations are sampled as logarithms.
 """
 
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -18,13 +17,18 @@ from gradmatch.core.progress import stage
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.core.threads import single_threaded
 from gradmatch.inference.hamiltonian import WARM_UP, chain
+from gradmatch.inference.maximising import Objective
 from gradmatch.likelihood.marss.fitting.em import initial_inverse_hessian
 from gradmatch.likelihood.marss.fitting.equivalents import relabelled
 from gradmatch.likelihood.marss.fitting.estimate import Estimate, Sample
-from gradmatch.likelihood.marss.kernels.quasi_newton import bfgs, loglik_and_score
+from gradmatch.likelihood.marss.fitting.maximum import climb
+from gradmatch.likelihood.marss.kernels.quasi_newton import loglik_and_score
+from gradmatch.likelihood.marss.model.problem import MarssProblem
 from gradmatch.likelihood.marss.uncertainty.intervals import standard_axes
 
 _CHAINS = 4
+# Draws for limits to average over. With these, a limit's Monte Carlo error is a few percent of the interval's width.
+_DRAWS = 400
 # A chain for limits starts at the maximum with its curvature, so it needs only a short warm-up.
 _SHORT_WARM_UP = (40, 80, 30)
 
@@ -39,19 +43,23 @@ def posterior(
     problem, seed = fit.problem, resolve_seed(seed)
     if not fit.params.size:
         raise InputError("The model has no parameters to draw.")
-    logged = problem.coordinates.positive
-    density = _log_posterior(fit, prior_mean, prior_sd)
+    is_sd, in_b = problem.coordinates.positive, fit.model.within("B")
+    centre, spread = in_b * prior_mean * problem.units, np.where(in_b, prior_sd * problem.units, problem.vague_sd)
+    log_posterior = _with_normal_prior(problem, centre, spread)
+
+    def density(place: Floats) -> tuple[float, Floats]:
+        point = np.where(is_sd, np.exp(place * is_sd), place)
+        value, gradient = log_posterior(point)
+        return value + place[is_sd].sum(), np.where(is_sd, gradient * point + 1, gradient)
 
     def run(k: int) -> Floats:
         random = generator(seed, k)
-        point = problem.centred(problem.guess(random, 0.5))
-        point = problem.off_boundary(
-            bfgs(problem.likelihood, point, initial_inverse_hessian(problem, point), 20, 0.1)[0], 0.1
-        )
-        stretch = np.where(logged, point, 1.0)
+        point = climb(problem, problem.centred(problem.guess(random, 0.5)), 20, 0.1)[0]
+        point = problem.off_boundary(point, 0.1)
+        stretch = np.where(is_sd, point, 1.0)
         metric = initial_inverse_hessian(problem, point) / np.outer(stretch, stretch)
-        drawn = chain(density, np.where(logged, np.log(stretch), point), metric, each, random, advance)
-        drawn[:, logged] = np.exp(drawn[:, logged])
+        drawn = chain(density, np.where(is_sd, np.log(stretch), point), metric, each, random, advance)
+        drawn[:, is_sd] = np.exp(drawn[:, is_sd])
         return np.array([relabelled(fit, problem.coordinates.params(point)) for point in drawn])
 
     with stage("Sampling the posterior", _CHAINS * (WARM_UP + each)) as advance:
@@ -59,49 +67,42 @@ def posterior(
     return Sample(fit, settings, seed, np.vstack(chains))
 
 
-def _log_posterior(fit: Estimate, prior_mean: float, prior_sd: float) -> Callable[[Floats], tuple[float, Floats]]:
-    problem, model = fit.problem, fit.model
-    likelihood, logged, in_b = problem.likelihood, problem.coordinates.positive, model.within("B")
-    centre = in_b * prior_mean * problem.units
-    spread = np.where(in_b, prior_sd * problem.units, problem.vague_sd)
+def _with_normal_prior(problem: MarssProblem, centre: Floats, spread: Floats) -> Objective:
+    """The log posterior under independent normal priors. A standard deviation's is on its size, whatever its sign."""
+    likelihood, is_sd = problem.likelihood, problem.coordinates.positive
 
-    def density(place: Floats) -> tuple[float, Floats]:
-        point = place.copy()
-        point[logged] = np.exp(place[logged])
+    def log_posterior(point: Floats) -> tuple[float, Floats]:
         loglik, gradient = loglik_and_score(likelihood, point, -np.inf)
-        offset = (point - centre) / spread
-        gradient -= offset / spread
-        gradient[logged] = gradient[logged] * point[logged] + 1
-        return loglik - offset @ offset / 2 + place[logged].sum(), gradient
+        offset = (point - np.where(is_sd, np.copysign(centre, point), centre)) / spread
+        return loglik - offset @ offset / 2, gradient - offset / spread
 
-    return density
+    return log_posterior
 
 
 @lru_cache(2)  # tables at every level share the draws for the states, and forecasts and paths share theirs
 @single_threaded
-def predictive_draws(fit: Estimate, draws: int, seed: int, flat_below: float) -> Floats:
+def predictive_draws(fit: Estimate, seed: int, flat_below: float) -> Floats:
     """Parameters for limits to average over, from one chain under vague priors that centre on the estimates.
 
     A standard deviation's prior is flat up to `flat_below` times the series' typical change, and above that it is
     flat in the logarithm.
     """
-    problem, likelihood, is_sd = fit.problem, fit.problem.likelihood, fit.problem.coordinates.positive
-    start, least, spread = problem.off_boundary(fit.point), flat_below * problem.units, problem.vague_sd
+    problem, is_sd = fit.problem, fit.problem.coordinates.positive
+    start, least = problem.off_boundary(fit.point), flat_below * problem.units
     if not (fit.params.size and problem.loglik(start) > -np.inf):
         return fit.params[None]
+    log_posterior = _with_normal_prior(problem, start, problem.vague_sd)
 
     def density(place: Floats) -> tuple[float, Floats]:
         point = np.where(is_sd, least * np.sinh(place), place)
-        loglik, gradient = loglik_and_score(likelihood, point, -np.inf)
-        offset = (np.where(is_sd, np.abs(point), point) - start) / spread
-        gradient -= offset / spread * np.where(is_sd, np.sign(point), 1)
-        return loglik - offset @ offset / 2, gradient * np.where(is_sd, np.hypot(least, point), 1)
+        value, gradient = log_posterior(point)
+        return value, gradient * np.where(is_sd, np.hypot(least, point), 1)
 
     axes = standard_axes(problem, start)
     axes /= np.where(is_sd, np.hypot(start, np.linalg.norm(axes, axis=1)), 1)[:, None]
     metric = axes @ axes.T + 1e-9 * np.diag((axes**2).sum(axis=1))
-    with stage("Averaging over the parameters", sum(_SHORT_WARM_UP) + draws) as advance:
+    with stage("Averaging over the parameters", sum(_SHORT_WARM_UP) + _DRAWS) as advance:
         place = np.where(is_sd, np.arcsinh(start / least), start)
-        drawn = chain(density, place, metric, draws, generator(seed, 0), advance, _SHORT_WARM_UP)
+        drawn = chain(density, place, metric, _DRAWS, generator(seed, 0), advance, _SHORT_WARM_UP)
     drawn[:, is_sd] = least[is_sd] * np.sinh(drawn[:, is_sd])
     return np.array([problem.coordinates.params(point) for point in drawn])
