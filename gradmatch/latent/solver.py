@@ -37,6 +37,7 @@ _FIRST_CORRELATION = 0.5  # halfway
 # mean square is (a + d) / a times that of the state's changes, so above this it has clearly taken the slower one.
 _MOST_NOISE = 3.0
 # Noise should average zero. If its mean is over this share of the changes' mean size, it is doing the field's work.
+# Half or twice this share gives the same fits (docs/performance/refinement.md).
 _MOST_DRIFT = 1 / 3
 # A round divides the slack by the first within a standard error of the optimum, and by the second before that.
 _COOLING, _EARLY_COOLING = 10.0, 4.0

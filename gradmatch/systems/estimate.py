@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -12,13 +12,14 @@ from gradmatch.core.arrays import Floats, freeze_fields, frozen
 from gradmatch.core.storage.records import from_record, structure, to_record
 from gradmatch.core.version import __version__
 from gradmatch.latent.parts.grid import Grid
-from gradmatch.systems.language.field import MOST_LAGS, VectorField
+from gradmatch.systems.language.field import MOST_LAGS, Reader, VectorField
 from gradmatch.systems.language.model import SystemModel, read_model
 from gradmatch.systems.problem.curves import SystemCurve
 from gradmatch.systems.problem.data import Data
 from gradmatch.systems.problem.equations import Equations
+from gradmatch.systems.problem.grids import read_nodes
 from gradmatch.systems.problem.scales import Scales
-from gradmatch.systems.search.latest_states import Present
+from gradmatch.systems.search.latest_states import LatestStates
 
 METHODS = ("joint", "two-step")
 
@@ -66,7 +67,7 @@ class SystemEstimate:
         Scaled, with a row for each node of `grid`. `sizes` has them in the data's units.
     quantities
         By label: the parameters, first states, process noises and errors, whether estimated or given.
-    present
+    latest_states
         The joint uncertainty of the latest states. A two-step fit has none.
     confounded, weak
         The sets of unknowns that the data cannot tell apart, and those that they only just can.
@@ -94,7 +95,7 @@ class SystemEstimate:
     residual_df: float
     converged: bool
     seed: int
-    present: Present | None = None
+    latest_states: LatestStates | None = None
     confounded: tuple[tuple[str, ...], ...] = ()
     weak: tuple[tuple[str, ...], ...] = ()
     profiles: dict[str, Floats] = dataclasses.field(default_factory=dict)
@@ -104,7 +105,8 @@ class SystemEstimate:
     notes: tuple[str, ...] = ()
     version: str = __version__
 
-    _added_later = ("present", "profiles", "rivals", "misfit")
+    _saved_as: ClassVar = {"latest_states": "present"}
+    _added_later = ("latest_states", "profiles", "rivals", "misfit")
 
     def __post_init__(self) -> None:
         freeze_fields(self, "unknowns", "root", "states", "state_sd")
@@ -135,7 +137,17 @@ class SystemEstimate:
         """The fitted equations of one group."""
         return self.equations.field(self.unknowns, group)
 
-    def to_record(self) -> dict[str, Any]:
+    def reader(self, sizes: Floats, time: Floats, group: Any) -> Reader:
+        """Reads covariates, and states from their `sizes` at the nodes."""
+
+        def read(name: str, lag: float) -> Floats:
+            if name in self.model.covariates:
+                return self.data.covariate(name, time - lag, group)
+            return read_nodes(self.grid, sizes[:, self.equations.index[name]], time - lag, group)
+
+        return read
+
+    def _to_record(self) -> dict[str, Any]:
         return (
             to_record(self, "equations")
             | to_record(self.equations, "model", "spaces", "pinned", "restricted")
@@ -143,7 +155,7 @@ class SystemEstimate:
         )
 
     @classmethod
-    def from_record(cls, record: Mapping[str, Any]) -> Self:
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
         model, data = read_model(dict(record["model"])), structure(record["data"], Data)
         curves = {
             name: SystemCurve._restored(name, each, record["curves"][name]) for name, each in model.curves.items()

@@ -258,11 +258,11 @@ class SystemFit(Result, Forecaster):
         }
 
     def _to_record(self) -> dict[str, Any]:
-        return self._estimate.to_record()
+        return self._estimate._to_record()
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        return cls(SystemEstimate.from_record(record))
+        return cls(SystemEstimate._from_record(record))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -315,9 +315,9 @@ class FormTest(Result):
         return {"form_parameters": tables.parameter_table(self._score.null)}
 
     def _to_record(self) -> dict[str, Any]:
-        return self._figures() | {"null": self._score.null.to_record(), "free": self._score.free.to_record()}
+        return self._figures() | {"null": self._score.null._to_record(), "free": self._score.free._to_record()}
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        null, free = (SystemEstimate.from_record(record[key]) for key in ("null", "free"))
+        null, free = (SystemEstimate._from_record(record[key]) for key in ("null", "free"))
         return cls(FormScore(record["curve"], record["formula"], record["statistic"], record["p_value"], null, free))

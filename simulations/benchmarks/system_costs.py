@@ -1,7 +1,9 @@
-"""How the cost of a system's fit grows with its rows and its states, and how it compares with another release's.
+"""How the cost of a system's fit grows with its rows, groups and states, and how it compares with another release's.
 
 python -m simulations.benchmarks.system_costs
-    rows and states
+    rows, groups and states
+python -m simulations.benchmarks.system_costs groups
+    the groups alone
 python -m simulations.benchmarks.system_costs FOLDER
     the reference communities, beside the release checked out in FOLDER
 """
@@ -9,6 +11,8 @@ python -m simulations.benchmarks.system_costs FOLDER
 import sys
 import tempfile
 import time
+import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +24,7 @@ import gradmatch as gm
 from simulations import ROOT
 from simulations.shared.checkouts import checkout
 from simulations.shared.reference import FOLDER
+from simulations.shared.timing import race
 
 RUNS, TURNS = 10, 3
 
@@ -54,6 +59,29 @@ def rows():
             "s; ratios",
             np.round(np.divide(seconds[1:], seconds[:-1]), 1),
         )
+
+
+def sites(count, years=10):
+    """Logistic populations, each with its own ceiling."""
+    rng = np.random.default_rng(1)
+    ceiling = 100 * rng.lognormal(0, 0.3, count)
+    size, tables = ceiling * rng.uniform(0.1, 0.5, count), []
+    for year in range(years):
+        tables.append(pd.DataFrame({"site": range(count), "year": year, "n": size * rng.lognormal(0, 0.1, count)}))
+        for shock in rng.normal(0, 0.1 * 0.1**0.5, (10, count)):
+            size = size * np.exp(0.05 * (1 - size / ceiling) + shock)
+    return pd.concat(tables)
+
+
+def groups():
+    parameters = {"r": {"lower": 0}, "K": {"lower": 0, "per_group": True}}
+    model = {"equations": {"n": "r * n * (1 - n / K)"}, "parameters": parameters}
+    jobs = {count: partial(gm.fit_system, sites(count), model, group="site", seed=1) for count in (100, 200, 400)}
+    for count, seconds in race(jobs, rounds=3).items():
+        tracemalloc.start()
+        jobs[count]()
+        print(f"{count} groups: {seconds:.2f} s, {tracemalloc.get_traced_memory()[1] / 1e6:.1f} MB", flush=True)
+        tracemalloc.stop()
 
 
 def states():
@@ -101,8 +129,11 @@ def beside(release):
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
+    if sys.argv[1:] == ["groups"]:
+        groups()
+    elif sys.argv[1:]:
         beside(sys.argv[1])
     else:
         rows()
+        groups()
         states()

@@ -78,7 +78,9 @@ def profile_limits(likelihood: RickerLikelihood, estimate: Floats, level: float)
     for other in found.others:  # those over a standard error from the rest
         if min(np.linalg.norm(np.linalg.solve(axes, other.point - start)) for start in starts) > 1:
             starts.append(other.point)
-    ends = regression_extremes(likelihood.surface, lambda points: points, starts, axes, len(likelihood.series.runs), level)
+    ends = regression_extremes(
+        likelihood.surface, lambda points: points, starts, axes, len(likelihood.series.runs), level
+    )
     ends = np.array([np.diag(ends[0::2]), np.diag(ends[1::2])])
     is_endless = np.abs(ends - top.point) > 0.99 * ENDLESS * np.linalg.norm(axes, axis=1)
     ends = np.where(is_endless, [[-np.inf], [np.inf]], ends)

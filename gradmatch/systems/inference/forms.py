@@ -30,7 +30,7 @@ from gradmatch.systems.problem.curves import CurveSpace
 from gradmatch.systems.problem.equations import Equations
 from gradmatch.systems.problem.grids import lay_out
 from gradmatch.systems.problem.scales import Scales
-from gradmatch.systems.search.first_guess import sketch
+from gradmatch.systems.search.first_guess import first_guess
 from gradmatch.systems.search.modes import Mode, climb
 from gradmatch.systems.search.race import find_mode
 from gradmatch.systems.solving.methods import with_warnings
@@ -101,7 +101,7 @@ def score_form(
         raise InputError('A test needs the likelihood. Fit again with method="joint".')
     formula, settings = _formula(free, curve, form, parameters)
     model, data, rng = _in_place(free.model, curve, formula, settings), free.data, generator(seed)
-    first = sketch(model, data, lay_out(model, data)._replace(grid=free.grid), free.sizes)
+    first = first_guess(model, data, lay_out(model, data)._replace(grid=free.grid), free.sizes)
     found = find_mode(first, rng)
     null = with_warnings(joint_estimate(found, seed), model)
     wider = _in_place(free.model, curve, formula, settings, added=True)

@@ -29,7 +29,6 @@ from gradmatch.systems.inference.steady import depends_on_time, steady_system
 from gradmatch.systems.language.expressions import Node
 from gradmatch.systems.language.field import VectorField
 from gradmatch.systems.simulation.running import Population, node_step
-from gradmatch.systems.solving.groups import fitted_reader
 
 _MOST_GROUPS, _MOST_PLANES = 8, 3  # that are drawn; the tables have the rest
 _LOG_RANGE = 30  # a state that varies by more than this factor is drawn on a log scale
@@ -79,7 +78,7 @@ def _implied_values(estimate: SystemEstimate, curve: str, state: str, values: Fl
         means = means._take(means.count > (0 if positive else -np.inf))
         # Five points across each interval, of which the third is its middle.
         time = means.time[:-1] + np.diff(means.time) * np.linspace(0.1, 0.9, 5)[:, None]
-        field, read = estimate.field(g), fitted_reader(estimate, estimate.sizes, time, g)
+        field, read = estimate.field(g), estimate.reader(estimate.sizes, time, g)
         spline = field.curves[curve]
         raised = VectorField(field.model, field.params, {**field.curves, curve: lambda x, f=spline: f(x) + nudge})
         rate, higher = (

@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import null_space
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.data.detection import detection_limit  # noqa: F401
 from gradmatch.latent.parts import model as latent
 from gradmatch.latent.parts.field import Derivatives, Field
 from gradmatch.latent.parts.grid import Grid

@@ -1,4 +1,4 @@
-"""A first sketch of the states and the unknowns, from the smoothed series alone."""
+"""A first guess at the states and the unknowns, from the smoothed series alone."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -42,7 +42,7 @@ class FirstGuess:
         return np.asarray(~self.informed.any(axis=0))
 
 
-def sketch(model: SystemModel, data: Data, layout: TimeLayout, sizes: Floats | None = None) -> FirstGuess:
+def first_guess(model: SystemModel, data: Data, layout: TimeLayout, sizes: Floats | None = None) -> FirstGuess:
     """`sizes` are the states at the nodes, in the data's units, if another fit has already estimated them."""
     grid, substeps = layout.grid, usual_substeps(layout.marks)
     even = layout.marks.split(np.full(len(layout.marks.steps), substeps))

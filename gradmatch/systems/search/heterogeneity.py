@@ -62,14 +62,14 @@ def _likelihood_ratios(mode: Mode, series: int, state: str) -> list[float]:
         shape = shape * np.exp(-(level := mode.posterior.states[model.grid.steps, k]) + np.median(level))
     error = np.median(mode.posterior.sites[series].honest_variance)
     free = model.first_rows.start - model.step_rows.stop - np.sum(model.state_prior.first_sd > 1)
-    heights = [np.full(4, -np.inf)]
+    heights = [[-np.inf] * 4]
     for ratio in _NOISE_RATIOS:
         scale = system.weighting.scale.copy()
         scale[own[governed]] = (ratio * error * shape[governed] + NO_NOISE) ** -0.5
         with suppress(DivergenceError):
             heights.append(_heights(replace(system, weighting=system.weighting._replace(scale=scale)), columns, free))
     null, *best = np.fmax.reduce(heights)
-    return np.nan_to_num(best - null).tolist()
+    return np.nan_to_num(np.array(best) - null).tolist()
 
 
 def _heights(system: Linearised, columns: np.ndarray, free: int) -> list[float]:

@@ -11,7 +11,7 @@ from gradmatch.systems.problem.equations import Equations
 _MOST_LAGS = 16  # at which the errors of the states are kept. They vary slowly, so straight lines join them
 
 
-class Present(NamedTuple):
+class LatestStates(NamedTuple):
     """The errors of the scaled states, each of `lags` before a group's last observation.
 
     They are ``by_unknown @ (the error of the unknowns) + root @ (standard normals)``. Both arrays are shaped
@@ -23,7 +23,7 @@ class Present(NamedTuple):
     root: Floats
 
 
-def present_states(equations: Equations, posterior: Posterior, widening: float) -> Present:
+def latest_states(equations: Equations, posterior: Posterior, widening: float) -> LatestStates:
     """`widening` is the factor by which the fit widens all its standard errors."""
     data, size = equations.data, posterior.model.n_states
     longest = equations.longest_lag(posterior.params)
@@ -31,4 +31,6 @@ def present_states(equations: Equations, posterior: Posterior, widening: float) 
     found = posterior.latest({g: np.maximum(last - lags, first) for g, (first, last) in enumerate(data.spans)})
     by_unknown, roots = [each[1][:-size] for each in found], [each[2][:-size, :-size] for each in found]
     shape = (len(found), len(lags), size)
-    return Present(lags, np.reshape(by_unknown, (*shape, equations.size)), widening * np.reshape(roots, (*shape, -1)))
+    return LatestStates(
+        lags, np.reshape(by_unknown, (*shape, equations.size)), widening * np.reshape(roots, (*shape, -1))
+    )

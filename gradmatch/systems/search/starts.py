@@ -112,7 +112,7 @@ def nearby_lags(first: FirstGuess, unknowns: Floats) -> Iterator[Start]:
 
 
 def _matcher(first: FirstGuess) -> Matcher:
-    """A hidden state is asked only to stay as sketched."""
+    """A hidden state is asked only to stay as guessed."""
     return Matcher(first.equations, first.layout, first.states, first.informed | first.hidden)
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.inference import draws
+from gradmatch.splines.piecewise import Piecewise
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.expressions import SPREADS, Node
 from gradmatch.systems.language.field import Reader, VectorField
-from gradmatch.systems.problem.curves import Piecewise
 
 # The share of a draw's distance from the estimate over which the equations are differenced. Its error is as small, and
 # rounding leaves twelve digits, which is enough to difference the result again.
@@ -42,7 +42,7 @@ class DrawnField(VectorField):
 
     def measured(self, name: str, read: Reader, time: Any = 0.0) -> Any:
         centre, nudged = self.centre.measured(name, read, time), super().measured(name, read, time)
-        if self.model.observations[name].error == "normal":
+        if not self.model.observations[name].family.log_link:
             return _extended(centre, nudged)
         with np.errstate(all="ignore"):
             return np.where(centre > 0, centre * (nudged / centre) ** (1 / _NUDGE), 0.0)

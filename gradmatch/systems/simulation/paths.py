@@ -25,7 +25,7 @@ def _series(estimate: SystemEstimate) -> list[str]:
 
 
 def origin(estimate: SystemEstimate) -> Origin:
-    if estimate.present is None:
+    if estimate.latest_states is None:
         raise InputError('This fit does not hold the uncertainty of its last states. Fit again with method="joint".')
     clock, unseen = estimate.data.clock, np.full(len(estimate.data.clock), np.nan)
     kept = _before_forecast(estimate.data)
@@ -106,8 +106,8 @@ def _recent_states(
     estimate: SystemEstimate, group: int, longest: float, errors: Floats, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Times that reach `longest` back from the last observation, and draws of the states then, given the unknowns."""
-    assert estimate.present is not None
-    equations, grid, (lags, by_unknown, root) = estimate.equations, estimate.grid, estimate.present
+    assert estimate.latest_states is not None
+    equations, grid, (lags, by_unknown, root) = estimate.equations, estimate.grid, estimate.latest_states
     first, last = estimate.data.spans[group]
     reach = min(longest, last - first)
     time = np.linspace(last - reach, last, 1 + int(np.ceil(reach / _step(estimate))))

@@ -26,7 +26,6 @@ NODES = 8
 # The error allowed in a step. The first keeps three digits over ten cycles, and the second is lost in any noise.
 _TOLERANCE, _NOISY_TOLERANCE = 1e-5, 1e-3
 _MOST_NODES = 1_000_000  # about ten minutes' work
-_MOST_POISSON = 1e18  # numpy draws none with a larger mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,16 +84,9 @@ class Population:
 
     def observe(self, name: str, read: Reader, time: Any, random: np.random.Generator) -> tuple[Floats, Floats]:
         """What a column measures, and its values with their errors. None is a slip."""
-        error, mean = self.field.model.observations[name].error, self.field.measured(name, read, time)
-        if error in ("poisson", "negative binomial"):
-            size = self.noises[f"size.{name}"] if error != "poisson" else None
-            clumped = mean if size is None else mean * random.gamma(size, 1 / size, mean.shape)
-            return mean, random.poisson(np.fmin(np.fmax(clumped, 0), _MOST_POISSON)).astype(float)
-        noise = self.noises[f"error_sd.{name}"] * random.standard_normal(mean.shape)
-        if error == "normal":
-            return mean, mean + noise
-        values = mean * np.exp(noise)
-        return mean, np.where(values < self.limits.get(name, 0.0), 0.0, values)
+        error, mean = self.field.model.observations[name].family, self.field.measured(name, read, time)
+        values = error.draw(mean, error.dispersion and self.noises[f"{error.dispersion.label}.{name}"], random)
+        return mean, np.where(values < self.limits.get(name, -np.inf), 0.0, values)
 
     def table(self, time: Floats, sizes: Floats, random: np.random.Generator | None) -> dict[str, Floats]:
         """The states, or with `random` the observed columns; and the covariates."""
@@ -111,8 +103,7 @@ def _detection_limits(estimate: SystemEstimate) -> dict[str, float]:
     return {
         name: detection_limit(values)
         for name, values in data.observed.items()
-        if estimate.model.observations[name].error == "lognormal"
-        and not values[data.scored(estimate.model, name)].all()
+        if estimate.model.observations[name].family.censored and not values[data.scored(estimate.model, name)].all()
     }
 
 

@@ -6,7 +6,7 @@ from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.problem.data import Data
 from gradmatch.systems.problem.grids import lay_out
-from gradmatch.systems.search.first_guess import sketch
+from gradmatch.systems.search.first_guess import first_guess
 from gradmatch.systems.search.noise_selection import choose_noise
 from gradmatch.systems.search.race import find_mode
 from gradmatch.systems.search.regridding import on_finer_grid
@@ -28,7 +28,7 @@ def with_warnings(estimate: SystemEstimate, model: SystemModel) -> SystemEstimat
 
 
 def bare_estimate(model: SystemModel, data: Data, method: str, seed: int) -> SystemEstimate:
-    first, rng = sketch(model, data, lay_out(model, data, for_search=method == "joint")), generator(seed)
+    first, rng = first_guess(model, data, lay_out(model, data, for_search=method == "joint")), generator(seed)
     if method == "joint":
         found = find_mode(first, rng)
         mode = choose_noise(found.mode, refine=(coarse := first.layout.coarse) == 1)

@@ -12,7 +12,7 @@ from gradmatch.systems.problem.grids import SUBSTEPS, read_nodes
 from gradmatch.systems.problem.parts import column_unit, noise_unit, standardised_residuals
 from gradmatch.systems.search.first_guess import FirstGuess
 from gradmatch.systems.search.heterogeneity import unlike_groups
-from gradmatch.systems.search.latest_states import present_states
+from gradmatch.systems.search.latest_states import latest_states
 from gradmatch.systems.search.matching import Match
 from gradmatch.systems.search.misfit import misfit_warnings
 from gradmatch.systems.search.modes import Mode
@@ -32,6 +32,7 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
     mode = found.mode
     equations, posterior, grid = mode.equations, mode.posterior, mode.grid
     model, data = equations.model, equations.data
+    highest, nested = _highest(found)  # first, since its refits need most memory and the covariances are large
     arguments = equations.arguments(grid, posterior.states, posterior.params)
     confounded = confounded_sets(equations, posterior.params, posterior.information, arguments)
     weak = confounded_sets(equations, posterior.params, posterior.information, arguments, WEAK)
@@ -57,13 +58,6 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
     quantities = _parameters(equations, posterior.params, np.linalg.norm(root, axis=1))
     quantities |= {name: each._replace(se=np.nan) for name, each in quantities.items() if name in undetermined}
     jacobian = sum(len(data.scored(model, name)) * np.log(column_unit(equations, name)) for name in model.observations)
-    comparable = len(grid) == found.nodes  # what the search saw on another grid may owe its height to that grid
-    nested = {
-        other: highest_loglik(other) for _, other in found.rivals if other.equations.at_least_delay and comparable
-    }
-    highest = max([highest_loglik(mode), *nested.values()])
-    if comparable and posterior.model.restricted and found.highest > highest + WORTH_HAVING:
-        highest = found.highest
     loose = {name for names in weak for name in names} | undetermined
     note = (
         "The log-likelihood is the highest that the model reaches, so that AICs can be compared. The estimates of the "
@@ -92,7 +86,7 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         converged=posterior.converged and found.sure,
         misfit=tuple(misfit_warnings(mode)),
         seed=seed,
-        present=present_states(equations, posterior, widening),
+        latest_states=latest_states(equations, posterior, widening),
         warnings=(*found.warnings, *too_coarse(mode), *unlike_groups(mode)),
         notes=(note,) * bool(highest > posterior.log_likelihood + _NOTICED),
         profiles=profiles,
@@ -102,6 +96,19 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         confounded=confounded,
         weak=tuple(names for names in weak if len(names) > 1 and undetermined.isdisjoint(names)),
     )
+
+
+def _highest(found: Found) -> tuple[float, dict[Mode, float]]:
+    """The highest log-likelihood that is known, and that of each rival whose delay is at its least."""
+    mode = found.mode
+    comparable = len(mode.grid) == found.nodes  # what the search saw on another grid may owe its height to that grid
+    nested = {
+        other: highest_loglik(other) for _, other in found.rivals if other.equations.at_least_delay and comparable
+    }
+    highest = max([highest_loglik(mode), *nested.values()])
+    if comparable and mode.posterior.model.restricted and found.highest > highest + WORTH_HAVING:
+        highest = found.highest
+    return highest, nested
 
 
 def two_step_estimate(first: FirstGuess, equations: Equations, match: Match, seed: int) -> SystemEstimate:
