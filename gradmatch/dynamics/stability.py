@@ -46,6 +46,25 @@ def leading_roots(lags: Floats, slopes: Floats, points: int) -> np.ndarray:
     return roots
 
 
+def map_matrices(lags: Floats, slopes: Floats, step: float) -> Floats:
+    """For each case, the matrix that takes a small disturbance of the present and earlier states on by one step.
+
+    The arguments are as in `leading_roots`, but the slopes are of a map's change in one step.
+    """
+    (cases, _, size, _), back = slopes.shape, np.round(lags[0] / step).astype(int)
+    matrices = np.tile(np.eye(size * (back.max() + 1), k=-size), (cases, 1, 1))
+    matrices[:, :size, :size] = np.eye(size)
+    for k, steps in enumerate(back):
+        matrices[:, :size, size * steps : size * (steps + 1)] += slopes[:, k]
+    return matrices
+
+
+def map_roots(lags: Floats, slopes: Floats, step: float) -> np.ndarray:
+    """The log of a map's largest eigenvalue, per unit of time, so that it reads as one of `leading_roots` does."""
+    roots = np.linalg.eigvals(map_matrices(lags, slopes, step)).astype(complex)
+    return np.asarray(np.log(roots[np.arange(len(roots)), np.abs(roots).argmax(axis=1)] + _TINY) / step)
+
+
 def _generator(lags: Floats, slopes: Floats, points: int) -> Floats:
     """The matrices that give the rate of change of a history, at its Chebyshev points."""
     (cases, _, size, _), longest = slopes.shape, lags.max(axis=1)

@@ -101,6 +101,10 @@ class Weighting(NamedTuple):
     mean_shapes: Floats
     slack: Floats
 
+    def coefficients(self, variances: Floats) -> Floats:
+        """`Iterate.variances`, with each component of the process noise as the coefficient of its shape."""
+        return variances / np.pad(self.mean_shapes, (0, len(variances) - len(self.mean_shapes)), constant_values=1)
+
     def stiffened(self, stiffness: Floats) -> "Weighting":
         """A step's residual is `stiffness` times the error of its state, and so is the slack that it needs."""
         if stiffness.max() <= (1 if self.slack.any() else _STIFF):

@@ -39,7 +39,7 @@ def all_residuals(
     """Of every row, before weighting."""
     fitted = observed_values(model, states, params)
     of_series = [value - own.working.values for value, own in zip(fitted, sites, strict=True)]
-    first = states[model.grid.first] - model.state_prior.first_mean
+    first = states[model.grid.first] - model.state_prior.first(params, len(model.blocks.own))[0]
     return np.concatenate([of_steps.ravel(), *of_series, first.ravel()])
 
 
@@ -209,7 +209,14 @@ def linearise(steps: Steps, states: Floats, sites: Sequence[WorkingValues], weig
         _, by_input, by_param = series.function.derivatives(inputs, steps.params)
         blocks.append((rows, nodes[..., None] * size + own, weights[..., None] * by_input.transpose(1, 2, 0), by_param))
     first = (model.grid.first[:, None] * size + own).reshape(-1, 1)
-    blocks.append((model.first_rows, first, np.ones(first.shape), np.zeros((len(first), len(model.blocks.own)))))
+    blocks.append(
+        (
+            model.first_rows,
+            first,
+            np.ones(first.shape),
+            -model.state_prior.first(steps.params, len(model.blocks.own))[1],
+        )
+    )
 
     n_rows, width = model.first_rows.stop, max(block[1][0].size for block in blocks)
     index, weights = np.empty((n_rows, width), np.intp), np.zeros((n_rows, width))

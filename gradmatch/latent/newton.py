@@ -46,7 +46,11 @@ def prior_rows(model: Model, params: Floats, variances: Floats) -> PriorRows:
     for each, block in zip(parameters.penalties, blocks, strict=True):
         if each.log_size_slope is not None:
             slope -= min(np.sum((block @ params) ** 2), len(block)) * each.log_size_slope(params)
-    return PriorRows(model.blocks.stack([*blocks, parameters.rows]), target, list(map(slice, ends, ends[1:])), slope)
+    rows = [*blocks, parameters.rows]
+    if parameters.scores is not None:
+        values, slopes = parameters.scores(params)
+        rows, target = [*rows, slopes], np.r_[target, slopes @ params - values]
+    return PriorRows(model.blocks.stack(rows), target, list(map(slice, ends, ends[1:])), slope)
 
 
 def nearest_allowed(parameters: Parameters, root: Matrix, target: Floats) -> Floats:

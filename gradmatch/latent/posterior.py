@@ -188,8 +188,7 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
     model, leverage = system.model, system.leverage(root)
     names, shares = model.variance_names, system.weighting.shares
     log_evidence, log_likelihood, log_posterior = _likelihoods(iterate, proposal, leverage)
-    variances = iterate.variances.copy()
-    variances[model.variance_slices[0]] /= system.weighting.mean_shapes
+    variances = system.weighting.coefficients(iterate.variances)
     covariance = np.asarray(np.linalg.inv(score.information), float)
     sizes, axes = np.linalg.eigh(covariance)
     return Posterior(

@@ -105,7 +105,7 @@ def _search(model: Model, iterate: Iterate, corrected: bool, rounds: int) -> Pos
         here = Point(iterate.states, iterate.params, proposal.system.raw_residuals, 0.0)
         if model.noise.autocorrelated and iterate.converged:
             _refuse_aliasing(model, here, _MOST_DRIFT)
-        score = variance_score(proposal, here, proposal.system.leverage(proposal.factor.root))
+        score = variance_score(proposal, here, proposal.system.leverage(proposal.factor.root), iterate.variances)
         return posterior_at(iterate, proposal, score, corrected)
     except np.linalg.LinAlgError as error:
         raise DivergenceError("The estimates broke down.") from error
@@ -168,7 +168,7 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
     longest = iterate.damping if model.restricted else 1.0  # with no Laplace term, the cost itself guards the step
     point, region = trusted_step(proposal, iterate.states, iterate.sites, longest, iterate.region)
     state_sd, leverage = proposal.system.state_sd(), proposal.system.leverage(proposal.factor.root)
-    score = variance_score(proposal, point, leverage)
+    score = variance_score(proposal, point, leverage, iterate.variances)
     step = score.step()
     # Curves that are loosened while still far from their optimum wander off after the noise.
     penalties, remaining = model.variance_slices[-1], proposal.move @ proposal.curvature @ proposal.move

@@ -19,6 +19,7 @@ from gradmatch.latent.parts.model import VARIANCE_SHAPE
 
 # The weights were held fixed for the round, so no variance moves by more than a factor of 3 in it.
 LONGEST_STEP = float(np.log(3))
+_CERTAIN = 1e12  # the information about a variance that is held
 
 
 class VarianceScore(NamedTuple):
@@ -37,7 +38,7 @@ class VarianceScore(NamedTuple):
         return np.clip(step, -LONGEST_STEP, LONGEST_STEP)
 
 
-def variance_score(proposal: Proposal, point: Point, leverage: Floats) -> VarianceScore:
+def variance_score(proposal: Proposal, point: Point, leverage: Floats, variances: Floats) -> VarianceScore:
     system, prior, root = proposal.system, proposal.prior, proposal.factor.root
     model, weighting = system.model, system.weighting
     # With the states at their mode. After a shortened step they lag behind it, and the variances would swing.
@@ -61,7 +62,18 @@ def variance_score(proposal: Proposal, point: Point, leverage: Floats) -> Varian
     explained = root.T @ (system.residuals.by_param.T @ rest + prior.rows.T @ of_prior)
     information = 2 * (rest.T @ rest + of_prior.T @ of_prior - explained.T @ explained)
     # Near zero the data's information vanishes, and the curvature that is left equals the prior's shape.
-    return VarianceScore(score + shape, information + np.diag(np.maximum(shape, 1e-6)), 2 * root @ explained)
+    curvature = np.maximum(shape, 1e-6)
+    for name, normal_score in model.variance_scores.items():
+        k = model.variance_names.index(name)
+        value, slope = normal_score(np.log(weighting.coefficients(variances)[k]))
+        shape[k], curvature[k] = -value * slope, slope**2
+    free = np.pad(
+        [name not in model.held_variances for name in model.variance_names],
+        (0, size - n_variances),
+        constant_values=True,
+    )
+    information = information * np.outer(free, free) + np.diag(np.where(free, curvature, _CERTAIN))
+    return VarianceScore((score + shape) * free, information, 2 * root @ explained * free)
 
 
 def _correlation_score(system: Linearised, root: Matrix, white: Floats, excess: Floats) -> tuple[float, Floats]:

@@ -19,7 +19,8 @@ from gradmatch.systems.fitting import fit_system
 from gradmatch.systems.language.evaluation import Formula
 from gradmatch.systems.language.expressions import Node, parse
 from gradmatch.systems.language.field import VectorField
-from gradmatch.systems.language.model import SystemModel, read_model
+from gradmatch.systems.language.model import SystemModel
+from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.result import SystemFit
 from gradmatch.systems.simulation.running import NODES, Population, named_numbers
 

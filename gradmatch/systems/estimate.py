@@ -13,12 +13,14 @@ from gradmatch.core.storage.records import from_record, structure, to_record
 from gradmatch.core.version import __version__
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.systems.language.field import MOST_LAGS, Reader, VectorField
-from gradmatch.systems.language.model import SystemModel, read_model
+from gradmatch.systems.language.model import SystemModel
+from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.problem.curves import SystemCurve
 from gradmatch.systems.problem.data import Data
 from gradmatch.systems.problem.equations import Equations
 from gradmatch.systems.problem.grids import read_nodes
 from gradmatch.systems.problem.scales import Scales
+from gradmatch.systems.problem.surfaces import SystemSurface, restored_curve
 from gradmatch.systems.search.latest_states import LatestStates
 
 METHODS = ("joint", "two-step")
@@ -87,7 +89,7 @@ class SystemEstimate:
     root: Floats
     states: Floats
     state_sd: Floats
-    curves: dict[str, SystemCurve]
+    curves: dict[str, SystemCurve | SystemSurface]
     quantities: dict[str, Quantity]
     columns: dict[str, ColumnFit]
     loglik: float
@@ -157,9 +159,7 @@ class SystemEstimate:
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
         model, data = read_model(dict(record["model"])), structure(record["data"], Data)
-        curves = {
-            name: SystemCurve._restored(name, each, record["curves"][name]) for name, each in model.curves.items()
-        }
+        curves = {name: restored_curve(name, each, record["curves"][name]) for name, each in model.curves.items()}
         scales, spaces = structure(record["scales"], Scales), {name: curve._space for name, curve in curves.items()}
         if "grid" not in record:  # an even grid may be left out
             record = {

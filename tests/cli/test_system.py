@@ -12,7 +12,7 @@ import pytest
 
 import gradmatch as gm
 from gradmatch.systems.language.catalogue import MODELS
-from gradmatch.systems.language.model import read_model
+from gradmatch.systems.language.reading import read_model
 
 from community_series import predation
 

@@ -7,7 +7,7 @@ import gradmatch as gm
 from gradmatch.dynamics.spread import weighted_lags
 from gradmatch.dynamics.stability import leading_roots, one_state_roots
 from gradmatch.systems.language.field import VectorField
-from gradmatch.systems.language.model import read_model
+from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.simulation.running import Population
 
 

@@ -14,7 +14,7 @@ from scipy.stats import norm
 import gradmatch as gm
 from gradmatch.dynamics.stability import leading_roots, points_needed
 from gradmatch.systems.language.field import VectorField
-from gradmatch.systems.language.model import read_model
+from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.simulation.running import Population
 
 from community_series import growth as true_growth

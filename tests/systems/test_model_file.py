@@ -8,8 +8,8 @@ import pytest
 import gradmatch as gm
 from gradmatch.systems.language.evaluation import Formula
 from gradmatch.systems.language.expressions import MAX_DEPTH, MAX_LENGTH, parse
-from gradmatch.systems.language.model import read_model
 from gradmatch.systems.language.operations import FUNCTIONS
+from gradmatch.systems.language.reading import read_model
 
 
 def value(text, **names):

@@ -1,7 +1,8 @@
 """Everything that defines a problem. States should be scaled to be of order 1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from dataclasses import field as default
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import FitError
 from gradmatch.latent.parts.blocks import Blocks, Matrix
-from gradmatch.latent.parts.field import Field
+from gradmatch.latent.parts.field import Field, Function
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.parts.noise import ProcessNoise
 from gradmatch.latent.parts.observations import Observations
@@ -61,6 +62,8 @@ class Parameters:
     With `resolution`, no round multiplies or divides a parameter by much, which keeps a poor start from running off or
     collapsing onto a bound. For each parameter it holds a size below which it counts as about zero.
 
+    `scores(params)` gives further values that are standard normal, and their derivatives. They need not be linear.
+
     `blocks` says which parameters are each segment's own. No row of the prior may mix those with any others.
     """
 
@@ -73,6 +76,7 @@ class Parameters:
     log_reweighting: Callable[[Floats], float] | None = None
     resolution: Floats | None = None
     blocks: Blocks | None = None
+    scores: Callable[[Floats], tuple[Floats, Matrix]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,8 @@ class StatePrior:
     Each segment's first states are normal with `first_mean` and `first_sd` (segments, states). Where `ungoverned`
     (steps, states) is true the equation is not used, and the state takes a normal step with mean `increment` and
     variance `increment_variance`.
+
+    `first_functions` replace the mean of some states, by number. They have no inputs, and a row for each segment.
     """
 
     first_mean: Floats
@@ -89,6 +95,15 @@ class StatePrior:
     ungoverned: Mask
     increment: Floats | float = 0.0
     increment_variance: Floats | float = 1.0
+    first_functions: Mapping[int, Function] = default(default_factory=dict)
+
+    def first(self, params: Floats, columns: int) -> tuple[Floats, Floats]:
+        """The mean of the first states, and its derivatives in so many columns."""
+        mean, by_param = self.first_mean.copy(), np.zeros((*self.first_mean.shape, columns))
+        for k, function in self.first_functions.items():
+            value, _, by_param[:, k] = function.derivatives(np.zeros((0, len(mean), 1)), params)
+            mean[:, k] = value[:, 0]
+        return mean, by_param
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +114,9 @@ class Model:
 
     The search stops when the square of a round's move, in standard errors, is below `tolerance`, times the root
     of `length`.
+
+    A variance that is named in `variance_scores` has that prior: a function of its log that gives a standard normal
+    value, and the slope of that. Those in `held_variances` stay where they start.
     """
 
     grid: Grid
@@ -111,6 +129,8 @@ class Model:
     full: bool = False
     tolerance: float = 0.01
     scheme: Scheme = GAUSS
+    variance_scores: Mapping[str, Callable[[float], tuple[float, float]]] = default(default_factory=dict)
+    held_variances: tuple[str, ...] = ()
 
     @cached_property
     def blocks(self) -> Blocks:

@@ -41,3 +41,5 @@ class Scheme:
 
 # Of order 2, and stable however stiff the field. The trapezoid rule would miss the fast rise of a delayed pulse.
 GAUSS = Scheme(0.5 + np.array([-0.5, 0.5]) / np.sqrt(3), np.array([0.5, 0.5]))
+# Of order 1. It is exact for a map, whose field is its change in one step.
+EULER = Scheme(np.zeros(1), np.ones(1))

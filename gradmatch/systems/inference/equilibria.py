@@ -13,7 +13,7 @@ from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.checks import number
 from gradmatch.core.seeds import generator
 from gradmatch.core.summary import figure, sureness
-from gradmatch.dynamics.stability import leading_roots, points_needed, swing_period
+from gradmatch.dynamics.stability import points_needed, swing_period
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.inference.steady import ROUNDING, Steady, depends_on_time, steady_system
 from gradmatch.systems.language.field import MOST_LAGS
@@ -53,7 +53,7 @@ class Equilibrium:
         exact = replace(self.system, field=replace(self.system.field, n_lags=MOST_LAGS))
         lags, slopes = exact.linearised(self.states[:, None])
         known = np.isfinite(slopes).all()
-        return complex(leading_roots(lags, slopes, points_needed(lags, slopes[0]))[0] if known else np.nan)
+        return complex(exact.roots(lags, slopes, points_needed(lags, slopes[0]))[0] if known else np.nan)
 
     @property
     def _zero(self) -> float:
@@ -85,7 +85,7 @@ class Equilibrium:
         exists &= np.isfinite(slopes).all(axis=(1, 2, 3)) & ((signs[0] == signs[1]) | (self.stability == "neutral"))
         points = points_needed(lags, centre[0])
         tried = np.flatnonzero(exists)[: max(int(_WORK / (points * len(states)) ** 3), 20)]
-        stable = np.mean(leading_roots(lags[tried], slopes[tried], points).real < -self._zero) if tried.size else np.nan
+        stable = np.mean(drawn.roots(lags[tried], slopes[tried], points).real < -self._zero) if tried.size else np.nan
         return EquilibriumDraws(ends[:, exists], float(exists.mean()), float(stable))
 
 

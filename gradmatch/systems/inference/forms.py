@@ -25,7 +25,8 @@ from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.inference.intervals import bands, intervals
 from gradmatch.systems.language.evaluation import Formula
 from gradmatch.systems.language.expressions import bare_names, parse, substitute
-from gradmatch.systems.language.model import SystemModel, read_model
+from gradmatch.systems.language.model import SystemModel
+from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.problem.curves import CurveSpace
 from gradmatch.systems.problem.equations import Equations
 from gradmatch.systems.problem.grids import lay_out
@@ -147,8 +148,9 @@ def _in_place(
     model: SystemModel, curve: str, formula: str, settings: Mapping[str, Any], *, added: bool = False
 ) -> SystemModel:
     """The model with the formula in the curve's place; or, if `added`, with the sum of the formula and the curve."""
+    key = model.equations_key
     tables, text = model.to_dict(), f"{formula} + {curve}(x)" if added else formula
-    tables["equations"] = {name: substitute(each, curve, text) for name, each in tables["equations"].items()}
+    tables[key] = {name: substitute(each, curve, text) for name, each in tables[key].items()}
     for entry in tables["observations"].values():
         if "of" in entry:
             entry["of"] = substitute(entry["of"], curve, text)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.errors import InputError
+from gradmatch.dynamics.stability import leading_roots, map_roots
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.field import Reader, VectorField
 from gradmatch.systems.simulation.draws import DrawnField
@@ -69,6 +70,11 @@ class Steady:
             slopes[..., k] = self._slopes(states + _RARE * self.typical * np.eye(len(states))[:, [k]])[1][..., k]
         return lags, slopes * self.typical.T / self.typical
 
+    def roots(self, lags: Floats, slopes: Floats, points: int) -> np.ndarray:
+        """The leading eigenvalue of each case that is `linearised`, as a growth rate per unit of time."""
+        step = self.field.model.step_length
+        return map_roots(lags, slopes, step) if step else leading_roots(lags, slopes, points)
+
     def solve(self, start: Floats, present: Mask) -> tuple[Floats, Mask]:
         """Newton's method on the rates per head of the states present. Returns its ends, and which are at rest."""
         present = np.broadcast_to(present, start.shape)
@@ -106,10 +112,13 @@ class Steady:
         """Whether the rates or their slopes would change if the curves did, well outside their observed ranges."""
 
         def altered(name: str, x: Floats, derivative: int = 0) -> Floats:
-            curve = self.estimate.curves[name]
-            (low, high), value = curve.observed_range, curve._spline(x, derivative)
-            low = min(low, 0.0) if "zero at zero" in curve.shape and not np.any(x > ROUNDING * high) else low
-            outside = (x < low - _SLACK * (high - low)) | (x > high + _SLACK * (high - low))
+            curve, outside = self.estimate.curves[name], False
+            ranges, value = np.reshape(curve.observed_range, (-1, 2)), curve._spline(x, derivative)
+            for (low, high), margin, at in zip(
+                ranges, curve._space.margins, x if len(ranges) > 1 else [x], strict=True
+            ):
+                low = min(low, 0.0) if margin.curve.zero_at == 0 and not np.any(at > ROUNDING * high) else low
+                outside |= (at < low - _SLACK * (high - low)) | (at > high + _SLACK * (high - low))
             return value + outside * (not derivative) * self.estimate.equations.scales.size[name]
 
         if not self.field.curves:

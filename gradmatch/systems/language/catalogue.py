@@ -9,7 +9,7 @@ from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.systems.language.expressions import NAME
 
-# The states that a user may rename, in order, and the text in which they stand.
+# The columns that a user may rename, in order, and the text in which they stand.
 MODELS = {
     "predator-prey": (
         ("prey", "predator"),
@@ -99,6 +99,87 @@ $population = "r * $population"
 r = {}  # the change in the log of its size in a unit of time
 """,
     ),
+    "census": (
+        ("population",),
+        """# One population that is counted once a year. Its growth depends on its size now and a year earlier.
+[next]
+$population = "$population * exp(growth($population) - harm($population(t - 1)))"
+
+[curves]
+growth = ["decreasing"]  # the change in the log of its size in a year; write [] to allow for an Allee effect
+harm = ["increasing", "zero at zero"]  # the growth that last year's numbers take away
+""",
+    ),
+    "surplus-production": (
+        ("index", "catch"),
+        """# A fished stock, in the unit of the catch, and an index of its size. The stock's production is Schaefer's.
+# For a free curve, write production(stock) for that term, with production = ["zero at zero", "concave"].
+[next]
+stock = "stock + r * stock * (1 - stock / K) - $catch"
+
+[parameters]
+r = { lower = 0 }  # the growth per head of a small stock
+K = { lower = 0 }  # the stock that there would be with no fishing; the sustainable yield is r * K / 4
+q = { lower = 0 }  # the index for each unit of stock
+
+[states]
+stock = { first = "K" }  # remove this if the stock was fished before the first year
+
+[observations]
+$index = { of = "q * stock", error = "lognormal" }
+""",
+    ),
+    "stock-recruits": (
+        ("stock", "recruits"),
+        """# Adults and their young. This year's recruits join the surviving adults next year.
+[next]
+$stock = "survival * $stock + joining * $recruits"
+$recruits = "$stock * exp(recruitment($stock))"
+
+[curves]
+recruitment = ["decreasing"]  # the log of the recruits for each adult; a straight line is Ricker's curve
+
+[parameters]
+survival = { lower = 0, upper = 1 }  # the share of the adults that live another year
+joining = { lower = 0 }  # the adults that one recruit becomes
+""",
+    ),
+    "host-parasitoid": (
+        ("host", "parasitoid"),
+        """# A host and its parasitoid, each with one generation in a step.
+step = "interval"
+
+[next]
+$host = "$host * exp(growth($host) - attack($parasitoid))"
+$parasitoid = "brood * $host * (1 - exp(-attack($parasitoid)))"
+
+[curves]
+growth = ["decreasing"]  # the change in the log of the hosts, with no parasitoids
+attack = ["increasing", "zero at zero"]  # the attacks on each host; a straight line is Nicholson and Bailey's
+
+[parameters]
+brood = { lower = 0 }  # the parasitoids that come from one attacked host
+""",
+    ),
+    "larvae-pupae-adults": (
+        ("larvae", "pupae", "adults"),
+        """# Flour beetles that eat their own eggs and pupae (Dennis and others 1995). Each young stage lasts one step.
+step = "interval"
+
+[next]
+$larvae = "b * $adults * exp(-cel * $larvae - cea * $adults)"
+$pupae = "(1 - mul) * $larvae"
+$adults = "$pupae * exp(-cpa * $adults) + (1 - mua) * $adults"
+
+[parameters]
+b = { lower = 0 }  # the larvae from each adult, if no eggs were eaten
+cel = { lower = 0 }  # the eating of eggs by each larva
+cea = { lower = 0 }  # the eating of eggs by each adult
+cpa = { lower = 0 }  # the eating of pupae by each adult
+mul = { lower = 0, upper = 1 }  # the share of the larvae that die
+mua = { lower = 0, upper = 1 }  # the share of the adults that die in a step
+""",
+    ),
 }
 
 
@@ -107,10 +188,12 @@ def system_model(name: str, columns: Sequence[str] | None = None, *, fixed: Mapp
 
     Parameters
     ----------
-    name : {"predator-prey", "competition", "chemostat", "two-stages", "logistic", "trend"}
+    name : str
+        In continuous time, "predator-prey", "competition", "chemostat", "two-stages", "logistic" or "trend". In steps,
+        "census", "surplus-production", "stock-recruits", "host-parasitoid" or "larvae-pupae-adults".
     columns : list of str, optional
-        Those of the two populations: prey and predator, a and b, algae and grazers, or juveniles and adults.
-        The last two models take one.
+        Those of the populations, in the order of the model's name: prey and predator, a and b, algae and grazers, or
+        juveniles and adults. "logistic", "trend" and "census" take one, and "surplus-production" an index and a catch.
     fixed : dict, optional
         Known values of parameters, such as ``{"dilution": 0.3}``.
     """
@@ -118,12 +201,14 @@ def system_model(name: str, columns: Sequence[str] | None = None, *, fixed: Mapp
     given = list(roles if columns is None else columns) if isinstance(columns, list | tuple | None) else []
     named = all(isinstance(each, str) and each.isprintable() and each for each in given)
     if not (named and len({*given}) == len(given) == len(roles)):
-        wanted = "two different columns" if roles[1:] else "one column"
+        wanted = ("one column", "two different columns", "three different columns")[len(roles) - 1]
         raise InputError(f"The model {name} takes {wanted}, for {' and '.join(roles)}, not {columns!r}.")
     # A column that cannot be a state's name is tied to its state as an observation.
     taken = {"t", *re.findall(r"^(\w+) =", text, re.MULTILINE)}
     usable = [bool(re.fullmatch(NAME, each)) and each.isascii() and each not in taken for each in given]
     states = [each if ok else role + "_" * (role in given) for each, role, ok in zip(given, roles, usable, strict=True)]
+    if has_observations := "[observations]" in text:  # its columns are no states, so any name will do
+        states = [json.dumps(given[0], ensure_ascii=False), given[1] if usable[1] else f"`{given[1]}`"]
     text = Template(text).substitute(dict(zip(roles, states, strict=True)))
     if not isinstance(fixed, Mapping | None):
         raise InputError(f"fixed must give a number for each parameter by name, not {fixed!r}.")
@@ -131,9 +216,11 @@ def system_model(name: str, columns: Sequence[str] | None = None, *, fixed: Mapp
     for key, value in (fixed or {}).items():
         if not parameters:
             raise InputError(f"The model {name} has only curves, and no parameter to fix.")
-        least = 0 if f"\n{key} = {{ lower = 0 }}" in text else None
+        least = 0 if f"\n{key} = {{ lower = 0" in text else None
         known = number(value, one_of(key, "parameter", parameters), at_least=least)
         text = re.sub(rf"(?m)^{key} = {{.*?}}", f"{key} = {known!r}", text)
+    if has_observations:
+        return text
     text += '\n[observations]  # the data choose the errors, unless you write one, as in { error = "poisson" }\n'
     for column, state in zip(given, states, strict=True):
         tied = f'{json.dumps(column, ensure_ascii=False)} = {{ of = "{state}" }}\n'

@@ -49,9 +49,9 @@ class ObservationError(ABC):
     def variance(self, given: float | None, per_mean: float = 0.0) -> VarianceFunction:
         """With the dispersion as `given`, or else left to be estimated."""
         known, own = [0.0, per_mean, 0.0], self.dispersion
-        if own and given:
+        if own and given is not None:
             known[own.power] = given ** (1 / own.exponent)
-        return VarianceFunction((known[0], known[1], known[2]), (own.power,) if own and not given else ())
+        return VarianceFunction((known[0], known[1], known[2]), (own.power,) if own and given is None else ())
 
     @abstractmethod
     def density(self, given: float | None, values: Floats) -> Density:

@@ -13,7 +13,7 @@ from gradmatch.systems.language.operations import OPERATIONS
 
 # Gives the value of a leaf: the time, a state, a covariate or a parameter.
 Leaves = Callable[[Node], Any]
-# Each curve as a function of (x, derivative).
+# Each curve as a function of (x, derivative). With two arguments x is a pair, and the derivative is by the 1st or 2nd.
 Curves = Mapping[str, Callable[..., Any]]
 
 
@@ -23,6 +23,11 @@ def times(a: Any, b: Any) -> Any:
     if np.isnan(product).any():
         return np.where((a == 0) | (b == 0), 0.0, product)
     return product
+
+
+def curve_input(values: list[Any], places: tuple[int, ...]) -> Any:
+    """What a curve is called with, from the values of a formula's nodes and the places of its arguments."""
+    return values[places[0]] if len(places) == 1 else np.array(np.broadcast_arrays(*(values[k] for k in places)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +58,7 @@ class Formula:
             if not places:
                 values.append(np.float64(node.value) if node.kind == "number" else leaves(node))
             elif node.kind == "curve":
-                values.append(curves[node.name](values[places[0]]))
+                values.append(curves[node.name](curve_input(values, places)))
             else:
                 values.append(
                     (product if node.kind == "*" else OPERATIONS[node.kind].value)(*[values[k] for k in places])
@@ -75,7 +80,7 @@ class Formula:
                 continue
             args = [values[j] for j in places]
             if node.kind == "curve":
-                partials = (curves[node.name](args[0], 1),)
+                partials = tuple(curves[node.name](curve_input(values, places), 1 + j) for j in range(len(args)))
             else:
                 partials = OPERATIONS[node.kind].partials(values[k], *args)
             for j, partial in zip(places, partials, strict=True):

@@ -59,6 +59,13 @@ class Node:
             return mean
         return mean * spread_lags(np.reshape(cv, (1,) * (ndim - np.ndim(cv)) + np.shape(cv)), n_lags)[0]
 
+    @property
+    def can_be_negative(self) -> bool:
+        """Whether it subtracts, or uses a curve, other than inside a function that is always positive."""
+        if self.kind in ("exp", "logistic", "abs", "sqrt"):
+            return False
+        return self.kind in ("negative", "curve") or any(arg.can_be_negative for arg in self.args)
+
     def walk(self) -> Iterator["Node"]:
         """Every node of the tree, each after its arguments."""
         for arg in self.args:
@@ -77,8 +84,11 @@ def nearest(name: str, known: Collection[str], *, cutoff: float = 0.0) -> str | 
     return folded[close[0]] if close else None
 
 
-def parse(text: object, kinds: Mapping[str, str], where: str) -> Node:
-    """The tree of a formula. `kinds` says what each known name is, and `where` names the formula in messages."""
+def parse(text: object, kinds: Mapping[str, str], where: str, step: float | None = None) -> Node:
+    """The tree of a formula. `kinds` says what each known name is, and `where` names the formula in messages.
+
+    In a map, a lag counts steps, each of which is `step` units of time long.
+    """
     if isinstance(text, int | float) and not isinstance(text, bool):
         text = repr(text)
     if not isinstance(text, str) or not text.strip():
@@ -111,7 +121,14 @@ def parse(text: object, kinds: Mapping[str, str], where: str) -> Node:
         raise _too_deep(where) from error
     except SyntaxError as error:
         raise _unreadable(where, text) from error
-    return _Reader(names, kinds, where, text).read(tree, 0)
+    return _Reader(names, kinds, where, text, step).read(tree, 0)
+
+
+def parse_arguments(brackets: str, where: str) -> tuple[Node, ...]:
+    """The trees of one or two formulas of numbers alone, from text such as ``(log(2), 0.5)``."""
+    if (tree := parse(f"of{brackets}", {"of": "curve"}, where)).kind != "curve":
+        raise _unreadable(where, brackets)
+    return tree.args
 
 
 def _too_deep(where: str) -> InputError:
@@ -128,6 +145,7 @@ class _Reader:
     kinds: Mapping[str, str]
     where: str
     text: str
+    step: float | None
 
     def read(self, tree: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:
@@ -179,12 +197,15 @@ class _Reader:
             if kind == "parameter" or name in ("t", "pi"):
                 raise InputError(f"{self.where} uses {name!r} as a function. For a product, write {name} * (...).")
             raise self._unknown(name, [*self.kinds, *FUNCTIONS, "spread"], "a free curve, declare it under [curves]")
-        needed = 1 if kind == "curve" else FUNCTIONS[name]
-        if len(args) != needed:
-            raise InputError(f"{self.where} gives {name!r} {len(args)} arguments, and it takes {needed}.")
+        allowed = (1, 2) if kind == "curve" else (FUNCTIONS[name],)
+        if len(args) not in allowed:
+            takes = " or ".join(map(str, allowed))
+            raise InputError(f"{self.where} gives {name!r} {len(args)} arguments, and it takes {takes}.")
         return Node("curve", args, name) if kind == "curve" else Node(name, args)
 
     def _spread(self, args: tuple[Node, ...]) -> Node:
+        if self.step:
+            raise InputError(f"{self.where} uses spread, which a map does not have. Add a term for each lag instead.")
         lags = {node.lag for arg in args[:1] for node in arg.find("state", "covariate") if node.lag}
         if len(args) != 2 or len(lags) != 1 or args[1].kind not in ("number", "parameter") or args[0].find("spread"):
             raise InputError(
@@ -210,7 +231,12 @@ class _Reader:
             case (Node("time"),):
                 return 0.0
             case (Node("+", (Node("time"), Node("negative", (Node("number" | "parameter") as lag,)))),):
-                return lag.name or lag.value
+                if self.step and (lag.name or lag.value % 1):
+                    raise InputError(
+                        f"{self.where} reads {name!r} at a lag that is not a whole number of steps. In a map, write "
+                        f"{name}(t - 1) or {name}(t - 2), and compare the fits by AIC."
+                    )
+                return lag.name or lag.value * (self.step or 1)
         raise InputError(
             f"{self.where} reads {name!r} at a time that is not t minus one number or one parameter. Write a delay as "
             f"{name}(t - 3) or {name}(t - tau), and a product as {name} * (...)."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.dynamics.spread import lags_needed
-from gradmatch.systems.language.evaluation import Curves, Formula
+from gradmatch.systems.language.evaluation import Curves, Formula, curve_input
 from gradmatch.systems.language.expressions import Node
 from gradmatch.systems.language.model import SystemModel
 
@@ -61,13 +61,17 @@ class VectorField:
         return value[len(value) // 2] if formula.spread[-1] else value
 
     def rates(self, read: Reader, time: Any = 0.0) -> list[Any]:
-        """Each state's change per unit of time, in the order of the equations."""
-        return [self._values(state.formula, read, time)[-1] for state in self.model.states.values()]
+        """Each state's change per unit of time, or in a map per step, in the order of the equations."""
+        return [self._values(formula, read, time)[-1] for formula in self.model.changes]
+
+    def next_states(self, read: Reader, time: Any = 0.0) -> list[Any]:
+        """Those that a map gives, before any noise."""
+        return [self.value(state.tree, read, time) for state in self.model.states.values()]
 
     def slopes(self, read: Reader, time: Any = 0.0) -> list[dict[Node, Any]]:
         """Each rate's derivatives by the states that it reads, now and earlier."""
         found = []
-        for formula in (state.formula for state in self.model.states.values()):
+        for formula in self.model.changes:
             slopes = zip(
                 formula.nodes, formula.derivatives(self._values(formula, read, time), self.curves), strict=True
             )
@@ -75,8 +79,8 @@ class VectorField:
         return found
 
     def argument(self, call: Node, read: Reader, time: Any = 0.0) -> Any:
-        """What one call of a curve passes to it."""
-        return self.value(call.args[0], read, time)
+        """What one call of a curve passes to it: an array, or for a curve of two arguments a pair of them."""
+        return curve_input([self.value(arg, read, time) for arg in call.args], tuple(range(len(call.args))))
 
     def measured(self, name: str, read: Reader, time: Any = 0.0) -> Any:
         """What an observed column measures: its mean, or under a lognormal error its median."""

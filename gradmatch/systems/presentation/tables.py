@@ -67,8 +67,13 @@ def summary(estimate: SystemEstimate) -> Summary:
     span = f"from {data.clock._when(data.spans.min())} to {data.clock._when(data.spans.max())}"
     columns = listed([f"{name} ({each.error})" for name, each in model.observations.items()])
     facts = [("Data", f"{values:,} values of {columns}{groups}, {span}")]
-    facts += [(f"d {name}/dt", " ".join(state.text.split())) for name, state in model.states.items()]
+    facts += [
+        (f"next {name}" if model.discrete else f"d {name}/dt", " ".join(state.text.split()))
+        for name, state in model.states.items()
+    ]
     for name, curve in estimate.curves.items():
+        if len(curve._space.margins) > 1:
+            continue
         ends = np.array(curve.observed_range)
         (low, high), (first, last) = map(figure, ends.tolist()), map(figure, curve._spline(ends).tolist())
         df = f"; {curve.df:.1f} degrees of freedom" * joint

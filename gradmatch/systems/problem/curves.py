@@ -42,14 +42,18 @@ class CurveSpace:
     @classmethod
     def covering(cls, curve: Curve, arguments: Floats) -> Self:
         lower, upper = float(arguments.min()), float(arguments.max())
-        if curve.zero_at_zero:
-            lower, upper = min(lower, 0.0), max(upper, 0.0)
+        if curve.zero_at is not None:
+            lower, upper = min(lower, curve.zero_at), max(upper, curve.zero_at)
         if upper - lower <= 1e-6 * abs(upper):  # as when a hidden state starts flat
             half = abs(upper) / 2 or 1.0
             lower, upper = lower - half, upper + half
         if lower < 0 or arguments.max() <= 0:
             return cls(curve, lower, upper, None)
         return cls(curve, lower, upper, max(OFFSET * float(np.median(arguments[arguments > 0])), _LEAST_OFFSET * upper))
+
+    @property
+    def margins(self) -> tuple["CurveSpace", ...]:
+        return (self,)
 
     @property
     def n_knots(self) -> int:
@@ -63,9 +67,9 @@ class CurveSpace:
         else:
             breaks = np.geomspace(self.lower + self.offset, self.upper + self.offset, count) - self.offset
         knots = tuple(((breaks[1:-1] - self.lower) / width).tolist())
-        if self.curve.zero_at_zero and self.lower < 0:
-            return Basis(TiedBasis(knots, False, -self.lower / width), self.lower, self.upper)
-        return Basis(UnitBasis(knots, self.curve.zero_at_zero), self.lower, self.upper)
+        if (zero := self.curve.zero_at) is not None and self.lower < zero:
+            return Basis(TiedBasis(knots, False, (zero - self.lower) / width), self.lower, self.upper)
+        return Basis(UnitBasis(knots, zero is not None), self.lower, self.upper)
 
     @cached_property
     def functions(self) -> Piecewise:
@@ -87,6 +91,11 @@ class CurveSpace:
         return np.vstack([curvature[0], (curvature[1:] - kept * curvature[:-1]) / np.sqrt(1 - kept**2)])
 
     @property
+    def penalties(self) -> dict[str, Floats]:
+        """The rows of each penalty, by the ending of its name."""
+        return {"": self.roughness}
+
+    @property
     def constraints(self) -> Floats:
         """Rows such that ``rows @ coefficients >= 0`` gives the shape."""
         return shape_rows(self.basis.unit, self.curve.shape)
@@ -100,6 +109,16 @@ class CurveSpace:
     def nearest(self, values: Floats) -> Floats:
         """The coefficients whose spline is closest to these values at `sites`."""
         return self.basis.nearest(self.sites, values)
+
+    def fitted(self, name: str, arguments: Floats, df: float, coefficients: Floats) -> "SystemCurve":
+        return SystemCurve(name, (float(arguments.min()), float(arguments.max())), df, self, coefficients)
+
+    def _to_record(self) -> dict[str, Any]:
+        return to_record(self, "curve") | {"knots": self.n_knots}
+
+    @classmethod
+    def restored(cls, curve: Curve, record: Mapping[str, Any]) -> Self:
+        return from_record(cls, record, curve=replace(curve, knots=record["knots"]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -123,7 +142,7 @@ class SystemCurve:
 
     @property
     def shape(self) -> Shape:
-        return (*self._space.curve.shape, *["zero at zero"] * self._space.curve.zero_at_zero)
+        return self._space.curve.words
 
     @cached_property
     def _spline(self) -> Spline:
@@ -139,29 +158,27 @@ class SystemCurve:
         return self._spline(self._checked(x), 1)[()]
 
     def _checked(self, x: ArrayLike) -> Floats:
-        values, (lowest, highest) = as_floats(x, f"The arguments of {self.name!r}"), self.observed_range
-        if np.isinf(values).any():
-            raise InputError(f"The arguments of {self.name!r} must be finite.")
-        slack = 1e-9 * (highest - lowest)
-        outside = (values < lowest - slack) | (values > highest + slack)
-        outside &= (values != 0) | (not self._space.curve.zero_at_zero)
-        if outside.any():
-            warnings.warn(
-                f"The curve {self.name} was fitted to values from {lowest:.6g} to {highest:.6g}. Outside them, as at "
-                f"{values[outside].flat[0]:.6g}, it is an extrapolation.",
-                ExtrapolationWarning,
-                stacklevel=3,
-            )
-        return values
+        return checked_arguments(self.name, x, self.observed_range, self._space.curve)
 
     def __repr__(self) -> str:
         lowest, highest = self.observed_range
         return f"<Curve {self.name}: {', '.join(self.shape) or 'free'}, from {lowest:.4g} to {highest:.4g}>"
 
     def _to_record(self) -> dict[str, Any]:
-        return to_record(self, "name", "_space") | to_record(self._space, "curve") | {"knots": self._space.n_knots}
+        return to_record(self, "name", "_space") | self._space._to_record()
 
-    @classmethod
-    def _restored(cls, name: str, curve: Curve, record: Mapping[str, Any]) -> Self:
-        space = from_record(CurveSpace, record, curve=replace(curve, knots=record["knots"]))
-        return from_record(cls, record, name=name, _space=space)
+
+def checked_arguments(name: str, x: ArrayLike, observed_range: tuple[float, float], curve: Curve) -> Floats:
+    """What a user gave a fitted curve, with a warning if it lies beyond the data."""
+    values, (lowest, highest) = as_floats(x, f"The arguments of {name!r}"), observed_range
+    if np.isinf(values).any():
+        raise InputError(f"The arguments of {name!r} must be finite.")
+    slack = 1e-9 * (highest - lowest)
+    if (outside := ((values < lowest - slack) | (values > highest + slack)) & (values != curve.zero_at)).any():
+        warnings.warn(
+            f"The curve {name} was fitted to values from {lowest:.6g} to {highest:.6g}. Outside them, as at "
+            f"{values[outside].flat[0]:.6g}, it is an extrapolation.",
+            ExtrapolationWarning,
+            stacklevel=4,
+        )
+    return values

@@ -1,6 +1,6 @@
 """The columns that a model reads."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +13,16 @@ from gradmatch.data.counts import Counts
 from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.problem.covariates import Course
 
+EARLY = 1e-6  # of a map's step
+
 
 @dataclass(frozen=True, eq=False)
 class Data:
     """Observed columns and covariates, all on the rows of `clock`, with NaN where a value was missed.
 
     `absent` has a row for each group and a column for each state. The covariates in `held` keep each value until the
-    next. `starts` has the time of each group's first states, if that is not its first observation.
+    next. `starts` has the time of each group's first states, if that is not its first observation. `standard_errors`
+    has those of each observed column for which they are known. The rows of a map stand on steps of length `step`.
     """
 
     clock: Counts
@@ -29,8 +32,10 @@ class Data:
     warnings: tuple[str, ...] = ()
     held: tuple[str, ...] = ()
     starts: Floats | None = None
+    standard_errors: dict[str, Floats] = field(default_factory=dict)
+    step: float | None = None
 
-    _added_later = ("held", "starts")
+    _added_later = ("held", "starts", "standard_errors", "step")
 
     @cached_property
     def labels(self) -> list[str]:
@@ -61,7 +66,9 @@ class Data:
 
     @cached_property
     def interval(self) -> float:
-        """The median time between values of the column that was sampled most often."""
+        """The median time between values of the column that was sampled most often; or a map's step."""
+        if self.step:
+            return self.step
         medians = []
         for values in self.observed.values():
             rows = ~np.isnan(values)
@@ -72,16 +79,56 @@ class Data:
     @cached_property
     def courses(self) -> dict[str, Course]:
         """Each covariate as a function of the time and the group."""
-        time = self.clock.time
-        return {
-            name: Course.of(time, values, self.group, name in self.held) for name, values in self.covariates.items()
-        }
+        return {name: self._course(name, values) for name, values in self.covariates.items()}
+
+    @cached_property
+    def gaps(self) -> dict[str, Course]:
+        """For a map's covariates that lack a value at some step: their s.d. at such steps, and elsewhere zero."""
+        found = {name: self._by_step(values) for name, values in self.covariates.items() if name not in self.held}
+        return (
+            {
+                name: Course.of(time, np.isnan(values) * np.nanstd(values), group, held=True)
+                for name, (time, values, group) in found.items()
+                if (np.isnan(values) & (time < self.spans[group, 1] - self.interval)).any()
+            }
+            if self.step
+            else {}
+        )
+
+    def _course(self, name: str, values: Floats) -> Course:
+        """A map reads each step's own value. Where there is none it takes the mean, since weather does not run on."""
+        if not self.step:
+            return Course.of(self.clock.time, values, self.group, name in self.held)
+        time, values, group = self._by_step(values)
+        if name not in self.held:
+            means = np.bincount(group, np.nan_to_num(values)) / np.maximum(np.bincount(group, ~np.isnan(values)), 1)
+            values = np.where(np.isnan(values), means[group], values)
+        return Course.of(time, values, group, held=True)
+
+    def _by_step(self, values: Floats) -> tuple[Floats, Floats, Indices]:
+        """The time, value and group at every step. A group with a single value has it throughout.
+
+        The times are a hair early, so that rounding in a time that is looked up cannot bring the step before.
+        """
+        first = np.minimum(self.clock.time[np.diff(self.group, prepend=-1) > 0], self.spans[:, 0])
+        place = np.round((self.clock.time - first[self.group]) / self.interval).astype(np.intp)
+        sizes, given = place[np.diff(self.group, append=-1) != 0] + 1, ~np.isnan(values)
+        starts, group = np.cumsum(sizes) - sizes, np.arange(len(sizes)).repeat(sizes)
+        only = np.bincount(self.group, given) == 1
+        filled = np.where(only, np.bincount(self.group, np.nan_to_num(values)), np.nan)[group]
+        filled[(starts[self.group] + place)[given]] = values[given]
+        return first[group] + self.interval * (np.arange(len(group)) - starts[group] - EARLY), filled, group
 
     def courses_of(self, group: int) -> dict[str, Course]:
         return {name: course.of_group(group) for name, course in self.courses.items()}
 
     def covariate(self, name: str, time: Floats, group: Indices | int) -> Floats:
         return self.courses[name](time, group)
+
+    def known_variance(self, name: str, log_link: bool) -> Floats:
+        """Of each value of a column that has standard errors, or of its log: that of a lognormal with this s.d."""
+        values, errors = self.observed[name], self.standard_errors[name]
+        return np.log1p((errors / np.where(values == 0, errors, values)) ** 2) if log_link else errors**2
 
     def scored(self, model: SystemModel, name: str) -> Indices:
         """The rows of a column that the likelihood takes: not those missed, nor the zeros of absent species."""
@@ -94,6 +141,7 @@ def as_modelled(model: SystemModel, data: Data) -> Data:
     """With the model's held covariates, and each group's start if a known first state stands before its first sample.
 
     That is so if the model says `at` what time, or if the group begins with a row that holds nothing but a time.
+    A map starts in the first row, whose catch or weather acts before the first count.
     """
     data, clock = replace(data, held=model.held), data.clock
     known = [name for name, state in model.states.items() if state.first is not None]
@@ -105,10 +153,12 @@ def as_modelled(model: SystemModel, data: Data) -> Data:
                 f"at is {at}, after the first observation at {clock._when(sampled.min())}. The first states stand at "
                 "the start of a series, so give an earlier time, or leave out the rows before it."
             )
+        if data.step and (np.abs(((sampled - starts) / data.step + 0.5) % 1 - 0.5) > EARLY).any():
+            raise InputError(f"at is {at}, which is not a whole number of the map's steps before the first count.")
         return replace(data, starts=frozen(starts))
     if not known or (clock.time[rows] == sampled).all():
         return data
-    blank = np.isnan([np.full(len(clock), np.nan), *data.covariates.values()])[:, rows].all(axis=0)
+    blank = np.isnan([np.full(len(clock), np.nan), *data.covariates.values()])[:, rows].all(axis=0) | model.discrete
     starts = np.where(blank, clock.time[rows], sampled)
     warnings = [
         f"The first value of {', '.join(known)} is taken to hold at the first observation, at time "

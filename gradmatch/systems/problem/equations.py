@@ -4,9 +4,9 @@ A positive state becomes the log of its size over its scale, and any other state
 unknowns are one vector: the free parameters (a value for each group, if per group), then the curves' coefficients.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +15,7 @@ from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.dynamics.spread import spread_lags
 from gradmatch.latent.parts.blocks import Blocks, Matrix
 from gradmatch.latent.parts.grid import Grid
-from gradmatch.splines.piecewise import Piecewise
-from gradmatch.systems.language.evaluation import Curves, Formula, times
+from gradmatch.systems.language.evaluation import Curves, Formula, curve_input, times
 from gradmatch.systems.language.expressions import SPREADS, Node
 from gradmatch.systems.language.field import VectorField
 from gradmatch.systems.language.model import SystemModel
@@ -24,23 +23,28 @@ from gradmatch.systems.problem.curves import CurveSpace
 from gradmatch.systems.problem.data import Data
 from gradmatch.systems.problem.grids import read_nodes
 from gradmatch.systems.problem.scales import Scales
+from gradmatch.systems.problem.surfaces import SurfaceSpace, space_covering
 
 # A delay with no upper bound may be this share of the longest series: a longer one leaves little to fit it to.
 # Nor may it pass this many sampling intervals, since the solver's work grows as the square of a delay.
 LONGEST_DELAY, MOST_INTERVALS = 1 / 3, 60
 MOST_WORKSPACE = 5e8  # numbers, which is 4 GB
+# A catch can exceed the stock of a trial fit. Below this share of the last state, a map's result is bent to stay above
+# zero (as by ADMB's posfun), so that the search can find its way back.
+_LEAST_SHARE = 1e-4
 
 
 class Points(NamedTuple):
     """Where a formula is evaluated: a row of `inputs` for each state and lag that it reads, at these times and groups.
 
-    Each point stands for a stretch of time, whose two ends are in `cells`.
+    Each point stands for a stretch of time, whose two ends are in `cells`. `nudges` are added to covariates, by node.
     """
 
     inputs: Floats
     time: Floats
     group: Indices
     cells: Floats | None = None
+    nudges: Mapping[Node, Floats] = {}
 
 
 class ValueAndSlopes(NamedTuple):
@@ -70,7 +74,7 @@ class Equations:
     model: SystemModel
     data: Data
     scales: Scales
-    spaces: dict[str, CurveSpace]
+    spaces: dict[str, CurveSpace | SurfaceSpace]
     n_lags: int = 1
     pinned: tuple[int, float] | None = None
     restricted: bool = True
@@ -135,6 +139,8 @@ class Equations:
                     least, span = max(least, 0.0), float(np.ptp(self.data.spans, axis=1).max())
                     reach = min(LONGEST_DELAY * span, MOST_INTERVALS * self.data.interval)
                     most = most if np.isfinite(most) else max(least, parameter.start or 0.0) + reach
+                if parameter.prior:
+                    least, most = max(least, parameter.prior.limits[0]), min(most, parameter.prior.limits[1])
                 if name in self.model.spreads:
                     least, most = max(least, SPREADS[0]), min(most, SPREADS[1])
                 lower[self.slices[name]], upper[self.slices[name]] = least, most
@@ -151,19 +157,21 @@ class Equations:
 
     @cached_property
     def penalties(self) -> dict[str, Floats]:
-        """The roughness rows of each curve, over all the unknowns."""
-        return {name: self.placed(name, space.roughness) for name, space in self.spaces.items()}
+        """The rows of each penalty of each curve, over all the unknowns."""
+        spaces = self.spaces.items()
+        return {name + part: self.placed(name, rows) for name, own in spaces for part, rows in own.penalties.items()}
 
     @cached_property
     def rates(self) -> dict[str, BoundFormula]:
         """An equation's own state is its first input."""
-        return {name: self._term(each.tree, Node("state", name=name)) for name, each in self.model.states.items()}
+        return {name: self.bound(each.tree, Node("state", name=name)) for name, each in self.model.states.items()}
 
     @cached_property
     def measured(self) -> dict[str, BoundFormula]:
-        return {name: self._term(each.tree) for name, each in self.model.observations.items()}
+        return {name: self.bound(each.tree) for name, each in self.model.observations.items()}
 
-    def _term(self, tree: Node, *first: Node) -> BoundFormula:
+    def bound(self, tree: Node, *first: Node) -> BoundFormula:
+        """Any formula, ready for `evaluate`. Its inputs begin with the state nodes `first`."""
         inputs, size = dict[Node, Any](), 0
         for node in dict.fromkeys([*first, *tree.find("state")]):
             inputs[node] = slice(size, size + self.n_lags) if node.cv else size
@@ -225,7 +233,7 @@ class Equations:
                 slopes[:, self.columns[str(name)].start] = slope * self.units[self.slices[str(name)].start]
         return slopes
 
-    def splines(self, unknowns: Floats) -> dict[str, Piecewise]:
+    def splines(self, unknowns: Floats) -> Curves:
         natural = unknowns * self.units
         return {name: space.functions.combined(natural[self.slices[name]]) for name, space in self.spaces.items()}
 
@@ -255,7 +263,7 @@ class Equations:
             # The grid cannot keep on the changes of a covariate whose lag moves, so it acts through its mean.
             if at.cells is not None and (node.cv or self.estimates_lag(node)):
                 return course.mean(at.cells[0] - lag, at.cells[1] - lag, at.group)
-            return course(at.time - lag, at.group)
+            return course(at.time - lag, at.group) + at.nudges.get(node, 0.0)
 
         return term.formula.values(leaf, splines)
 
@@ -276,7 +284,7 @@ class Equations:
                 change = values[k] if self.model.states[node.name].positive else self.scales.size[node.name]
                 by_input[term.inputs[node]] = times(slope, change)
             elif node.kind == "curve":
-                design = self.spaces[node.name].functions(np.atleast_1d(values[formula.arguments[k][0]]))
+                design = self.spaces[node.name].functions(curve_input(values, formula.arguments[k]))
                 parts = times((slope * self.scales.size[node.name])[..., None], design)
                 by_unknown[:, self.columns[node.name]] += parts.sum(axis=0) if formula.spread[k] else parts
             elif node.kind == "parameter" and node.name in self.slices:
@@ -298,20 +306,38 @@ class Equations:
         positive = self.model.states[name].positive
         size = self.natural(name, at.inputs[0]) if positive else self.scales.size[name]
         found = self.evaluate(self.rates[name], at, unknowns, derivatives, 1 / size)
-        if positive and derivatives:
+        if self.model.discrete:
+            found = self._of_step(name, found, at.inputs[0], derivatives)
+        elif positive and derivatives:
             found.by_input[0] -= found.value
         if name in self._absences:
             absent = self._absences[name][at.group]
             found.value[absent] = found.by_input[:, absent] = found.by_unknown[absent] = 0.0
         return found
 
+    def _of_step(self, name: str, ratio: ValueAndSlopes, state: Floats, derivatives: bool) -> ValueAndSlopes:
+        """The change that a map makes, from its result over the state's size or scale."""
+        value, slope, own = ratio.value - state, np.ones(len(state)), self.model.states[name]
+        if own.positive:
+            floor = _LEAST_SHARE if own.tree.can_be_negative else 0.0
+            low, bent = ratio.value < floor, 2 * floor - ratio.value
+            value = np.log(np.where(low, floor**2 / bent, ratio.value))
+            slope = 1 / np.where(low, bent, ratio.value)
+        found = ValueAndSlopes(value, ratio.by_input * slope, ratio.by_unknown * slope[:, None])
+        if derivatives:
+            found.by_input[0] -= ratio.value * slope if own.positive else 1.0
+        return ValueAndSlopes(*(each / self.data.interval for each in found))
+
     def arguments(self, grid: Grid, states: Floats, unknowns: Floats) -> dict[str, Floats]:
-        """Each curve's arguments at the nodes, but not where an absent species makes the curve irrelevant."""
+        """Each curve's arguments at the nodes, along a last axis, unless an absent species makes it irrelevant."""
         found: dict[str, list[Floats]] = {name: [] for name in self.spaces}
         splines = self.splines(unknowns)
         # With every curve at 1 and every parameter near its scale, a zero derivative can only be structural.
-        plain: dict[str, Callable[..., Any]] = {name: lambda x, order=0: np.ones_like(x) for name in splines}
-        present = [~self.data.absent[grid.segment, k] for k in range(len(self.rates))]
+        plain: dict[str, Callable[..., Any]] = {
+            name: partial(_ones, len(each.margins)) for name, each in self.spaces.items()
+        }
+        acting = grid.time < self.data.spans[grid.segment, 1] - grid.step / 2 if self.model.discrete else True
+        present = [~self.data.absent[grid.segment, k] & acting for k in range(len(self.rates))]
         for term, rows in zip(
             [*self.rates.values(), *self.measured.values()],
             [*present, *[slice(None)] * len(self.measured)],
@@ -324,18 +350,23 @@ class Equations:
             slopes = term.formula.derivatives(self._values(term, at, np.linspace(1.1, 1.3, self.size), plain), plain)
             for node, places, slope in zip(term.formula.nodes, term.formula.arguments, slopes, strict=True):
                 if node.kind == "curve":
-                    x, slope, _ = np.broadcast_arrays(values[places[0]], slope, at.time)
-                    found[node.name].append(x[np.isfinite(x) & (slope != 0)])
-        return {name: np.concatenate(parts) for name, parts in found.items()}
+                    *x, slope, _ = np.broadcast_arrays(*(values[k] for k in places), slope, at.time)
+                    kept = np.array(x)[:, np.isfinite(x).all(axis=0) & (slope != 0)]
+                    found[node.name].append(kept if len(x) > 1 else kept[0])
+        return {name: np.concatenate(parts, axis=-1) for name, parts in found.items()}
 
     def covering(self, grid: Grid, states: Floats, unknowns: Floats) -> tuple["Equations", Floats]:
         """The same curves, as nearly as can be, on knots that span the arguments which these states give them."""
         arguments = self.arguments(grid, states, unknowns)
         spaces = {
-            name: CurveSpace.covering(space.curve, arguments[name]) if arguments[name].size else space
+            name: space_covering(space.curve, arguments[name]) if arguments[name].size else space
             for name, space in self.spaces.items()
         }
         moved = unknowns.copy()
         for name, spline in self.splines(unknowns).items():
             moved[self.slices[name]] = spaces[name].nearest(spline(spaces[name].sites)) / self.scales.size[name]
         return replace(self, spaces=spaces), moved
+
+
+def _ones(arguments: int, x: Floats, derivative: int = 0) -> Floats:
+    return np.ones_like(x if arguments == 1 else x[0])

@@ -41,6 +41,10 @@ class TimeLayout(NamedTuple):
 
 
 def lay_out(model: SystemModel, data: Data, *, for_search: bool = False) -> TimeLayout:
+    if data.step:
+        check_grid(data.clock, data.step, "A map", most=MOST_STEPS, most_per_count=MOST_STEPS_PER_COUNT)
+        steps = Grid.covering(data.spans.tolist(), data.step)
+        return TimeLayout(steps, steps, changes(model, data, steps))
     marks, noisy = _sampling_marks(data), all(state.sd != 0 for state in model.states.values())
     coarse = 2 if for_search and noisy and len(marks.steps) * SUBSTEPS > _SEARCH_STEPS else 1
     substeps = usual_substeps(marks) // coarse // (2 if coarse > 1 and len(marks.steps) > _VERY_LONG else 1)
@@ -86,10 +90,9 @@ def changes(
 
     `params_of` gives a group's parameters. Without it, only those that are fixed or have a start are known.
     """
-    if not any(any(forcing_terms(state.tree)) for state in model.states.values()):
+    if model.discrete or not any(any(forcing_terms(state.tree)) for state in model.states.values()):
         return np.zeros(0, np.intp), np.zeros(0)
-    given = {name: each.start if each.fixed is None else each.fixed for name, each in model.parameters.items()}
-    known = {name: np.nan if value is None else value for name, value in given.items()}
+    known = {name: np.nan if each.guess is None else each.guess for name, each in model.parameters.items()}
     times = [
         change_times(VectorField(model, params_of(g) if params_of else known, {}), data.courses_of(g), nodes)
         for g, nodes in enumerate(np.split(grid.time, grid.first[1:]))

@@ -18,9 +18,11 @@ from gradmatch.data.series import read_series
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.text.names import names_condition, words
 from gradmatch.systems.language.expressions import nearest
-from gradmatch.systems.language.model import SystemModel, read_model
+from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.language.model_file import model_tables
+from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.problem.data import Data, as_modelled
+from gradmatch.systems.problem.map_steps import on_steps
 
 MIN_TIMES = 4  # in some group: with fewer, a slope cannot be told from noise
 
@@ -36,9 +38,15 @@ def read_inputs(table: Any, source: Any, *, every_group: bool = True, **reading:
     else:
         header = read_table(table, reading.get("given")).header if isinstance(table, str | os.PathLike) else []
     model = read_model(tables, header)
-    series = read_series(table, list(dict.fromkeys([*model.observations, *model.states, *model.covariates])), **reading)
+    errors = {name: each.se for name, each in model.observations.items() if each.se}
+    wanted = [*model.observations, *model.states, *model.covariates, *errors.values()]
+    series = read_series(table, list(dict.fromkeys(wanted)), **reading)
     model = read_model(tables, [*header, *series])
-    for name in [*model.covariates, *(name for name in model.observations if name not in model.states)]:
+    for name in [
+        *model.covariates,
+        *errors.values(),
+        *(name for name in model.observations if name not in model.states),
+    ]:
         if name not in series:
             raise InputError(
                 f"The model reads the column {name!r}. The nearest in the data is {nearest(name, header)!r}."
@@ -57,7 +65,8 @@ def read_inputs(table: Any, source: Any, *, every_group: bool = True, **reading:
     clock = next(iter(series.values()))
     clock = clock._with(count=frozen(np.zeros(len(clock))), name=", ".join(observed))
     covariates = {name: series[name].count for name in model.covariates}
-    data = Data(clock, observed, covariates, np.zeros(0, bool))
+    standard_errors = {name: series[column].count for name, column in errors.items() if name in observed}
+    data = Data(clock, observed, covariates, np.zeros(0, bool), standard_errors=standard_errors)
     data = replace(
         data, warnings=(*clock._warnings, *_unobserved(model, named, clock._unread), *_doubtful(model, data))
     )
@@ -65,6 +74,9 @@ def read_inputs(table: Any, source: Any, *, every_group: bool = True, **reading:
         _check_groups(model, data, every_group)
         data = replace(data, absent=frozen(_absent(model, data), bool))
         _check_values(model, data)
+        if model.discrete:
+            data = on_steps(model, data)
+            model = read_model(replace(model, step=None if data.step == 1 else data.step))
     except InputError as error:  # whose true cause may be a slip that has a warning
         raise InputError(" ".join([str(error), *data.warnings])) from None
     return model, as_modelled(model, data) if every_group else data
@@ -155,6 +167,13 @@ def _check_values(model: SystemModel, data: Data) -> None:
         ):
             for row in np.flatnonzero(bad)[:1]:
                 raise InputError(f"{name!r} is {values[row]:g} {name_row(data.clock, row)}, {problem}.")
+        for row in np.flatnonzero(~np.isnan(values) & ~(data.standard_errors.get(name, 1.0) > np.zeros(len(values))))[
+            :1
+        ]:
+            raise InputError(
+                f"{name!r} has a value {name_row(data.clock, row)}, but its standard error in {observation.se!r} is "
+                "missing or not above zero. Give it one, such as the same share of the value as the others have."
+            )
         state = model.states.get(observation.measures or "")
         if state and state.positive and observation.tree.kind == "state" and np.nanmean(values) <= 0:
             raise InputError(

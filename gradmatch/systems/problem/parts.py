@@ -1,24 +1,26 @@
 """A model and its data, restated as a problem for `latent`."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.latent.parts import model as latent
+from gradmatch.latent.parts.blocks import Matrix
 from gradmatch.latent.parts.field import Derivatives, Field
 from gradmatch.latent.parts.grid import Grid
-from gradmatch.latent.parts.noise import StepContext
 from gradmatch.latent.parts.observations import Observations, WorkingValues
-from gradmatch.latent.parts.scheme import GAUSS, Scheme
+from gradmatch.latent.parts.scheme import EULER, GAUSS, Scheme
 from gradmatch.systems.language.expressions import Node
 from gradmatch.systems.language.model import SystemModel
+from gradmatch.systems.language.priors import Prior
 from gradmatch.systems.problem.equations import Equations, Points, ValueAndSlopes
+from gradmatch.systems.problem.noise import WhiteNoise, noise_unit
 from gradmatch.systems.problem.scales import typical
 
-SCHEME = GAUSS
 # The prior s.d. of a parameter, and of a curve's straight part, in its scales. Scales are seldom out by over ten, so
 # this moves no estimate that the data determine, and it keeps the others finite.
 PARAMETER_SD = 100.0
@@ -48,7 +50,7 @@ class _Formula:
         raise NotImplementedError
 
     def _points(self, inputs: Floats) -> Points:
-        return Points(inputs[self.reads].reshape(len(self.reads), -1), self.time, self.group, self.cells)
+        return Points(inputs[self.reads].reshape(len(self.reads), len(self.time)), self.time, self.group, self.cells)
 
     def value(self, inputs: Floats, params: Floats) -> Floats:
         return self._at(self._points(inputs), params, False).value.reshape(inputs.shape[1:])
@@ -56,7 +58,7 @@ class _Formula:
     def derivatives(self, inputs: Floats, params: Floats) -> Derivatives:
         found, (_, rows, points) = self._at(self._points(inputs), params, True), inputs.shape
         by_input = np.zeros(inputs.shape)
-        by_input[self.reads] = found.by_input.reshape(-1, rows, points)
+        by_input[self.reads] = found.by_input.reshape(len(self.reads), rows, points)
         by_param = self.weights @ found.by_unknown.reshape(rows, points, -1)
         return Derivatives(found.value.reshape(rows, points), by_input, by_param)
 
@@ -81,37 +83,21 @@ class _Measured(_Formula):
         return column_unit(self.equations, self.name)
 
 
+class _First(_Formula):
+    """The formula of a first state, scaled."""
+
+    def _at(self, at: Points, params: Floats, derivatives: bool) -> ValueAndSlopes:
+        equations, state = self.equations, self.equations.model.states[self.name]
+        term = equations.bound(state.first_tree or state.tree)
+        value, by_input, by_unknown = equations.evaluate(term, at, params, True, 1 / equations.scales.size[self.name])
+        if state.positive:
+            return ValueAndSlopes(np.log(value), by_input, by_unknown / value[:, None])
+        return ValueAndSlopes(value, by_input, by_unknown)
+
+
 def column_unit(equations: Equations, name: str) -> float:
     """What a column is divided by before the solver sees it."""
     return 1.0 if equations.model.observations[name].family.log_link else typical(equations.data.observed[name])
-
-
-def noise_unit(equations: Equations, name: str) -> float:
-    """What the s.d. of a scaled state's noise is multiplied by to be in the data's units."""
-    state, size = equations.model.states[name], equations.scales.size[name]
-    return size**0.5 if state.noise == "demographic" else 1.0 if state.positive else size
-
-
-@dataclass(frozen=True, eq=False)
-class _Noise:
-    """White noise, as `latent.noise.ProcessNoise`. Each component has the name of its state."""
-
-    equations: Equations
-    autocorrelated = False
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(f"process {name}" for name, state in self.equations.model.states.items() if state.sd is None)
-
-    def variance_parts(self, context: StepContext) -> tuple[Floats, Floats]:
-        known, shapes = np.zeros(context.states.shape), np.zeros((*context.states.shape, len(self.names)))
-        for k, (name, state) in enumerate(self.equations.model.states.items()):
-            shape = context.widths * (np.exp(-context.states[:, k]) if state.noise == "demographic" else 1.0)
-            if state.sd is None:
-                shapes[:, k, self.names.index(f"process {name}")] = shape
-            else:
-                known[:, k] = shape * (state.sd / noise_unit(self.equations, name)) ** 2
-        return known, shapes
 
 
 def has_random_effects(model: SystemModel) -> bool:
@@ -125,6 +111,10 @@ def _observations(equations: Equations, name: str) -> Observations:
     own, unit = equations.model.observations[name], column_unit(equations, name)
     values, function = data.observed[name][rows] / unit, _Measured(equations, name, reads, time, group, np.ones(1))
     density = own.family.density(own.dispersion and own.dispersion / unit, values)
+    if own.se:
+        known = data.known_variance(name, density.log_link)[rows] / unit**2
+        constant, *others = density.variance.known
+        density = replace(density, variance=replace(density.variance, known=(constant + known, *others)))  # type: ignore
     return Observations(group, time, values, function, density, bool(own.slips))
 
 
@@ -134,8 +124,7 @@ def standardised_residuals(sites: WorkingValues) -> Floats:
     return (sites.working.values - predicted) / np.sqrt(variance + sites.honest_variance)
 
 
-def _field(equations: Equations, grid: Grid, scheme: Scheme) -> Field:
-    nodes = list(dict.fromkeys(node for term in equations.rates.values() for node in term.inputs))
+def _field(equations: Equations, grid: Grid, scheme: Scheme, nodes: list[Node]) -> Field:
     owner = np.arange(len(nodes)).repeat([equations.n_lags if node.cv else 1 for node in nodes])
     estimated = any(map(equations.estimates_lag, nodes))
 
@@ -152,9 +141,9 @@ def _field(equations: Equations, grid: Grid, scheme: Scheme) -> Field:
     return Field(rates, tuple(equations.index[nodes[k].name] for k in owner), lags)
 
 
-def _penalty(equations: Equations, name: str) -> latent.Penalty:
-    rows, space = equations.penalties[name], equations.spaces[name]
-    values = equations.placed(name, space.basis.matrix(space.sites))
+def _penalties(equations: Equations, name: str) -> list[latent.Penalty]:
+    space = equations.spaces[name]
+    values = equations.placed(name, space.functions(space.sites))
 
     def log_size_slope(unknowns: Floats) -> Floats:
         heights = values @ unknowns
@@ -165,9 +154,46 @@ def _penalty(equations: Equations, name: str) -> latent.Penalty:
 
     products = [[unknowns_in(arg) for arg in node.args] for node in equations.model.find("*", "/")]
     trades = any((name in left and right - {name}) or (name in right and left - {name}) for left, right in products)
-    return latent.Penalty(
-        f"curve {name}", lambda _: rows, FIRST_ROUGHNESS, log_size_slope=log_size_slope if trades else None
-    )
+    size_slope = log_size_slope if trades else None
+    return [
+        latent.Penalty(f"curve {name}{part}", partial(_same, rows), FIRST_ROUGHNESS, log_size_slope=size_slope)
+        for part in space.penalties
+        for rows in [equations.penalties[name + part]]
+    ]
+
+
+def _same(rows: Floats, unknowns: Floats) -> Floats:
+    return rows
+
+
+def _prior_scores(equations: Equations, unknowns: Floats) -> tuple[Floats, Matrix]:
+    """Of the parameters that have a prior, as in `latent.Parameters.scores`."""
+    values, slopes = np.full((2, equations.size), np.nan)
+    for name, parameter in equations.model.parameters.items():
+        if parameter.prior:
+            part = equations.slices[name]
+            values[part], slopes[part] = parameter.prior.score(unknowns[part] * equations.units[part])
+    own = ~np.isnan(values)
+    return values[own], equations.blocks.diagonal(np.nan_to_num(slopes) * equations.units)[own]
+
+
+def _noise_score(prior: Prior, unit: float, exponent: float, log_variance: float) -> tuple[float, float]:
+    value = unit * np.exp(exponent * log_variance)
+    score, slope = prior.score(value)
+    return float(score), float(slope * exponent * np.clip(value, *prior.limits))
+
+
+def _noise_scores(equations: Equations) -> dict[str, Any]:
+    """Of the noises that have a prior, as in `latent.Model.variance_scores`."""
+    found = {}
+    for name, state in equations.model.states.items():
+        if state.prior and state.sd is None:
+            found[f"process {name}"] = partial(_noise_score, state.prior, noise_unit(equations, name), 0.5)
+    for k, (name, each) in enumerate(equations.model.observations.items()):
+        if each.prior and (own := each.family.dispersion) and each.dispersion is None:
+            unit = column_unit(equations, name)
+            found[f"series {k} power {own.power}"] = partial(_noise_score, each.prior, unit, own.exponent)
+    return found
 
 
 def _parameters(equations: Equations) -> latent.Parameters:
@@ -179,29 +205,38 @@ def _parameters(equations: Equations) -> latent.Parameters:
         precision[place], target[place] = 1 / KNOWN_SD, value / KNOWN_SD
     lines = [equations.placed(name, null_space(space.roughness).T) for name, space in equations.spaces.items()]
     rows = blocks.stack([blocks.diagonal(precision)[:named], *(line / PARAMETER_SD for line in lines)])
-    penalties = tuple(_penalty(equations, name) for name in equations.spaces)
+    penalties = tuple(each for name in equations.spaces for each in _penalties(equations, name))
     # A parameter that cannot change its sign is moved by factors, and any other by steps of its scale.
     resolution = np.where((equations.bounds[0] < 0) & (equations.bounds[1] > 0), 1.0, _RESOLUTION)
     resolution[equations.delay_places] = 1.0
     target = target[: rows.shape[0]]
-    return latent.Parameters(rows, target, *equations.constraints, penalties, resolution=resolution, blocks=blocks)
+    scores = partial(_prior_scores, equations) if any(p.prior for p in equations.model.parameters.values()) else None
+    return latent.Parameters(
+        rows, target, *equations.constraints, penalties, resolution=resolution, blocks=blocks, scores=scores
+    )
 
 
 def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Model:
     """`guess` holds each group's first states, scaled, as the data suggest them."""
     model, mean, sd = equations.model, guess.copy(), np.full(guess.shape, FIRST_SD)
+    formulas, scheme = {}, EULER if model.discrete else GAUSS
     for k, (name, state) in enumerate(model.states.items()):
-        if state.first is not None:
-            mean[:, k], sd[:, k] = equations.scaled(name, state.first), KNOWN_SD
+        if state.first_tree:
+            formulas[k] = _First(equations, name, np.zeros(0, np.intp), grid.starts, np.arange(len(guess)), np.ones(1))
+        elif state.first is not None:
+            mean[:, k] = equations.scaled(name, state.first)
+        sd[:, k] = FIRST_SD if state.first is None else KNOWN_SD
+    nodes = list(dict.fromkeys(node for term in equations.rates.values() for node in term.inputs))
     return latent.Model(
         grid,
-        _field(equations, grid, SCHEME),
-        _Noise(equations),
+        _field(equations, grid, scheme, nodes),
+        WhiteNoise(equations, grid, {node: k for k, node in enumerate(nodes)}),
         tuple(_observations(equations, name) for name in model.observations),
         _parameters(equations),
-        latent.StatePrior(mean, sd, equations.data.absent[grid.segment[grid.steps]]),
+        latent.StatePrior(mean, sd, equations.data.absent[grid.segment[grid.steps]], first_functions=formulas),
         restricted=has_random_effects(model),
         full=not equations.restricted,
         tolerance=latent.Model.tolerance if equations.restricted else _LIKELIHOOD_TOLERANCE,
-        scheme=SCHEME,
+        scheme=scheme,
+        variance_scores=_noise_scores(equations),
     )

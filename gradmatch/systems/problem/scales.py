@@ -15,10 +15,10 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.parts.grid import Grid
-from gradmatch.latent.parts.scheme import GAUSS
+from gradmatch.latent.parts.scheme import EULER, GAUSS
 from gradmatch.systems.language.evaluation import Formula
 from gradmatch.systems.language.expressions import Node
-from gradmatch.systems.language.model import SystemModel
+from gradmatch.systems.language.model import SystemModel, less_state
 from gradmatch.systems.problem.data import Data
 from gradmatch.systems.problem.smoothing import Smooth
 
@@ -47,11 +47,17 @@ def find_scales(model: SystemModel, data: Data, grid: Grid, rate: dict[str, floa
     for name, observation in model.observations.items():
         sizes.equate(sizes.of(observation.tree), sizes.known(typical(data.observed[name])), _FIRM)
     for name, state in model.states.items():
-        sizes.equate(sizes.of(state.tree), sizes.unknown(name) + sizes.known(rate[name]))
-        if (given := state.start or state.first) and name in model.hidden:
+        tree, change = state.tree, rate[name]
+        if model.discrete:  # a formula of the next state is of that state's size, unless it adds a change to it
+            adds = tree.kind == "+" and Node("state", name=name) in tree.args
+            tree, change = (less_state(tree, name), change * data.interval) if adds else (tree, 1.0)
+        sizes.equate(sizes.of(tree), sizes.unknown(name) + sizes.known(change))
+        if state.first_tree:
+            sizes.equate(sizes.of(state.first_tree), sizes.unknown(name))
+        if (given := state.start or state.known_first) and name in model.hidden:
             sizes.equate(sizes.unknown(name), sizes.known(given))
     for name, parameter in model.parameters.items():
-        if given := parameter.fixed or parameter.start:
+        if given := parameter.guess:
             sizes.equate(sizes.unknown(name), sizes.known(given), _FIRM)
         elif name in model.delays:
             sizes.equate(sizes.unknown(name), sizes.known(1 / usual), _FIRM)
@@ -61,7 +67,7 @@ def find_scales(model: SystemModel, data: Data, grid: Grid, rate: dict[str, floa
     # A bound overrules the rules of thumb, and the other sizes then follow it.
     for name, parameter in model.parameters.items():
         least, most = max(parameter.lower, -parameter.upper, 0.0), max(-parameter.lower, parameter.upper)
-        if not least <= size[name] <= most and not (parameter.fixed or parameter.start):
+        if not least <= size[name] <= most and not parameter.guess:
             inside = (least + most) / 2 if size[name] > most else min(1.5 * least, (least + most) / 2)
             sizes.equate(sizes.unknown(name), sizes.known(inside), _FIRM)
     return Scales(sizes.solve(), rate)
@@ -129,7 +135,12 @@ class _LogSizes:
                 return self.known(float(np.ptp(self.data.spans, axis=1).max()))
             case "share":
                 return self.known(1)
-            case "state" | "parameter" | "curve":
+            case "curve":
+                for size, margin in zip(args, self.model.curves[node.name].margins, strict=True):
+                    if margin.zero_at:
+                        self.equate(size, self.known(margin.zero_at), _FIRM)
+                return self.unknown(node.name)
+            case "state" | "parameter":
                 return self.unknown(node.name)
             case "negative" | "abs" | "spread":
                 return args[0]
@@ -158,7 +169,10 @@ class _LogSizes:
         unknown = [each for each in node.find("state", "curve", "parameter", "share") if each.name not in given]
         if unknown or node.kind == "time" or not node.find("time", "covariate"):
             return None
-        time, group = GAUSS.times(self.grid), self.grid.segment[self.grid.steps, None]
+        time, group = (
+            (EULER if self.model.discrete else GAUSS).times(self.grid),
+            self.grid.segment[self.grid.steps, None],
+        )
 
         def leaf(each: Node) -> Any:
             if each.kind == "covariate":
@@ -182,7 +196,7 @@ class _LogSizes:
             given = self.model.parameters.get(node.name)
             if given is None:
                 return 1.0
-            return next(x for x in (given.fixed, given.start, np.clip(1.0, given.lower, given.upper)) if x is not None)
+            return float(np.clip(1.0, given.lower, given.upper) if given.guess is None else given.guess)
 
         value = Formula.of(tree)(guess, dict.fromkeys(self.model.curves, lambda x: 1.0))
         return float(value) if np.isfinite(value) else 1.0

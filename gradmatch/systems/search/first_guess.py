@@ -8,13 +8,14 @@ import numpy as np
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.errors import InputError
 from gradmatch.latent.parts.grid import Grid
-from gradmatch.systems.language.model import Curve, SystemModel
+from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.problem.curves import CurveSpace
 from gradmatch.systems.problem.data import Data
 from gradmatch.systems.problem.equations import MOST_WORKSPACE, Equations
 from gradmatch.systems.problem.grids import TimeLayout, usual_substeps
 from gradmatch.systems.problem.scales import find_scales, state_rates, typical
 from gradmatch.systems.problem.smoothing import Smooth, smooth_column
+from gradmatch.systems.problem.surfaces import space_covering
 from gradmatch.systems.search.matching import feasible
 
 
@@ -44,13 +45,16 @@ class FirstGuess:
 
 def first_guess(model: SystemModel, data: Data, layout: TimeLayout, sizes: Floats | None = None) -> FirstGuess:
     """`sizes` are the states at the nodes, in the data's units, if another fit has already estimated them."""
-    grid, substeps = layout.grid, usual_substeps(layout.marks)
+    grid, substeps = layout.grid, 1 if model.discrete else usual_substeps(layout.marks)
     even = layout.marks.split(np.full(len(layout.marks.steps), substeps))
-    jolted = not np.isin(layout.changes[1], np.concatenate(data.times)).all()
+    jolted = model.discrete or not np.isin(layout.changes[1], np.concatenate(data.times)).all()
     smooths = {name: smooth_column(model, data, even, substeps, name, jolted) for name in model.observations}
     scales = find_scales(model, data, grid, state_rates(model, even, smooths))
     smooths = {name: smooth.moved(even, grid) for name, smooth in smooths.items()}
-    spaces = {name: CurveSpace(curve, 0.0, 1.0, None) for name, curve in model.curves.items()}
+    spaces = {
+        name: space_covering(curve, np.squeeze([[0.0, 1.0]] * len(curve.margins)))
+        for name, curve in model.curves.items()
+    }
     equations = Equations(model, data, scales, spaces)
     states, informed = _states(equations, grid, smooths)
     for name, k in equations.index.items() if sizes is not None else ():
@@ -60,7 +64,7 @@ def first_guess(model: SystemModel, data: Data, layout: TimeLayout, sizes: Float
     for name, parameter in model.parameters.items():
         if part := equations.slices.get(name):
             guess = equations.scales.size[name] * (-1 if parameter.upper <= 0 else 1)
-            unknowns[part] = (guess if parameter.start is None else parameter.start) / equations.units[part]
+            unknowns[part] = (guess if parameter.guess is None else parameter.guess) / equations.units[part]
     unknowns = np.clip(unknowns, *equations.bounds)
     equations = replace(equations, n_lags=equations.field(unknowns).lags_needed(data.interval))
     if (needed := equations.workspace(grid, unknowns)) > MOST_WORKSPACE:
@@ -68,19 +72,20 @@ def first_guess(model: SystemModel, data: Data, layout: TimeLayout, sizes: Float
             f"This fit would need about {8 * needed / 1e9:,.0f} GB of memory. Check that each delay is in the unit of "
             "the times; or use a shorter series, fewer states, or fewer parameters per group."
         )
-    for _ in range(1 + any(node.args[0].find("curve") for node in model.find("curve"))):
+    for _ in range(1 + any(arg.find("curve") for node in model.find("curve") for arg in node.args)):
         equations, unknowns = equations.covering(grid, states, unknowns)
         for name, space in equations.spaces.items():
-            position = (space.sites - space.lower) / (space.upper - space.lower)
-            origin = -space.lower / (space.upper - space.lower)
-            unknowns[equations.slices[name]] = space.nearest(_first_line(space.curve, position, origin))
+            lines = map(_first_line, space.margins, np.atleast_2d(space.sites))
+            unknowns[equations.slices[name]] = space.nearest(np.prod(list(lines), axis=0))
     return FirstGuess(equations, layout, smooths, states, informed, feasible(equations, unknowns))
 
 
-def _first_line(curve: Curve, position: Floats, origin: float) -> Floats:
+def _first_line(space: CurveSpace, x: Floats) -> Floats:
     """A straight line of height about 1 that has the curve's shape."""
-    slope = ("increasing" in curve.shape) - ("decreasing" in curve.shape)
-    return 2 * (slope or 1) * (position - origin) if curve.zero_at_zero else 1 + slope * (position - 0.5)
+    slope, zero = ("increasing" in space.curve.shape) - ("decreasing" in space.curve.shape), space.curve.zero_at
+    if zero is None:
+        return 1 + slope * ((x - space.lower) / space.basis.width - 0.5)
+    return 2 * (slope or 1) * (x - zero) / space.basis.width
 
 
 def _states(equations: Equations, grid: Grid, smooths: Mapping[str, Smooth]) -> tuple[Floats, Mask]:
@@ -95,7 +100,7 @@ def _states(equations: Equations, grid: Grid, smooths: Mapping[str, Smooth]) -> 
             for column, each in model.observations.items()
             if state.positive and smooths[column].logged and name in (node.name for node in each.tree.find("state"))
         ]
-        given = state.first if state.start is None else state.start
+        given = state.known_first if state.start is None else state.start
         states[:, k] = equations.scaled(name, equations.scales.size[name] if given is None else given)
         for column in sorted(columns, key=lambda each: smooths[each].informed.sum()) or sharing[:1]:
             smooth = smooths[column]

@@ -56,6 +56,7 @@ class Matcher:
     """The slopes of `states` where `informed` trusts them, ready to be matched from any start.
 
     They are taken between the layout's marks. The rates are taken midway, or between each two changes of the inputs.
+    Those of a map are taken at the start of its step.
     """
 
     def __init__(
@@ -85,7 +86,7 @@ class Matcher:
         """Of each state's slopes, with the rate's derivatives in `Equations.columns`."""
         equations, found = self.equations, []
         for name, cells, group, first, shares, slope in self.slopes:
-            term, time = equations.rates[name], cells.mean(axis=0)
+            term, time = equations.rates[name], cells[0] if equations.model.discrete else cells.mean(axis=0)
             at = self._points.get(name) or equations.points(term, self.grid, self.states, unknowns, time, group)
             if not any(map(equations.estimates_lag, term.inputs)):
                 self._points[name] = at
@@ -141,7 +142,7 @@ class Matcher:
         With `choose_smoothness`, Fellner-Schall updates of the penalties go with them.
         """
         equations, unknowns, damping, converged = self.equations, start, 1e-2, not len(start)
-        penalties = dict.fromkeys(equations.spaces, FIRST_PENALTY)
+        penalties = dict.fromkeys(equations.penalties, FIRST_PENALTY)
         prior, (rows, limits) = self._prior(penalties), equations.constraints
         deviance, information = self._deviance(unknowns, prior), 0 * prior
         for _ in range(steps if np.isfinite(deviance) and len(start) else 0):

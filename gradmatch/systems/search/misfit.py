@@ -69,7 +69,7 @@ def misfit_warnings(mode: Mode) -> Iterator[str]:
     )
     for errors in one_step_errors(mode):
         observation = model.observations[errors.column]
-        if errors.too_large and (observation.dispersion or not observation.family.dispersion):
+        if errors.too_large and (observation.dispersion is not None or not observation.family.dispersion):
             yield (
                 f"The fit does not follow {errors.column}: it misses the values by {errors.size:.2g} times what their "
                 f"stated error allows, so the estimates and intervals cannot be trusted. Check that error. {remedy}"

@@ -12,7 +12,8 @@ from gradmatch.latent.discretisation import GridError, grid_error
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.posterior import Posterior
 from gradmatch.systems.problem.equations import Equations
-from gradmatch.systems.problem.parts import latent_model, noise_unit
+from gradmatch.systems.problem.noise import noise_unit
+from gradmatch.systems.problem.parts import latent_model
 
 # Of a scaled hidden state in one sampling interval. With more, the Laplace approximation has lost its meaning.
 _WILD_NOISE = 2.0

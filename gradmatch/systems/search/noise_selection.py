@@ -81,7 +81,7 @@ def _changes(mode: Mode) -> Iterator[_Change]:
     model, data = mode.equations.model, mode.equations.data
     for (name, each), sites in zip(model.observations.items(), mode.posterior.sites, strict=True):
         values = data.observed[name][data.scored(model, name)]
-        if each.error_assumed and each.family.censored and each.sd is None and values.min() < _FEW:
+        if each.error_assumed and each.family.censored and each.dispersion is None and values.min() < _FEW:
             whole = np.round(values)
             if (values == whole).all() and whole.max() < 2**53 and np.gcd.reduce(whole.astype(np.int64)) == 1:
                 yield _Change("observations", name, "error", "negative binomial")

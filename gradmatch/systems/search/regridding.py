@@ -81,7 +81,8 @@ def _recentred(mode: Mode) -> Floats:
 
 
 def _knots_moved(old: Equations, new: Equations) -> bool:
-    for before, after in zip(old.spaces.values(), new.spaces.values(), strict=True):
+    margins = ([each for space in equations.spaces.values() for each in space.margins] for equations in (old, new))
+    for before, after in zip(*margins, strict=True):
         if max(abs(after.lower - before.lower), abs(after.upper - before.upper)) > _SPILL * (after.upper - after.lower):
             return True
     return False

@@ -13,7 +13,7 @@ from gradmatch.systems.language.expressions import Node
 from gradmatch.systems.problem.equations import Equations
 from gradmatch.systems.problem.scales import find_scales
 from gradmatch.systems.search.first_guess import FirstGuess
-from gradmatch.systems.search.matching import Match, Matcher, feasible
+from gradmatch.systems.search.matching import Match, Matcher
 
 RANDOM_STARTS = 6
 _SPREAD = 1.0  # of the log of a random start about its scale: the rules of thumb are good to a factor of three
@@ -196,10 +196,3 @@ def _scan(matcher: Matcher, place: int, values: Floats, starts: list[Floats]) ->
         ):
             best.append(match)
     return sorted((matcher.match(match.unknowns) for match in best), key=_deviance)
-
-
-def two_step(first: FirstGuess, start: Match) -> tuple[Equations, Match]:
-    """Gradient matching as an estimate in its own right: all the slopes, and each curve's smoothness chosen."""
-    equations, unknowns = first.equations.covering(first.grid, first.states, start.unknowns)
-    matcher = Matcher(equations, first.layout, first.states, first.informed | first.hidden, thin=False)
-    return equations, matcher.match(feasible(equations, unknowns), choose_smoothness=True)

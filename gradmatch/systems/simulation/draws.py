@@ -9,7 +9,6 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.inference import draws
-from gradmatch.splines.piecewise import Piecewise
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.expressions import SPREADS, Node
 from gradmatch.systems.language.field import Reader, VectorField
@@ -34,7 +33,23 @@ class DrawnField(VectorField):
     centre: VectorField
 
     def rates(self, read: Reader, time: Any = 0.0) -> list[Any]:
+        if self.model.discrete:
+            return [
+                new - read(name, 0.0) for name, new in zip(self.model.states, self.next_states(read, time), strict=True)
+            ]
         return list(map(_extended, self.centre.rates(read, time), super().rates(read, time)))
+
+    def next_states(self, read: Reader, time: Any = 0.0) -> list[Any]:
+        parts = zip(
+            self.model.states.values(),
+            self.centre.next_states(read, time),
+            super().next_states(read, time),
+            strict=True,
+        )
+        return [
+            (_extended_log if state.positive and not state.tree.can_be_negative else _extended)(centre, nudged)
+            for state, centre, nudged in parts
+        ]
 
     def slopes(self, read: Reader, time: Any = 0.0) -> list[dict[Node, Any]]:
         pairs = zip(self.centre.slopes(read, time), super().slopes(read, time), strict=True)
@@ -42,14 +57,16 @@ class DrawnField(VectorField):
 
     def measured(self, name: str, read: Reader, time: Any = 0.0) -> Any:
         centre, nudged = self.centre.measured(name, read, time), super().measured(name, read, time)
-        if not self.model.observations[name].family.log_link:
-            return _extended(centre, nudged)
-        with np.errstate(all="ignore"):
-            return np.where(centre > 0, centre * (nudged / centre) ** (1 / _NUDGE), 0.0)
+        return (_extended_log if self.model.observations[name].family.log_link else _extended)(centre, nudged)
 
 
 def _extended(centre: Any, nudged: Any) -> Any:
     return centre + (nudged - centre) / _NUDGE
+
+
+@np.errstate(all="ignore")
+def _extended_log(centre: Any, nudged: Any) -> Any:
+    return np.where(centre > 0, centre * (nudged / centre) ** (1 / _NUDGE), 0.0)
 
 
 def draw_errors(estimate: SystemEstimate, count: int, random: np.random.Generator) -> Floats:
@@ -89,7 +106,7 @@ def _inner_parameters(node: Node, dividing: bool = False) -> list[str]:
     return [name for arg, divides in zip(node.args, below, strict=True) for name in _inner_parameters(arg, divides)]
 
 
-def _each_curve(functions: Piecewise, coefficients: Floats, x: Floats, derivative: int = 0) -> Floats:
+def _each_curve(functions: Callable[..., Floats], coefficients: Floats, x: Floats, derivative: int = 0) -> Floats:
     return np.einsum("...k,...k->...", functions(x, derivative), coefficients)
 
 

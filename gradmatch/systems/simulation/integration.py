@@ -106,22 +106,23 @@ class Integrator:
         rounding = 1e-12 * max(abs(end), abs(self.time))
         for node in [*between[between < end - rounding].tolist(), end]:
             if (half := (node - self.time) / 2) > rounding:
-                self._add_noise(half)
+                self.states = self._with_noise(self.states, half)
                 self._flow(node, harvest, stocking)
-                self._add_noise(half)
-                self._remember()
+                self.states = self._with_noise(self.states, half)
+                if self._longest:
+                    self._keep()
         return self.states
 
-    def _add_noise(self, duration: float) -> None:
-        if self.process.noise_sd.any():
-            variance = duration * self.process.noise_sd**2
-            variance = np.where(self._demographic, np.fmin(variance / self.states, _MOST_VARIANCE), variance)
-            noise = np.sqrt(variance) * self.random.standard_normal(self.states.shape) * ~self.exploded
-            self.states = np.where(self._positive, self.states * np.exp(noise), self.states + noise)
+    def _with_noise(self, sizes: Floats, duration: float) -> Floats:
+        """Demographic noise goes by the present states."""
+        if not self.process.noise_sd.any():
+            return sizes
+        variance = duration * self.process.noise_sd**2
+        variance = np.where(self._demographic, np.fmin(variance / self.states, _MOST_VARIANCE), variance)
+        noise = np.sqrt(variance) * self.random.standard_normal(sizes.shape) * ~self.exploded
+        return np.where(self._positive, sizes * np.exp(noise), sizes + noise)
 
-    def _remember(self) -> None:
-        if not self._longest:
-            return
+    def _keep(self) -> None:
         if self._kept == len(self._times):  # drop what no delay reaches, and make as much room again
             needed = slice(max(int(np.searchsorted(self._times, self.time - self._longest)) - 1, 0), None)
             self._times, self._past = (np.concatenate([each[needed]] * 2) for each in (self._times, self._past))

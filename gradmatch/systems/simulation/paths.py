@@ -12,8 +12,8 @@ from gradmatch.forecasting.forecaster import Origin
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.problem.data import Data
 from gradmatch.systems.simulation.draws import draw_errors, draw_noises, drawn_field
-from gradmatch.systems.simulation.integration import Integrator, nodes_through
 from gradmatch.systems.simulation.running import Population, group_numbers
+from gradmatch.systems.simulation.stepping import paths_through
 
 _PATHS = 2000  # these fix a 95% limit to 6% of a standard deviation
 _SOONER = 0.75  # of a sampling interval: a row this soon after another is not the next visit
@@ -35,10 +35,11 @@ def origin(estimate: SystemEstimate) -> Origin:
     }
     return Origin(
         series,
+        step=estimate.data.step,
         covariates=estimate.model.covariates,
         warnings=(*estimate.warnings, *_carried_over(estimate.data)),
         paths=_PATHS,
-        held=estimate.model.held,
+        held=estimate.model.covariates if estimate.model.discrete else estimate.model.held,
     )
 
 
@@ -52,11 +53,11 @@ def _before_forecast(data: Data) -> Mask:
 def _carried_over(data: Data) -> Iterator[str]:
     """Of a held covariate that has a value in most rows, and none in the last."""
     last = np.flatnonzero(np.diff(data.group, append=-1))
-    for name in data.held:
+    for name in data.covariates if data.step else data.held:
         if (missing := np.isnan(data.covariates[name])).mean() < 0.5 and missing[last].any():
             yield (
-                f"The last row has no value of {name}, so the one before it holds until the first future value. If "
-                "that is wrong, give a future value for the time of the last row."
+                f"The last row has no value of {name}, so {'the one before it' if name in data.held else 'its mean'} "
+                "holds until the first future value. If that is wrong, give a value for the time of the last row."
             )
 
 
@@ -71,8 +72,8 @@ def sample_paths(
     field, noises = drawn_field(estimate, group, errors), draw_noises(estimate, count, random)
     population = replace(fitted, field=field, noises=noises, courses=courses)
     past = _recent_states(estimate, group, field.longest_lag, errors, random)
-    nodes = nodes_through(fitted.field, courses, np.r_[past[0][-1], future.start, future.time], _step(estimate))
-    paths = Integrator(population.process(), *past, nodes, _TOLERANCE, random)
+    stops = np.r_[future.start, future.time]
+    paths = paths_through(population.process(), past, stops, _step(estimate), _TOLERANCE, random, fitted.field)
     paths.advance(future.start)  # through any last rows whose samples were missed
     drawn = np.empty((2, count, len(future.time), len(names)))
     for k, time in enumerate(future.time.tolist()):

@@ -18,7 +18,8 @@ from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.field import MOST_LAGS, Reader, VectorField
 from gradmatch.systems.problem.covariates import Course
 from gradmatch.systems.problem.data import Data
-from gradmatch.systems.simulation.integration import Dynamics, Integrator, nodes_through
+from gradmatch.systems.simulation.integration import Dynamics
+from gradmatch.systems.simulation.stepping import paths_through
 
 # Nodes in a sampling interval, at the least. Delayed states are read between them by straight lines, which puts a
 # cycle of ten samples out by 0.05%.
@@ -33,6 +34,7 @@ class Population:
     """One group of a system, with nothing left unknown.
 
     `noises` has the labels of `SystemFit.params`, and `limits` the detection limit of each column that has one.
+    `survey_variances` has the usual variance of each column whose standard errors are known.
     """
 
     field: VectorField
@@ -41,6 +43,7 @@ class Population:
     noises: Mapping[str, Any]
     limits: Mapping[str, float]
     courses: Mapping[str, Course] = dataclasses.field(default_factory=dict)
+    survey_variances: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def fitted(cls, estimate: SystemEstimate, group: int) -> Self:
@@ -52,6 +55,10 @@ class Population:
             {label: each.value for label, each in estimate.quantities.items() if "." in label},
             _detection_limits(estimate),
             data.courses_of(group),
+            {
+                name: float(np.nanmedian(data.known_variance(name, estimate.model.observations[name].family.log_link)))
+                for name in data.standard_errors
+            },
         )
 
     def process(self, noisy: bool = True) -> Dynamics:
@@ -69,8 +76,7 @@ class Population:
             raise InputError(f"The run would take over {_MOST_NODES:,} steps. End it sooner, or check the times.")
         process, past = self.process(random is not None), self.first[None, :, None].repeat(runs, axis=2)
         tolerance = _NOISY_TOLERANCE if process.noise_sd.any() else _TOLERANCE
-        nodes = nodes_through(self.field, self.courses, np.r_[start, time], step)
-        paths = Integrator(process, np.array([start]), past, nodes, tolerance, random or generator(0))
+        paths = paths_through(process, (np.array([start]), past), time, step, tolerance, random or generator(0))
         sizes = np.empty((runs, len(self.first), len(time)))
         for k, end in enumerate(time.tolist()):
             sizes[..., k] = paths.advance(end).T
@@ -85,7 +91,10 @@ class Population:
     def observe(self, name: str, read: Reader, time: Any, random: np.random.Generator) -> tuple[Floats, Floats]:
         """What a column measures, and its values with their errors. None is a slip."""
         error, mean = self.field.model.observations[name].family, self.field.measured(name, read, time)
-        values = error.draw(mean, error.dispersion and self.noises[f"{error.dispersion.label}.{name}"], random)
+        dispersion = error.dispersion and self.noises[f"{error.dispersion.label}.{name}"]
+        if name in self.survey_variances:
+            dispersion = np.sqrt(np.square(dispersion) + self.survey_variances[name])
+        values = error.draw(mean, dispersion, random)
         return mean, np.where(values < self.limits.get(name, -np.inf), 0.0, values)
 
     def table(self, time: Floats, sizes: Floats, random: np.random.Generator | None) -> dict[str, Floats]:
@@ -109,7 +118,7 @@ def _detection_limits(estimate: SystemEstimate) -> dict[str, float]:
 
 def node_step(estimate: SystemEstimate, noisy: bool = False) -> float:
     """The nodes are where noise is added and past states are kept. With neither, the fit's longest step serves."""
-    if not noisy and not any(node.lag for node in estimate.model.find("state")):
+    if estimate.model.discrete or not (noisy or any(node.lag for node in estimate.model.find("state"))):
         return float(estimate.grid.widths.max())
     usual = float(estimate.grid.widths.mean())
     return float(np.clip(estimate.data.interval / NODES, usual / 2, usual))

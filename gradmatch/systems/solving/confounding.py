@@ -68,14 +68,19 @@ def confounded_sets(
 def _broad_changes(equations: Equations, name: str, unknowns: Floats, arguments: Floats) -> Floats:
     """Columns of changes to a curve's coefficients, each as large as the curve over the arguments it was given."""
     space, own = equations.spaces[name], unknowns[equations.slices[name]]
-    x, slope = (space.sites - space.lower) / space.basis.width, space.basis.matrix(space.sites, 1) @ own
-    line = space.sites / space.basis.width if space.curve.zero_at_zero else x
-    shapes = [line] if space.curve.zero_at_zero else [line, np.ones(len(x))]
-    inside = [node for curve in equations.model.find("curve") if curve.name == name for node in curve.args[0].walk()]
-    if any(n.name in equations.slices or n.name in equations.model.hidden for n in inside):
-        shapes.append(space.sites * slope)  # its argument may be stretched
+    sites, calls = np.atleast_2d(space.sites), [call for call in equations.model.find("curve") if call.name == name]
+    shapes = [np.ones(sites.shape[1])] * all(each.curve.zero_at is None for each in space.margins)
+    for k, (margin, x) in enumerate(zip(space.margins, sites, strict=True)):
+        shapes.append(
+            (x - (margin.lower if margin.curve.zero_at is None else margin.curve.zero_at)) / margin.basis.width
+        )
+        inside = [node.name for call in calls for node in call.args[k].walk()]
+        if any(each in equations.slices or each in equations.model.hidden for each in inside):
+            shapes.append(x * (space.functions(space.sites, k + 1) @ own))  # its argument may be stretched
     changes = np.column_stack([own, *map(space.nearest, shapes)])
-    design = space.basis.matrix(np.quantile(arguments, np.linspace(0, 1, _SITES)) if arguments.size else space.sites)
+    if arguments.ndim == 1 and arguments.size:
+        arguments = np.quantile(arguments, np.linspace(0, 1, _SITES))
+    design = space.functions(arguments if arguments.size else space.sites)
     changes /= np.maximum(np.linalg.norm(design @ changes, axis=0), 1e-300)
     _, sizes, axes = np.linalg.svd(design @ changes, full_matrices=False)
     kept = sizes > 1e-3

@@ -10,9 +10,10 @@ from gradmatch.systems.search.first_guess import first_guess
 from gradmatch.systems.search.noise_selection import choose_noise
 from gradmatch.systems.search.race import find_mode
 from gradmatch.systems.search.regridding import on_finer_grid
-from gradmatch.systems.search.starts import matches, two_step
+from gradmatch.systems.search.starts import matches
 from gradmatch.systems.solving.diagnostics import diagnosed, listed
-from gradmatch.systems.solving.recording import joint_estimate, two_step_estimate
+from gradmatch.systems.solving.recording import joint_estimate
+from gradmatch.systems.solving.two_step import two_step, two_step_estimate
 
 
 def estimate_system(model: SystemModel, data: Data, method: str, seed: int) -> SystemEstimate:

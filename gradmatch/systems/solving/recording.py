@@ -1,19 +1,18 @@
 """What the solvers found, as a `SystemEstimate` in the data's units."""
 
+from typing import Any
+
 import numpy as np
 
 from gradmatch.core.arrays import Floats, frozen
-from gradmatch.latent.parts.blocks import dense
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.systems.estimate import ColumnFit, Quantity, Rival, SystemEstimate, label
-from gradmatch.systems.problem.curves import SystemCurve
 from gradmatch.systems.problem.equations import Equations
-from gradmatch.systems.problem.grids import SUBSTEPS, read_nodes
-from gradmatch.systems.problem.parts import column_unit, noise_unit, standardised_residuals
-from gradmatch.systems.search.first_guess import FirstGuess
+from gradmatch.systems.problem.grids import SUBSTEPS
+from gradmatch.systems.problem.noise import noise_unit
+from gradmatch.systems.problem.parts import column_unit, standardised_residuals
 from gradmatch.systems.search.heterogeneity import unlike_groups
 from gradmatch.systems.search.latest_states import latest_states
-from gradmatch.systems.search.matching import Match
 from gradmatch.systems.search.misfit import misfit_warnings
 from gradmatch.systems.search.modes import Mode
 from gradmatch.systems.search.peak import WORTH_HAVING, highest_loglik, vaguest_profile
@@ -42,7 +41,13 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
     counted = np.sum(posterior.information @ posterior.full_root * posterior.full_root, axis=1)
     free_first = int((~data.absent & np.array([state.first is None for state in model.states.values()])).sum())
     in_mean = free_first + sum(
-        float(np.clip(counted[part].sum(), df[part].sum(), df[part].sum() + _SMOOTHING_DF))
+        float(
+            np.clip(
+                counted[part].sum(),
+                df[part].sum(),
+                df[part].sum() + _SMOOTHING_DF * len(equations.spaces[name].penalties),
+            )
+        )
         if name in model.curves
         else part.stop - part.start
         for name, part in equations.slices.items()
@@ -55,7 +60,7 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
     root = posterior.full_root if mode.averaged_root is None or confounded else mode.averaged_root
     root, state_sd = widening * root, widening * posterior.state_sd
     undetermined = {name for names in confounded for name in names}
-    quantities = _parameters(equations, posterior.params, np.linalg.norm(root, axis=1))
+    quantities = parameter_quantities(equations, posterior.params, np.linalg.norm(root, axis=1))
     quantities |= {name: each._replace(se=np.nan) for name, each in quantities.items() if name in undetermined}
     jacobian = sum(len(data.scored(model, name)) * np.log(column_unit(equations, name)) for name in model.observations)
     loose = {name for names in weak for name in names} | undetermined
@@ -69,18 +74,18 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         equations=equations,
         method="joint",
         grid=grid,
-        substeps=_substeps(equations, grid),
-        unknowns=_within_bounds(equations, posterior.params),
+        substeps=usual_steps(equations, grid),
+        unknowns=within_bounds(equations, posterior.params),
         root=root,
         states=posterior.states,
         state_sd=state_sd,
-        curves=_curves(equations, posterior.params, arguments, df),
+        curves=fitted_curves(equations, posterior.params, arguments, df),
         quantities=quantities | _first_states(equations, grid, posterior.states, state_sd) | _noises(mode),
         columns={name: _column(mode, k, name) for k, name in enumerate(model.observations)},
         loglik=highest - jacobian,
         n_params=in_mean
         + len(posterior.variances)
-        - len(model.curves)
+        - len(equations.penalties)
         + sum(bool(o.slips) for o in model.observations.values()),
         residual_df=residual_df,
         converged=posterior.converged and found.sure,
@@ -111,68 +116,36 @@ def _highest(found: Found) -> tuple[float, dict[Mode, float]]:
     return highest, nested
 
 
-def two_step_estimate(first: FirstGuess, equations: Equations, match: Match, seed: int) -> SystemEstimate:
-    """It has no likelihood, and no standard errors: those of the regression would ignore the error in the smooth."""
-    unknown, data, columns = np.full(equations.size, np.nan), equations.data, {}
-    arguments = equations.arguments(first.grid, first.states, match.unknowns)
-    for name, smooth in first.smooths.items():
-        rows = data.scored(equations.model, name)
-        values, fitted = (
-            data.observed[name][rows],
-            read_nodes(first.grid, smooth.values, data.clock.time[rows], data.group[rows]),
-        )
-        residual = np.log(np.where(values > 0, values, np.nan) / fitted) if smooth.logged else values - fitted
-        columns[name] = _spread(equations, name, fitted, residual / smooth.sd, np.zeros(len(rows)))
-    return SystemEstimate(
-        equations=equations,
-        method="two-step",
-        grid=first.grid,
-        substeps=_substeps(equations, first.grid),
-        unknowns=_within_bounds(equations, match.unknowns),
-        root=unknown[:, None],
-        states=first.states,
-        state_sd=np.full(first.states.shape, np.nan),
-        curves=_curves(equations, match.unknowns, arguments, unknown),
-        quantities=_parameters(equations, match.unknowns, unknown),
-        columns=columns,
-        loglik=np.nan,
-        n_params=np.nan,
-        residual_df=np.nan,
-        converged=match.converged,
-        seed=seed,
-        confounded=confounded_sets(equations, match.unknowns, dense(match.information), arguments),
-    )
-
-
 def _rival(behind: float, mode: Mode, widening: float) -> Rival:
     errors = widening * np.linalg.norm(mode.posterior.full_root, axis=1)
     unknowns = mode.posterior.params.copy()
     if pinned := mode.equations.pinned:
         # It stands for the values halfway to its neighbours, which at 95% is two standard errors.
         unknowns[pinned[0]], errors[pinned[0]] = pinned[1], LAG_STEP / 4
-    quantities = _parameters(mode.equations, unknowns, errors)
+    quantities = parameter_quantities(mode.equations, unknowns, errors)
     return Rival(behind, {name: (each.value, each.se) for name, each in quantities.items()})
 
 
-def _substeps(equations: Equations, grid: Grid) -> int:
+def usual_steps(equations: Equations, grid: Grid) -> int:
+    if equations.model.discrete:
+        return 1
     return max(round(len(grid.steps) / sum(len(own) - 1 for own in equations.data.times)), SUBSTEPS)
 
 
-def _within_bounds(equations: Equations, unknowns: Floats) -> Floats:
+def within_bounds(equations: Equations, unknowns: Floats) -> Floats:
     """The solver's rounding can leave an estimate just past its bound, as a delay or a rate just below zero."""
     return np.asarray(np.clip(unknowns, *equations.bounds))
 
 
-def _curves(equations: Equations, unknowns: Floats, arguments: dict[str, Floats], df: Floats) -> dict[str, SystemCurve]:
+def fitted_curves(equations: Equations, unknowns: Floats, arguments: dict[str, Floats], df: Floats) -> dict[str, Any]:
     curves = {}
     for name, space in equations.spaces.items():
         part, x = equations.slices[name], arguments[name] if arguments[name].size else space.sites
-        coefficients = frozen((unknowns * equations.units)[part])
-        curves[name] = SystemCurve(name, (float(x.min()), float(x.max())), float(df[part].sum()), space, coefficients)
+        curves[name] = space.fitted(name, x, float(df[part].sum()), frozen((unknowns * equations.units)[part]))
     return curves
 
 
-def _parameters(equations: Equations, unknowns: Floats, errors: Floats) -> dict[str, Quantity]:
+def parameter_quantities(equations: Equations, unknowns: Floats, errors: Floats) -> dict[str, Quantity]:
     found, (lower, upper) = {}, equations.bounds
     for name, parameter in equations.model.parameters.items():
         if parameter.fixed is not None:
@@ -190,11 +163,12 @@ def _parameters(equations: Equations, unknowns: Floats, errors: Floats) -> dict[
 def _first_states(equations: Equations, grid: Grid, states: Floats, state_sd: Floats) -> dict[str, Quantity]:
     found = {}
     for k, (name, state) in enumerate(equations.model.states.items()):
+        known = state.known_first
         for g, (group, node) in enumerate(zip(equations.data.labels, grid.first, strict=True)):
             if not equations.data.absent[g, k]:
                 se = float(state_sd[node, k]) * (1.0 if state.positive else equations.scales.size[name])
                 estimated = Quantity(float(equations.natural(name, states[node, k])), se, state.positive)
-                found[label(f"first.{name}", group)] = estimated if state.first is None else Quantity(state.first, 0.0)
+                found[label(f"first.{name}", group)] = estimated if known is None else Quantity(known, 0.0)
     return found
 
 
@@ -223,10 +197,10 @@ def _column(mode: Mode, k: int, name: str) -> ColumnFit:
     sites = mode.posterior.sites[k]
     mean = sites.fitted.mean
     fitted = np.exp(mean) if sites.series.density.log_link else mean * column_unit(mode.equations, name)
-    return _spread(mode.equations, name, fitted, standardised_residuals(sites), sites.slip_probability)
+    return on_all_rows(mode.equations, name, fitted, standardised_residuals(sites), sites.slip_probability)
 
 
-def _spread(equations: Equations, name: str, *parts: Floats) -> ColumnFit:
+def on_all_rows(equations: Equations, name: str, *parts: Floats) -> ColumnFit:
     """From the scored rows to all of them."""
     table = np.full((len(parts), len(equations.data.clock)), np.nan)
     table[:, equations.data.scored(equations.model, name)] = parts
