@@ -58,6 +58,7 @@ from .studies.study_file import read_study
 from .systems.fitting import fit_system
 from .systems.language.catalogue import system_model
 from .systems.problem.curves import SystemCurve
+from .systems.problem.surfaces import SystemSurface
 from .systems.result import FormTest, SystemFit
 
 __all__ = [
@@ -110,6 +111,7 @@ __all__ = [
     "StudyResult",
     "SystemCurve",
     "SystemFit",
+    "SystemSurface",
     "Term",
     "__version__",
     "backtest",

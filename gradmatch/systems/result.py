@@ -14,14 +14,14 @@ from gradmatch.core.summary import Summary
 from gradmatch.forecasting.forecaster import Forecaster, Origin
 from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.systems.estimate import SystemEstimate
-from gradmatch.systems.inference import equilibria
+from gradmatch.systems.inference import equilibria, formulas, interaction, lyapunov, maxima
 from gradmatch.systems.inference.forms import FormScore, score_form
 from gradmatch.systems.inference.intervals import bands, intervals
 from gradmatch.systems.inference.steady import depends_on_time
 from gradmatch.systems.presentation import charts, tables
-from gradmatch.systems.problem.curves import SystemCurve
 from gradmatch.systems.simulation import running as simulation
 from gradmatch.systems.simulation.paths import origin, sample_paths
+from gradmatch.systems.solving import simex
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,8 +33,8 @@ class SystemFit(Result, Forecaster):
     _estimate: SystemEstimate
 
     @property
-    def curves(self) -> dict[str, SystemCurve]:
-        """Each free curve by name, as a function of its argument."""
+    def curves(self) -> dict[str, Any]:
+        """Each free curve by name: a `SystemCurve` of one argument, or a `SystemSurface` of two."""
         return dict(self._estimate.curves)
 
     @property
@@ -113,7 +113,8 @@ class SystemFit(Result, Forecaster):
         ----------
         name : str
         x : array_like, optional
-            Values of the curve's argument. By default they span those that the data gave it.
+            Values of the curve's argument. By default they span those that the data gave it. For a curve of two
+            arguments it is a pair of arrays, and the table has a column `y` too.
         level : float
         seed : int, optional
             It has no effect, since the band comes from the curvature of the likelihood and draws nothing.
@@ -123,6 +124,56 @@ class SystemFit(Result, Forecaster):
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Intervals from the shape of the likelihood, within the bounds; NaN for what the data leave open."""
         return intervals(self._estimate, level)
+
+    def evaluate(self, formula: str, *, at: Any = None, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+        """Any formula of the parameters and curves, in the columns `estimate`, `lower` and `upper`.
+
+        The interval comes from the profile likelihood, so it does not depend on how the model names its parameters.
+
+        Parameters
+        ----------
+        formula : str
+            In the model's language, such as ``"r * K / 4"`` or ``"growth(n) - harm(n(t - 1))"``.
+        at : pandas.DataFrame or dict, optional
+            A row for each result. It may hold the group column, states, lagged states under names such as
+            ``"n(t - 1)"``, covariates, and further columns that the formula names.
+        level : float
+        seed : int, optional
+            It has no effect, since nothing is drawn.
+        """
+        return formulas.evaluate(self._estimate, formula, at, level)
+
+    def maximum(self, curve: str, *, at: Any = None, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+        """The rows "height" and "place" of a curve's maximum, each with its `estimate`, `lower` and `upper`.
+
+        For a fishery's production, these are the greatest sustainable yield and the stock that gives it.
+
+        Parameters
+        ----------
+        curve : str
+        at : float, optional
+            For a curve of two arguments, the value at which the second is held.
+        level : float
+        seed : int, optional
+            It is this fit's by default.
+        """
+        return maxima.maximum(self._estimate, curve, at, level, self.seed if seed is None else seed)
+
+    def lyapunov(self, *, group: str | None = None, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
+        """The Lyapunov exponent with its limits: the rate per unit of time at which a small disturbance grows.
+
+        Above zero, nearby paths part, which is the mark of chaos. The row "observed" follows the fitted states, noise
+        and all. The row "deterministic" follows the equations with no noise, and the covariates at their means.
+
+        Parameters
+        ----------
+        group : str, optional
+            One group. By default each has its rows, if their parameters or covariates differ.
+        level : float
+        seed : int, optional
+            It is this fit's by default.
+        """
+        return lyapunov.exponents(self._estimate, group, level, self.seed if seed is None else seed)
 
     def state_table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each state and time, with its estimate and interval."""
@@ -216,6 +267,21 @@ class SystemFit(Result, Forecaster):
             For the random starts of the fit with the form. It is this fit's by default.
         """
         return FormTest(score_form(self._estimate, curve, form, parameters, self.seed if seed is None else seed))
+
+    def test_interaction(self, curve: str, *, seed: int | None = None) -> "FormTest":
+        """Test whether a curve of two arguments is just the sum of a curve of each. A small p-value says it is not.
+
+        Parameters
+        ----------
+        curve : str
+        seed : int, optional
+            For the random starts of the fit with the sum. It is this fit's by default.
+        """
+        return FormTest(interaction.score_interaction(self._estimate, curve, self.seed if seed is None else seed))
+
+    def _simex(self, sampling: Any, **settings: Any) -> "SystemFit":
+        """What `gradmatch.simex` does with a system."""
+        return SystemFit(simex.corrected(self._estimate, sampling, **settings))
 
     def summary(self) -> Summary:
         """The fit in words and numbers, with a warning for anything doubtful."""

@@ -1,6 +1,5 @@
 """Gradient matching as an estimate in its own right."""
 
-
 import numpy as np
 
 from gradmatch.latent.parts.blocks import dense

@@ -1,0 +1,1 @@
+"""Whether the two arguments of a curve interact."""

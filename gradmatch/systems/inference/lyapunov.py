@@ -1,0 +1,1 @@
+"""How fast nearby paths of a fitted system part or meet."""

@@ -1,0 +1,1 @@
+"""The height and place of a curve's maximum."""

@@ -1,0 +1,1 @@
+"""SIMEX for a two-step fit."""
