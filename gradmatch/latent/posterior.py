@@ -14,7 +14,7 @@ from gradmatch.latent.linearised import Linear, Linearised, linearise
 from gradmatch.latent.newton import Proposal
 from gradmatch.latent.parts.blocks import Matrix, dense, row_squares
 from gradmatch.latent.parts.densities import Fitted, normal_log_density
-from gradmatch.latent.parts.model import Model
+from gradmatch.latent.parts.model import VARIANCE_SHAPE, Model
 from gradmatch.latent.parts.observations import WorkingValues
 from gradmatch.latent.steps import steps_at
 from gradmatch.latent.variances import VarianceScore
@@ -141,9 +141,13 @@ class Posterior:
         return linearise(steps, iterate.states, iterate.sites, weigh(self.model, iterate, steps))
 
     def gain_without_restriction(self) -> float:
-        """About how far the log-likelihood would rise if the noises' variances took the parameters as known."""
+        """About how far the log-likelihood would rise if the noises' variances took the parameters as known.
+
+        They would also have the usual prior.
+        """
         system = self.system
         score = row_squares(system.residuals.by_param @ self._curvature.root) @ system.weighting.shares / 2
+        score[: self.model.variance_slices[-1].start] += self.model.noise_shape - VARIANCE_SHAPE
         return float(score @ self.log_variance_covariance @ score / 2)
 
     def moved(self, place: int, value: float) -> tuple[Floats, Floats]:

@@ -15,7 +15,6 @@ from gradmatch.core.arrays import Floats
 from gradmatch.latent.linearised import Linearised
 from gradmatch.latent.newton import Point, Proposal
 from gradmatch.latent.parts.blocks import Matrix, dense
-from gradmatch.latent.parts.model import VARIANCE_SHAPE
 
 # The weights were held fixed for the round, so no variance moves by more than a factor of 3 in it.
 LONGEST_STEP = float(np.log(3))
@@ -45,7 +44,7 @@ def variance_score(proposal: Proposal, point: Point, leverage: Floats, variances
     white = system.residuals(point.params - proposal.params)
     n_variances, first_penalty = weighting.shares.shape[1], model.variance_slices[-1].start
     size = n_variances + model.noise.autocorrelated
-    score, shape = np.zeros(size), np.full(size, VARIANCE_SHAPE * model.restricted)
+    score, shape = np.zeros(size), np.full(size, model.noise_shape * model.restricted)
     working, of_prior = np.zeros((len(white), size)), np.zeros((len(prior.target), size))
 
     leverage = system.leverage() if model.full else leverage

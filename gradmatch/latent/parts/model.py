@@ -115,6 +115,7 @@ class Model:
     The search stops when the square of a round's move, in standard errors, is below `tolerance`, times the root
     of `length`.
 
+    `noise_shape` is that of the prior of the noises' variances.
     A variance that is named in `variance_scores` has that prior: a function of its log that gives a standard normal
     value, and the slope of that. Those in `held_variances` stay where they start.
     """
@@ -129,6 +130,7 @@ class Model:
     full: bool = False
     tolerance: float = 0.01
     scheme: Scheme = GAUSS
+    noise_shape: float = VARIANCE_SHAPE
     variance_scores: Mapping[str, Callable[[float], tuple[float, float]]] = default(default_factory=dict)
     held_variances: tuple[str, ...] = ()
 

@@ -34,8 +34,9 @@ class Data:
     starts: Floats | None = None
     standard_errors: dict[str, Floats] = field(default_factory=dict)
     step: float | None = None
+    group_column: str | None = None
 
-    _added_later = ("held", "starts", "standard_errors", "step")
+    _added_later = ("held", "starts", "standard_errors", "step", "group_column")
 
     @cached_property
     def labels(self) -> list[str]:

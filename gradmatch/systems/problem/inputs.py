@@ -66,7 +66,7 @@ def read_inputs(table: Any, source: Any, *, every_group: bool = True, **reading:
     clock = clock._with(count=frozen(np.zeros(len(clock))), name=", ".join(observed))
     covariates = {name: series[name].count for name in model.covariates}
     standard_errors = {name: series[column].count for name, column in errors.items() if name in observed}
-    data = Data(clock, observed, covariates, np.zeros(0, bool), standard_errors=standard_errors)
+    data = Data(clock, observed, covariates, np.zeros(0, bool), standard_errors=standard_errors, group_column=reading.get("group"))
     data = replace(
         data, warnings=(*clock._warnings, *_unobserved(model, named, clock._unread), *_doubtful(model, data))
     )

@@ -20,7 +20,7 @@ from gradmatch.splines.shapes import Shape, shape_rows
 from gradmatch.systems.language.model import Curve, Surface
 from gradmatch.systems.problem.curves import CurveSpace, SystemCurve, checked_arguments
 
-KNOTS = 3  # along each argument, which makes 49 coefficients: a surface has more to fit from the same data
+KNOTS = 4  # along each argument, which makes 64 coefficients: a surface has more to fit from the same data
 INTERACTION = " interaction"  # the ending of that penalty's name
 # A bend of this size, in the units of `CurveSpace.roughness`, departs from a line by about as much as a unit slope does
 # from a constant. So in an interaction the two are expected to be alike.

@@ -1,6 +1,7 @@
 """Sample paths of a fitted system's future."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 from dataclasses import replace
 
 import numpy as np
@@ -62,13 +63,16 @@ def _carried_over(data: Data) -> Iterator[str]:
 
 
 def sample_paths(
-    estimate: SystemEstimate, future: forecasting.Future, count: int, random: np.random.Generator
+    estimate: SystemEstimate, future: forecasting.Future, count: int, random: np.random.Generator, drawn_covariates: Mapping[str, Any] | None = None
 ) -> forecasting.SamplePaths:
+    """`drawn_covariates` stand in for those of a map's `future`. Each, given a time, has a value for each path."""
     model, names, (group,) = estimate.model, _series(estimate), group_numbers(estimate.data, future.group)
     fitted, errors, size = Population.fitted(estimate, group), draw_errors(estimate, count, random), len(model.states)
     _check_management(estimate, future, group)
 
-    courses = {name: own.followed_by(future.start, *future.courses[name]) for name, own in fitted.courses.items()}
+    courses = dict(drawn_covariates or {})
+    for name in fitted.courses.keys() - courses:
+        courses[name] = fitted.courses[name].followed_by(future.start, *future.courses[name])
     field, noises = drawn_field(estimate, group, errors), draw_noises(estimate, count, random)
     population = replace(fitted, field=field, noises=noises, courses=courses)
     past = _recent_states(estimate, group, field.longest_lag, errors, random)

@@ -1,5 +1,6 @@
 """What the solvers found, as a `SystemEstimate` in the data's units."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from gradmatch.systems.solving.confounding import WEAK, confounded_sets
 _SMOOTHING_DF = 1.0  # the most that the choice of one smoothness can count, being one number
 _AT_BOUND = 1e-6  # of a parameter's standard error or scale: what the solver's rounding leaves
 _NOTICED = 0.1  # a smaller difference between two log-likelihoods needs no note
+_UNPARTED = 1.1  # the standard error of a log ratio of variances at which that of the s.d.s may be out threefold
 _LEAST_DF = 2.0  # with more unknowns than values, intervals are as wide as this makes them
 
 
@@ -93,8 +95,9 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         seed=seed,
         latest_states=latest_states(equations, posterior, widening),
         warnings=(*found.warnings, *too_coarse(mode), *unlike_groups(mode)),
-        notes=(note,) * bool(highest > posterior.log_likelihood + _NOTICED),
+        notes=(*[note] * bool(highest > posterior.log_likelihood + _NOTICED), *_unparted_noises(mode)),
         profiles=profiles,
+        variances=posterior.variances,
         rivals=tuple(
             _rival(min(behind, highest - nested.get(other, -np.inf)), other, widening) for behind, other in found.rivals
         ),
@@ -114,6 +117,24 @@ def _highest(found: Found) -> tuple[float, dict[Mode, float]]:
     if comparable and mode.posterior.model.restricted and found.highest > highest + WORTH_HAVING:
         highest = found.highest
     return highest, nested
+
+
+def _unparted_noises(mode: Mode) -> Iterator[str]:
+    """Of each column of a map whose error trades against the process noise of the state that it measures."""
+    posterior, names = mode.posterior, mode.posterior.model.variance_names
+    for k, (name, each) in enumerate(mode.equations.model.observations.items()):
+        pair = [
+            f"process {each.measures}",
+            f"series {k} power {each.family.dispersion and each.family.dispersion.power}",
+        ]
+        if mode.equations.model.discrete and set(pair) <= set(names):
+            contrast = np.subtract(*(np.array(names) == own for own in pair), dtype=float)
+            if contrast @ posterior.log_variance_covariance @ contrast > _UNPARTED**2:
+                yield (
+                    f"The data cannot part the sampling error of {name} from real changes in {each.measures}: more "
+                    "of one and less of the other fits nearly as well. The intervals and bands allow for that. If you "
+                    "know the error, give its sd, a prior or a column of standard errors under [observations]."
+                )
 
 
 def _rival(behind: float, mode: Mode, widening: float) -> Rival:
