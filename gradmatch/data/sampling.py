@@ -1,7 +1,7 @@
 """Models of sampling error. Each is unbiased: a count estimates the population, as ``caught / p``."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -250,3 +250,21 @@ def checked_sampling(sampling: object) -> Sampling:
     if not isinstance(sampling, Sampling):
         raise InputError(f"sampling must be an error model, such as gm.PoissonSampling(0.1), not {sampling!r}.")
     return sampling
+
+
+def sampling_warnings(counts: Counts, sampling: Sampling | None) -> Iterator[str]:
+    """Whether the counts are on the scale that an aligned error model expects."""
+    probability = getattr(sampling, "capture_probability", 1.0)
+    caught = (counts.count * probability)[counts.observed]
+    # Rounded estimates miss a whole catch by at most half the capture probability.
+    whole_catches = np.abs(caught - np.round(caught)).max() <= 0.51 * np.max(probability)
+    if not whole_catches and _could_be_catches(counts.count[counts.observed]):
+        yield (
+            "The counts are whole numbers that are not catches divided by the capture probability. If they are "
+            "raw catches, the error is overstated: use --raw-catches (in Python, sampling.from_catches)."
+        )
+
+
+def _could_be_catches(counts: Floats) -> bool:
+    """Whole numbers with no common factor, which estimates made by scaling catches would have."""
+    return bool(counts.max() < 1e15 and (counts == np.round(counts)).all() and np.gcd.reduce(counts.astype(int)) == 1)

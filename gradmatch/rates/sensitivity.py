@@ -43,6 +43,8 @@ def simex_sensitivity(
     refits, seed, extrapolant, doses, hold_gradient, shrink
         See `simex`.
     """
+    if not isinstance(fit, RateFit):
+        raise InputError(f"simex_sensitivity needs a fit from gm.fit_rates, not {type(fit).__name__}.")
     if not isinstance(assumed, Iterable) or not (assumed := list(assumed)):
         raise InputError("assumed must be a list of capture probabilities or error models.")
     models = [each if isinstance(each, Sampling) else PoissonSampling(each) for each in assumed]

@@ -8,7 +8,6 @@ from gradmatch.core.arrays import Floats
 from gradmatch.data.checks import count_warnings
 from gradmatch.data.counts import Counts
 from gradmatch.data.covariates import covariate_warnings
-from gradmatch.data.sampling import Sampling
 from gradmatch.inference.autocorrelation import serial_correlation
 from gradmatch.rates.gradient.spacing import local_intervals
 from gradmatch.rates.records.estimate import RateEstimate
@@ -24,24 +23,6 @@ _MIN_R_SQUARED = 0.2  # what the curves' degrees of freedom can explain by chanc
 def fit_warnings(fit: RateEstimate) -> tuple[str, ...]:
     """Every reason, in plain words, not to take the curves at face value."""
     return (*_about_the_data(fit), *_about_the_seasons(fit), *_about_the_curves(fit))
-
-
-def sampling_warnings(counts: Counts, sampling: Sampling | None) -> Iterator[str]:
-    """Whether the counts are on the scale that an aligned error model expects."""
-    probability = getattr(sampling, "capture_probability", 1.0)
-    caught = (counts.count * probability)[counts.observed]
-    # Rounded estimates miss a whole catch by at most half the capture probability.
-    whole_catches = np.abs(caught - np.round(caught)).max() <= 0.51 * np.max(probability)
-    if not whole_catches and _could_be_catches(counts.count[counts.observed]):
-        yield (
-            "The counts are whole numbers that are not catches divided by the capture probability. If they are "
-            "raw catches, the error is overstated: use --raw-catches (in Python, sampling.from_catches)."
-        )
-
-
-def _could_be_catches(counts: Floats) -> bool:
-    """Whole numbers with no common factor, which estimates made by scaling catches would have."""
-    return bool(counts.max() < 1e15 and (counts == np.round(counts)).all() and np.gcd.reduce(counts.astype(int)) == 1)
 
 
 def _about_the_data(fit: RateEstimate) -> Iterator[str]:

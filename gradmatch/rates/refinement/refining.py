@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.threads import single_threaded
-from gradmatch.data.sampling import Sampling
-from gradmatch.rates.matching.diagnostics import fit_warnings, sampling_warnings
+from gradmatch.data.sampling import Sampling, sampling_warnings
+from gradmatch.rates.matching.diagnostics import fit_warnings
 from gradmatch.rates.records.assumptions import Assumptions
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.refinement import Refinement

@@ -6,7 +6,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.threads import single_threaded
-from gradmatch.rates.matching.diagnostics import sampling_warnings
+from gradmatch.data.sampling import sampling_warnings
 from gradmatch.rates.records.correction import SimexCorrection
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.simex import extrapolants

@@ -101,13 +101,15 @@ r = {}  # the change in the log of its size in a unit of time
     ),
     "census": (
         ("population",),
-        """# One population that is counted once a year. Its growth depends on its size now and a year earlier.
+        """# One population that is counted once a year. Its growth depends on its size, and on last year's growth.
 [next]
-$population = "$population * exp(growth($population) - harm($population(t - 1)))"
+$population = "$population * exp(growth($population) + momentum * log($population / $population(t - 1)))"
 
 [curves]
 growth = ["decreasing"]  # the change in the log of its size in a year; write [] to allow for an Allee effect
-harm = ["increasing", "zero at zero"]  # the growth that last year's numbers take away
+
+[parameters]
+momentum = {}  # the share of last year's growth that carries on, which is above zero if crowding acts with a delay
 """,
     ),
     "surplus-production": (

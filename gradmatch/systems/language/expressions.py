@@ -10,7 +10,7 @@ import math
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -260,19 +260,30 @@ def bare_names(text: str) -> list[str]:
     ]
 
 
-def _with_x(formula: str, argument: str) -> str:
-    return _TOKEN.sub(lambda token: argument if token.group() == "x" else token.group(), formula)
-
-
-def substitute(text: str, curve: str, formula: str) -> str:
-    """A valid formula's text, with `formula` for each use of `curve`, and that use's argument for its x."""
+def _first_use(text: str, curve: str) -> tuple[str, list[str], str] | None:
+    """A valid formula's text before its first use of `curve`, that of the use's arguments, and the rest."""
     tokens = list(_TOKEN.finditer(text))
     for k, token in enumerate(tokens):
         if token.group().strip("`") == curve:
-            depths = accumulate((each.group() == "(") - (each.group() == ")") for each in tokens[k + 1 :])
-            close = tokens[k + 1 + list(depths).index(0)]
-            argument = substitute(text[tokens[k + 1].end() : close.start()].strip(), curve, formula)
-            argument = argument if re.fullmatch(NAME, argument) else f"({argument})"
-            filled = _with_x(formula, argument)
-            return f"{text[: token.start()]}({filled}){substitute(text[close.end() :], curve, formula)}"
-    return text
+            depths = list(accumulate((each.group() == "(") - (each.group() == ")") for each in tokens[k + 1 :]))
+            inside = tokens[k + 1 : k + 2 + depths.index(0)]
+            commas = [each for each, depth in zip(inside, depths, strict=False) if (each.group(), depth) == (",", 1)]
+            arguments = [text[a.end() : b.start()].strip() for a, b in pairwise([inside[0], *commas, inside[-1]])]
+            return text[: token.start()], arguments, text[inside[-1].end() :]
+    return None
+
+
+def written_arguments(text: str, curve: str) -> list[list[str]]:
+    """The arguments of each use of `curve` in a valid formula, as they were written."""
+    use = _first_use(text, curve)
+    return [use[1], *written_arguments(" + ".join([*use[1], use[2]]), curve)] if use else []
+
+
+def substitute(text: str, curve: str, formula: str) -> str:
+    """A valid formula's text, with `formula` for each use of `curve`, and that use's arguments for its x and y."""
+    if not (use := _first_use(text, curve)):
+        return text
+    inner = (substitute(each, curve, formula) for each in use[1])
+    given = {key: each if re.fullmatch(NAME, each) else f"({each})" for key, each in zip("xy", inner, strict=False)}
+    filled = _TOKEN.sub(lambda token: given.get(token.group(), token.group()), formula)
+    return f"{use[0]}({filled}){substitute(use[2], curve, formula)}"

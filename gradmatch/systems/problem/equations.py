@@ -328,8 +328,11 @@ class Equations:
             found.by_input[0] -= ratio.value * slope if own.positive else 1.0
         return ValueAndSlopes(*(each / self.data.interval for each in found))
 
-    def arguments(self, grid: Grid, states: Floats, unknowns: Floats) -> dict[str, Floats]:
-        """Each curve's arguments at the nodes, along a last axis, unless an absent species makes it irrelevant."""
+    def arguments(self, grid: Grid, states: Floats, unknowns: Floats, used: Mask | None = None) -> dict[str, Floats]:
+        """Each curve's arguments at the nodes, along a last axis, unless an absent species makes it irrelevant.
+
+        `used` marks the nodes at which each state's equation counts, if not all do.
+        """
         found: dict[str, list[Floats]] = {name: [] for name in self.spaces}
         splines = self.splines(unknowns)
         # With every curve at 1 and every parameter near its scale, a zero derivative can only be structural.
@@ -337,7 +340,7 @@ class Equations:
             name: partial(_ones, len(each.margins)) for name, each in self.spaces.items()
         }
         acting = grid.time < self.data.spans[grid.segment, 1] - grid.step / 2 if self.model.discrete else True
-        present = [~self.data.absent[grid.segment, k] & acting for k in range(len(self.rates))]
+        present = (~self.data.absent[grid.segment] if used is None else used).T & acting
         for term, rows in zip(
             [*self.rates.values(), *self.measured.values()],
             [*present, *[slice(None)] * len(self.measured)],
@@ -355,9 +358,11 @@ class Equations:
                     found[node.name].append(kept if len(x) > 1 else kept[0])
         return {name: np.concatenate(parts, axis=-1) for name, parts in found.items()}
 
-    def covering(self, grid: Grid, states: Floats, unknowns: Floats) -> tuple["Equations", Floats]:
+    def covering(
+        self, grid: Grid, states: Floats, unknowns: Floats, used: Mask | None = None
+    ) -> tuple["Equations", Floats]:
         """The same curves, as nearly as can be, on knots that span the arguments which these states give them."""
-        arguments = self.arguments(grid, states, unknowns)
+        arguments = self.arguments(grid, states, unknowns, used)
         spaces = {
             name: space_covering(space.curve, arguments[name]) if arguments[name].size else space
             for name, space in self.spaces.items()

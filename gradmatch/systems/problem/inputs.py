@@ -66,7 +66,14 @@ def read_inputs(table: Any, source: Any, *, every_group: bool = True, **reading:
     clock = clock._with(count=frozen(np.zeros(len(clock))), name=", ".join(observed))
     covariates = {name: series[name].count for name in model.covariates}
     standard_errors = {name: series[column].count for name, column in errors.items() if name in observed}
-    data = Data(clock, observed, covariates, np.zeros(0, bool), standard_errors=standard_errors, group_column=reading.get("group"))
+    data = Data(
+        clock,
+        observed,
+        covariates,
+        np.zeros(0, bool),
+        standard_errors=standard_errors,
+        group_column=reading.get("group"),
+    )
     data = replace(
         data, warnings=(*clock._warnings, *_unobserved(model, named, clock._unread), *_doubtful(model, data))
     )
@@ -105,7 +112,8 @@ def _unobserved(model: SystemModel, named: list[str], unread: tuple[str, ...]) -
 
 
 def _doubtful(model: SystemModel, data: Data) -> Iterator[str]:
-    yield from covariate_warnings(data.clock, data.covariates, data.seen, held=model.held)
+    fate = {"fate": "Its mean stands in there"} if model.discrete else {}
+    yield from covariate_warnings(data.clock, data.covariates, data.seen, held=model.held, **fate)
     for name, values in data.observed.items():
         if (values < 0).any():  # the search for wild counts, which needs their logs, passes over these
             yield from value_warnings(data.clock, name, values, is_state=True)

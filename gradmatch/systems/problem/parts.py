@@ -171,7 +171,7 @@ def _same(rows: Floats, unknowns: Floats) -> Floats:
     return rows
 
 
-def _prior_scores(equations: Equations, unknowns: Floats) -> tuple[Floats, Matrix]:
+def prior_scores(equations: Equations, unknowns: Floats) -> tuple[Floats, Matrix]:
     """Of the parameters that have a prior, as in `latent.Parameters.scores`."""
     values, slopes = np.full((2, equations.size), np.nan)
     for name, parameter in equations.model.parameters.items():
@@ -215,7 +215,7 @@ def _parameters(equations: Equations) -> latent.Parameters:
     resolution = np.where((equations.bounds[0] < 0) & (equations.bounds[1] > 0), 1.0, _RESOLUTION)
     resolution[equations.delay_places] = 1.0
     target = target[: rows.shape[0]]
-    scores = partial(_prior_scores, equations) if any(p.prior for p in equations.model.parameters.values()) else None
+    scores = partial(prior_scores, equations) if any(p.prior for p in equations.model.parameters.values()) else None
     return latent.Parameters(
         rows, target, *equations.constraints, penalties, resolution=resolution, blocks=blocks, scores=scores
     )

@@ -43,12 +43,17 @@ class FirstGuess:
         return np.asarray(~self.informed.any(axis=0))
 
 
-def first_guess(model: SystemModel, data: Data, layout: TimeLayout, sizes: Floats | None = None) -> FirstGuess:
-    """`sizes` are the states at the nodes, in the data's units, if another fit has already estimated them."""
-    grid, substeps = layout.grid, 1 if model.discrete else usual_substeps(layout.marks)
+def smooth_columns(model: SystemModel, data: Data, layout: TimeLayout) -> tuple[Grid, dict[str, Smooth]]:
+    """An even grid, and each column smoothed on it."""
+    substeps = 1 if model.discrete else usual_substeps(layout.marks)
     even = layout.marks.split(np.full(len(layout.marks.steps), substeps))
     jolted = model.discrete or not np.isin(layout.changes[1], np.concatenate(data.times)).all()
-    smooths = {name: smooth_column(model, data, even, substeps, name, jolted) for name in model.observations}
+    return even, {name: smooth_column(model, data, even, substeps, name, jolted) for name in model.observations}
+
+
+def first_guess(model: SystemModel, data: Data, layout: TimeLayout, sizes: Floats | None = None) -> FirstGuess:
+    """`sizes` are the states at the nodes, in the data's units, if another fit has already estimated them."""
+    grid, (even, smooths) = layout.grid, smooth_columns(model, data, layout)
     scales = find_scales(model, data, grid, state_rates(model, even, smooths))
     smooths = {name: smooth.moved(even, grid) for name, smooth in smooths.items()}
     spaces = {
@@ -56,7 +61,7 @@ def first_guess(model: SystemModel, data: Data, layout: TimeLayout, sizes: Float
         for name, curve in model.curves.items()
     }
     equations = Equations(model, data, scales, spaces)
-    states, informed = _states(equations, grid, smooths)
+    states, informed = guessed_states(equations, grid, smooths)
     for name, k in equations.index.items() if sizes is not None else ():
         present = ~data.absent[grid.segment, k]
         states[present, k], informed[:, k] = equations.scaled(name, np.asarray(sizes)[present, k]), True
@@ -88,7 +93,7 @@ def _first_line(space: CurveSpace, x: Floats) -> Floats:
     return 2 * (slope or 1) * (x - zero) / space.basis.width
 
 
-def _states(equations: Equations, grid: Grid, smooths: Mapping[str, Smooth]) -> tuple[Floats, Mask]:
+def guessed_states(equations: Equations, grid: Grid, smooths: Mapping[str, Smooth]) -> tuple[Floats, Mask]:
     """A state follows a column that measures it. Failing that it follows one that it is part of, or lies flat."""
     model, data = equations.model, equations.data
     states = np.zeros((len(grid.segment), len(model.states)))

@@ -133,9 +133,11 @@ def scattered(
     return moved
 
 
-def matches(first: FirstGuess, rng: np.random.Generator, random: int = RANDOM_STARTS) -> list[Match]:
+def matches(
+    first: FirstGuess, rng: np.random.Generator, random: int = RANDOM_STARTS, matcher: Matcher | None = None
+) -> list[Match]:
     """Gradient matching from several starts, the best first."""
-    equations, matcher = first.equations, _matcher(first)
+    equations, matcher = first.equations, matcher or _matcher(first)
     starts = [first.unknowns, *(scattered(equations, first.unknowns, rng) for _ in range(random))]
     if matcher.is_linear(first.unknowns, 1.1 * first.unknowns + 0.1):
         starts = starts[:1]

@@ -31,7 +31,7 @@ def diagnosed(estimate: SystemEstimate, asked: SystemModel, refit: Callable[[Dat
         *map(_confounded, estimate.confounded),
     ]
     warnings += [*map(_weak, estimate.weak), *_held_noise(estimate, asked)]
-    warnings += [*_bounds(estimate), *_wild(estimate, refit), *_slips(estimate), *_extinct(estimate)]
+    warnings += [*at_bounds(estimate), *_wild(estimate, refit), *_slips(estimate), *_extinct(estimate)]
     if estimate.method == "joint":
         warnings += [*estimate.misfit, *_few_values(estimate), *_short_groups(estimate)]
         warnings += lopsided(estimate.profiles, estimate.model, estimate.residual_df)
@@ -77,7 +77,7 @@ def _held_noise(estimate: SystemEstimate, asked: SystemModel) -> Iterator[str]:
             )
 
 
-def _bounds(estimate: SystemEstimate) -> Iterator[str]:
+def at_bounds(estimate: SystemEstimate) -> Iterator[str]:
     for label, (value, se, _, lower, upper) in estimate.quantities.items():
         for side, bound in (("lower", lower), ("upper", upper)):
             if se != 0 and value == bound:

@@ -97,7 +97,6 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         warnings=(*found.warnings, *too_coarse(mode), *unlike_groups(mode)),
         notes=(*[note] * bool(highest > posterior.log_likelihood + _NOTICED), *_unparted_noises(mode)),
         profiles=profiles,
-        variances=posterior.variances,
         rivals=tuple(
             _rival(min(behind, highest - nested.get(other, -np.inf)), other, widening) for behind, other in found.rivals
         ),
