@@ -1,3 +1,5 @@
+from .censuses.fitting import fit_census
+from .censuses.result import CensusFit
 from .comparison.backtesting.result import Backtest
 from .comparison.backtesting.running import backtest
 from .comparison.bridge import stochastic_model
@@ -66,6 +68,7 @@ __all__ = [
     "BinnedFit",
     "BinomialSampling",
     "Blowfly",
+    "CensusFit",
     "Comparison",
     "Counts",
     "DelayModel",
@@ -120,6 +123,7 @@ __all__ = [
     "estimate_sampling",
     "external_fit",
     "fit_binned",
+    "fit_census",
     "fit_gompertz",
     "fit_log_arma",
     "fit_marss",

@@ -11,6 +11,7 @@ from gradmatch.core.storage.saving import read_saved, rebuild
 _KINDS = {
     "Backtest": "gradmatch.comparison.backtesting.result",
     "BinnedFit": "gradmatch.likelihood.binned.result",
+    "CensusFit": "gradmatch.censuses.result",
     "DensityTest": "gradmatch.likelihood.ricker.density_test",
     "RickerFit": "gradmatch.likelihood.ricker.result",
     "Comparison": "gradmatch.comparison.result",

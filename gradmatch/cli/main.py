@@ -8,7 +8,20 @@ from typing import Annotated
 
 import typer
 
-from gradmatch.cli.commands import binned, compare, demo, fit, forecast, look, marss, ricker, simulate, study, system
+from gradmatch.cli.commands import (
+    binned,
+    census,
+    compare,
+    demo,
+    fit,
+    forecast,
+    look,
+    marss,
+    ricker,
+    simulate,
+    study,
+    system,
+)
 from gradmatch.cli.groups import with_groups
 from gradmatch.cli.help import Command, CommandList
 from gradmatch.core.errors import FitError, InputError
@@ -19,7 +32,7 @@ from gradmatch.core.version import __version__
 app = typer.Typer(
     cls=CommandList, add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
 )
-for module in (demo, look, fit, system, forecast, compare, marss, ricker, binned, simulate, study):
+for module in (demo, look, fit, census, system, forecast, compare, marss, ricker, binned, simulate, study):
     app.command(cls=Command)(with_groups(getattr(module, module.__name__.rpartition(".")[2])))
 
 

@@ -1,0 +1,244 @@
+"""A table of yearly counts, and the scales by which the rival models are written."""
+
+import json
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gradmatch.core.arrays import Floats, Mask
+from gradmatch.core.checks import flag, number
+from gradmatch.core.errors import InputError
+from gradmatch.data.calendars import time_index
+from gradmatch.data.counts import Counts, first_few
+from gradmatch.data.detection import zero_substitute
+from gradmatch.data.files.options import Format
+from gradmatch.data.outliers import name_row
+from gradmatch.data.series import read_series
+from gradmatch.data.tables.from_file import read_table
+from gradmatch.data.tables.from_pandas import frame_table
+from gradmatch.data.tables.roles import choose_columns
+from gradmatch.data.text.names import names_removal, words
+from gradmatch.systems.language.expressions import NAME
+from gradmatch.systems.problem.data import Data
+from gradmatch.systems.problem.inputs import read_inputs
+
+_LEAST_CHANGES = 5  # from one count to the next: the simplest models have a trend and two noises
+_MOST_COVARIATES = 6  # a census is seldom long enough for half as many
+_FIRST_YEAR, _MOST_YEARS_APART = 1500, 3  # times with no unit are years if they begin so late, or lie so close
+_INDICES = {"index", "indice", "cpue", "lpue"}
+_RESERVED = {"t", "pi", "exp", "log"}  # what the rivals' formulas need for themselves
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Census:
+    """The `data` as a map reads them, and the role of each column.
+
+    `state` names the true size. The counts are an `index` if their unit is not that of the catch.
+    """
+
+    data: Data
+    state: str
+    covariates: tuple[str, ...] = ()
+    catch: str | None = None
+    index: bool = False
+    se: str | None = None
+    error_sd: float | None = None
+    yearly: bool = True
+
+    @property
+    def count(self) -> str:
+        return next(iter(self.data.observed))
+
+    @property
+    def counts(self) -> Floats:
+        return self.data.observed[self.count]
+
+    @property
+    def unit(self) -> str:
+        """The word for one step."""
+        return "year" if self.yearly else "step"
+
+    @cached_property
+    def present(self) -> Mask:
+        """The rows with a count, in groups that are not zero throughout."""
+        return self.data.seen & ~self.data.absent[self.data.group, 0]
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """The counts of those rows, with a small size for each zero."""
+        return np.maximum(self.counts[self.present], zero_substitute(self.counts))
+
+    @cached_property
+    def changes(self) -> tuple[Floats, Floats, Floats]:
+        """For each count that has a next: its size, the change in the log, and the steps that this took."""
+        steps = np.diff(self.data.clock.time[self.present]) / self.data.interval
+        kept = (np.diff(self.data.group[self.present]) == 0) & (steps > 0)
+        return self.sizes[:-1][kept], np.diff(np.log(self.sizes))[kept], steps[kept]
+
+    @cached_property
+    def usual_change(self) -> float:
+        """The root mean square of the change in the log count in one step. It is the scale of the priors."""
+        _, change, steps = self.changes
+        return float(np.sqrt(np.mean(change**2 / steps)))
+
+    def free_name(self, name: str) -> str:
+        """For a parameter."""
+        return _unlike(name, [self.state, self.count, *self.data.covariates])
+
+
+def _unlike(name: str, taken: Sequence[str]) -> str:
+    return _unlike(name + "_", taken) if name.casefold() in {each.casefold() for each in taken} else name
+
+
+def is_name(column: str) -> bool:
+    return bool(re.fullmatch(NAME, column)) and column.isascii() and column not in _RESERVED
+
+
+def in_formula(column: str) -> str:
+    return column if is_name(column) else f"`{column}`"
+
+
+def quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def read_census(
+    data: Any,
+    *,
+    count: str | None,
+    covariates: Any,
+    catch: str | None,
+    index: bool | None,
+    se: str | None,
+    error_sd: float | None,
+    time: str | None,
+    group: str | None,
+    where: Mapping[str, Any] | None,
+    given: Format | None,
+) -> Census:
+    covariates = [covariates] if isinstance(covariates, str) else [] if covariates is None else covariates
+    _check_settings(covariates, count, catch, index, se, error_sd)
+    source = data if isinstance(data, Counts) else None
+    if source is not None:
+        data, count, time, group = _as_frame(source, [*covariates, catch, se, *(where or ())])
+    elif isinstance(data, pd.Series):
+        data = data.rename_axis(data.index.name or "time").rename(data.name or "count").to_frame().reset_index()
+    if not isinstance(data, str | os.PathLike | pd.DataFrame):
+        raise InputError(f"data must be gm.Counts, a DataFrame or the path of a file, not {type(data).__name__}.")
+    table = frame_table(data, (time, group)) if isinstance(data, pd.DataFrame) else read_table(data, given)
+    table = table.where(where or {})
+    covariates, (catch, se) = table.find(*covariates), (name and table.find(name)[0] for name in (catch, se))
+    others = [*covariates, *filter(None, [catch, se])]
+    count = choose_columns(table, time, count, [*others, *table.find(*(where or {}), group)])[1]
+    if len({count, *others}) <= len(others):
+        raise InputError("A column is given two roles. Name the counts, each covariate, the catch and the se once.")
+
+    reading: dict[str, Any] = {"time": time, "group": group, "where": where, "given": given}
+    yearly = _is_yearly(counts := read_series(data, [count], **reading)[count], source)
+    for row in np.flatnonzero(counts.count < 0)[:1]:
+        raise InputError(
+            f"{count!r} is {counts.count[row]:g} {name_row(counts, row)}, and a count cannot be negative. Leave a "
+            "missed count empty, and give logarithms as the counts themselves."
+        )
+    if not (counts.count > 0).any():
+        raise InputError(f"{count!r} has no count above zero, so there is no population to follow.")
+    state = count if is_name(count) else _unlike("n", table.header)
+    reads_all = {
+        "step": 1 if yearly and counts.start_date is None else "interval",
+        "covariates": {name: {"held": name == catch} for name in [*covariates, *filter(None, [catch])]},
+        "next": {state: " + ".join([state, *(in_formula(name) for name in others if name != se)])},
+        "observations": {count: {"of": state} | ({"se": se} if se else {})},
+    }
+    read = read_inputs(data, reads_all, **reading)[1]
+    if source is not None:
+        notes = tuple(dict.fromkeys([*source.notes, *(note for note in read.clock.notes if "column" not in note)]))
+        read = replace(read, clock=read.clock._with(notes=notes), warnings=(*source._warnings, *read.warnings))
+    census = Census(
+        data=read, state=state, covariates=tuple(covariates), catch=catch, se=se, error_sd=error_sd, yearly=yearly
+    )
+    _check_values(census)
+    unused = [name for name in read.clock._unread if name not in others]
+    census = _noting(census, *_unused_columns(census, unused))
+    return replace(census, index=_is_index(census) if index is None else index)
+
+
+def _check_settings(covariates: Any, count: Any, catch: Any, index: Any, se: Any, error_sd: Any) -> None:
+    if not isinstance(covariates, Sequence) or not all(isinstance(name, str) for name in covariates):
+        raise InputError('covariates must be names of columns of the data, as in covariates=["snow"].')
+    if len(covariates) > _MOST_COVARIATES:
+        raise InputError(f"A census can weigh {_MOST_COVARIATES} covariates at most. Keep those with a known cause.")
+    for role, name in (("count", count), ("catch", catch), ("se", se)):
+        if not isinstance(name, str | None):
+            raise InputError(f"{role} must be the name of a column of the data, not {name!r:.40}.")
+    if index is not None and flag(index, "index") and catch is None:
+        raise InputError("Only a catch gives an index its scale. Name its column with catch= (--catch).")
+    if error_sd is not None and number(error_sd, "error_sd", above=0, at_most=3) and se:
+        raise InputError("Give the sampling error either as error_sd or as a column of standard errors, not both.")
+
+
+def _as_frame(counts: Counts, columns: Sequence[str | None]) -> tuple[pd.DataFrame, str, str, str | None]:
+    for name in filter(None, columns):
+        raise InputError(f"Counts have no column {name!r}. Pass a DataFrame or a file that holds it beside the counts.")
+    time, group = (_unlike(name, [counts.name]) for name in ("time", "group"))
+    frame = pd.DataFrame({time: time_index(counts), counts.name: counts.count})
+    if counts.group is None:
+        return frame, counts.name, time, None
+    return frame.assign(**{group: counts.group}), counts.name, time, group
+
+
+def _is_yearly(counts: Counts, source: Counts | None) -> bool:
+    """Years in which nobody counted are steps of the model too. Other series step from one count to the next."""
+    if counts.start_date is not None:
+        return counts.interval > 300
+    unit = (counts if source is None else source).time_unit
+    is_whole = np.allclose(np.diff(counts.time), np.round(np.diff(counts.time)), rtol=0, atol=0.05)
+    like_years = unit is None and (counts.time.min() >= _FIRST_YEAR or counts.interval <= _MOST_YEARS_APART)
+    return bool(is_whole and like_years) or (unit in ("year", "years") and counts.interval > 0.9)
+
+
+def _check_values(census: Census) -> None:
+    if (changes := len(census.changes[0])) < _LEAST_CHANGES:
+        raise InputError(
+            f"A census needs at least {_LEAST_CHANGES + 1} counts at different times, and these show only {changes} "
+            "changes from one count to the next."
+        )
+    if not census.usual_change:
+        raise InputError(f"{census.count!r} never changes, so it shows nothing of the population's growth.")
+    data = census.data
+    acting = data.clock.time < data.spans[data.group, 1]
+    for name in census.covariates:
+        if len(np.unique(data.covariates[name][acting & ~np.isnan(data.covariates[name])])) < 2:
+            raise InputError(f"The covariate {name!r} does not vary before the last count. Leave it out.")
+    if census.catch:
+        catches = data.covariates[census.catch]
+        for row in np.flatnonzero(catches < 0)[:1]:
+            raise InputError(
+                f"The catch {census.catch!r} is {catches[row]:g} {name_row(data.clock, row)}. It cannot be negative."
+            )
+        if not (catches[acting] > 0).any():
+            raise InputError(f"The catch {census.catch!r} is zero throughout the counts. Leave it out.")
+
+
+def _noting(census: Census, *notes: str) -> Census:
+    clock = census.data.clock
+    return replace(census, data=replace(census.data, clock=clock._with(notes=(*clock.notes, *notes))))
+
+
+def _unused_columns(census: Census, unused: list[str]) -> list[str]:
+    flags = ["--catch" if names_removal(name) else "--se" if "se" in words(name) else "--covariates" for name in unused]
+    named = first_few([f"{name!r} ({option})" for name, option in zip(unused, flags, strict=True)])
+    return [f"The counts are column {census.count!r}. Other columns play no part unless named: {named}."] * bool(unused)
+
+
+def _is_index(census: Census) -> bool:
+    """If the counts are named so, or are too few to have given the catch."""
+    if census.catch is None:
+        return False
+    shares = census.data.covariates[census.catch][census.present] / census.sizes
+    return bool(words(census.count) & _INDICES or np.nanmax(shares, initial=0) >= 1)

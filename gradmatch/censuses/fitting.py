@@ -1,0 +1,97 @@
+"""`fit_census`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from gradmatch.censuses.census import Census, read_census
+from gradmatch.censuses.estimate import CensusEstimate, Entry, has_role, is_regulated
+from gradmatch.censuses.result import CensusFit
+from gradmatch.censuses.rivals import ALIKE, INTERACTING, Rival
+from gradmatch.censuses.weighing import weigh
+from gradmatch.core.seeds import resolve_seed
+from gradmatch.core.threads import single_threaded
+from gradmatch.data.files.options import Format
+from gradmatch.systems.search.modes import Mode
+from gradmatch.systems.search.race import Found
+from gradmatch.systems.solving.methods import with_warnings
+from gradmatch.systems.solving.recording import joint_estimate
+
+_TRIFLING = 0.02  # of the weight of the likeliest rival: less moves no limit by more than the draws' own noise
+
+
+@single_threaded
+def fit_census(
+    data: Any,
+    *,
+    time: str | None = None,
+    count: str | None = None,
+    group: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    covariates: Sequence[str] = (),
+    catch: str | None = None,
+    index: bool | None = None,
+    se: str | None = None,
+    error_sd: float | None = None,
+    seed: int | None = None,
+    _format: Format | None = None,
+) -> CensusFit:
+    """Find out from yearly counts whether a population is regulated, at what level, and what comes next.
+
+    It weighs models with no density dependence, with direct and delayed dependence, with an Allee effect, and with each
+    covariate. All have both process noise and sampling error. Years may be missed, and counts may be zero.
+
+    Parameters
+    ----------
+    data : Counts, pandas object or path
+    time, count : str, optional
+        The columns of the years or dates and of the counts, if their names do not make that plain.
+    group : str, optional
+        The column that labels separate sites. They share one model, and so one level.
+    where : dict, optional
+        Keep only the rows that have these values, by column.
+    covariates : list of str
+        Columns, such as the weather. Each value acts on the growth from its own row's count to the next.
+    catch : str, optional
+        The column of what was taken between each row's count and the next.
+    index : bool, optional
+        Whether the counts are only proportional to the stock, and not in the unit of the catch. By default they are
+        an index if their column is named so, or if a catch is as large as its count.
+    se : str, optional
+        The column of each count's standard error.
+    error_sd : float, optional
+        The standard deviation of the log of the sampling error, if it is known: 0.1 for counts good to about 10%.
+    seed : int, optional
+        For the draws behind the limits. The weights and the verdicts do not depend on it.
+
+    Raises
+    ------
+    InputError
+        If the data cannot be used.
+    FitError
+        If no model can be fitted.
+    """
+    seed = resolve_seed(seed)
+    roles: dict[str, Any] = {"count": count, "covariates": covariates, "catch": catch, "index": index, "se": se}
+    census = read_census(data, error_sd=error_sd, time=time, group=group, where=where, given=_format, **roles)
+    return CensusFit(_estimate(census, *weigh(census), seed))
+
+
+def _estimate(census: Census, scores: dict[Rival, float], modes: dict[Rival, Mode | None], seed: int) -> CensusEstimate:
+    ranked = sorted((rival for rival in scores if modes[rival]), key=lambda rival: -scores[rival])
+    # What is reported of regulation is on condition that there is some, however unlikely that is; and so of the effects.
+    regulated = [*filter(is_regulated, ranked)]
+    kept = {each for own in (ranked, regulated) for each in own if scores[each] > scores[own[0]] + np.log(_TRIFLING)}
+    for place in range(len(census.covariates)):
+        kept |= {next(filter(has_role(place, role), ranked), ranked[0]) for role in (ALIKE, INTERACTING)}
+    total, entries = logsumexp([scores[rival] for rival in ranked]), []
+    for rival in ranked:
+        estimate = joint_estimate(Found(mode), seed) if rival in kept and (mode := modes[rival]) else None
+        if estimate and rival == ranked[0]:
+            estimate = with_warnings(estimate, estimate.model)
+        entries.append(Entry(rival, float(scores[rival] - total), estimate))
+    failed = [rival.title(census) for rival in scores if not modes[rival]]
+    warnings = [f"These models could not be fitted, and have no weight: {'; '.join(failed)}."] * bool(failed)
+    return CensusEstimate(census=census, entries=tuple(entries), seed=seed, warnings=tuple(warnings))

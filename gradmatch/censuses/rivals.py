@@ -1,0 +1,194 @@
+"""The rival models of a census, each as the text of a model file.
+
+All have the form ``next n = n * exp(growth) - catch``, and differ in the terms of the growth. Every parameter has a
+proper prior, so that each rival has a marginal likelihood. Those of the growth and the noises are scaled by the usual
+change in the counts, so no answer depends on their unit.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gradmatch.censuses.census import Census, in_formula, quoted
+
+
+class Form(NamedTuple):
+    """How growth depends on size. `chance` is its weight before the counts are seen."""
+
+    title: str
+    chance: float
+    regulated: bool = True
+    logged: bool = True  # whether growth is a straight line in the log of the size, or in the size
+
+
+# Half of the weight goes to each side of the main question.
+FORMS = {
+    "walk": Form("random walk", 0.35, regulated=False),
+    "trend": Form("trend", 0.15, regulated=False),
+    "gompertz": Form("direct (Gompertz)", 0.17),
+    "ricker": Form("direct (Ricker)", 0.1, logged=False),
+    "delayed": Form("delayed", 0.15),
+    "moving": Form("direct, moving level", 0.04),
+    "allee": Form("Allee effect", 0.04, logged=False),
+}
+# A covariate is left out, acts alike at every size, or interacts with the size.
+OUT, ALIKE, INTERACTING = range(3)
+_ROLE_CHANCES = {True: (0.5, 0.3, 0.2), False: (0.5, 0.5, 0.0)}  # by whether the form is regulated
+
+# Lognormal priors, as a median and the s.d. of the log.
+_PULL = 0.4, 0.9  # 95% lies between a disturbance that halves in ten steps and one that is overcorrected twice over
+_ALLEE = 0.2, 0.7  # a tenth of the usual size then costs 0.07 to 1.1 of growth
+_PROCESS, _ERROR = (0.7, 0.7), (0.35, 0.7)  # of the usual change: either noise may make up nearly all of it
+_HARVEST_RATE = 0.2, 1.0  # of a stock that is known only by an index
+_EFFECT = 0.5  # the s.d. of a normal prior, as a share of the usual change: of the mean growth, or a covariate's effect
+_MOST_PULL = 2.0  # beyond it, the swings of Gompertz's map grow without limit
+
+
+class Parameter(NamedTuple):
+    name: str
+    settings: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Rival:
+    """`roles` has one for each covariate. The sampling error is `counted` if it is negative binomial."""
+
+    form: str
+    roles: tuple[int, ...] = ()
+    counted: bool = False
+
+    @property
+    def regulated(self) -> bool:
+        return FORMS[self.form].regulated
+
+    @property
+    def chance(self) -> float:
+        return FORMS[self.form].chance * float(np.prod([_ROLE_CHANCES[self.regulated][role] for role in self.roles]))
+
+    def title(self, census: Census) -> str:
+        pairs = zip(census.covariates, self.roles, strict=True)
+        terms = [name + " x size" * (role == INTERACTING) for name, role in pairs if role]
+        return " + ".join([FORMS[self.form].title, *terms])
+
+    def to_toml(self, census: Census) -> str:
+        state, terms = census.state, list(_terms(census, self))
+        growth = " ".join(f"{sign} {each.name}{factor}" for sign, each, factor in terms).removeprefix("+ ")
+        formula, parameters = state + f" * exp({growth})" * bool(terms), [each for _, each, _ in terms]
+        if census.catch:
+            parameters += [_catchability(census)] * census.index
+            formula += f" - {f'{parameters[-1].name} * ' * census.index}{in_formula(census.catch)}"
+        strided = census.data.step != 1 or np.gcd.reduce(np.round(census.changes[2]).astype(int)) > 1
+        blocks = [
+            [f"# The census model: {self.title(census)}.", *[f"step = {census.data.step!r}"] * bool(strided)],
+            ["[next]", f"{state} = {quoted(formula)}"],
+            ["[parameters]", *(f"{name} = {{ {own} }}  # {meaning}" for name, own, meaning in parameters)]
+            * bool(terms),
+            ["[covariates]", f"{quoted(census.catch or '')} = {{ held = true }}"] * bool(census.catch),
+            ["[process]", f'{state} = {{ noise = "environmental", {_lognormal(*_PROCESS, census.usual_change)} }}'],
+            ["[observations]", _observation(census, self.counted)],
+        ]
+        return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
+
+
+def forms(census: Census) -> list[str]:
+    """A population that is harvested and has no growth of its own could only vanish."""
+    return [name for name in FORMS if not (census.catch and name == "walk")]
+
+
+def effect_name(census: Census, covariate: str, role: int) -> str:
+    """Of the parameter by which a covariate acts."""
+    stems = [re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_") for name in census.covariates]
+    stem = stems[place := census.covariates.index(covariate)]
+    stem = stem if stem[:1].isalpha() and stems.count(stem) == 1 else f"covariate_{place + 1}"
+    return census.free_name(stem + ("_effect" if role == ALIKE else "_by_size"))
+
+
+def usual_size(census: Census, form: str) -> float:
+    """The size at which a form's terms average zero, which makes its `growth` the mean growth."""
+    return float(np.exp(np.log(census.sizes).mean()) if FORMS[form].logged else census.sizes.mean())
+
+
+def _rounded(value: float, digits: int = 3) -> str:
+    return repr(float(f"{value:.{digits}g}")).removesuffix(".0")
+
+
+def _lognormal(median: float, sd: float, unit: float = 1.0) -> str:
+    return f'prior = "lognormal(log({_rounded(median * unit)}), {sd:g})"'
+
+
+def _normal(mean: float, sd: float) -> str:
+    return f'prior = "normal({_rounded(mean)}, {_rounded(sd)})"'
+
+
+def _centred(name: str, mean: float, sd: float) -> str:
+    mean = round(mean, 2 - int(np.floor(np.log10(sd))))
+    return f"({name} {'+' if mean < 0 else '-'} {_rounded(abs(mean), 15)}) / {_rounded(sd)}"
+
+
+def _terms(census: Census, rival: Rival) -> Iterator[tuple[str, Parameter, str]]:
+    """Of the growth: each one's sign, its parameter, and what that is multiplied by."""
+    n, form, name, unit = census.state, rival.form, census.free_name, census.unit
+    relative, effect = f"{n} / {_rounded(usual_size(census, form))}", _normal(0, _EFFECT * census.usual_change)
+    density = f"log({relative})" if FORMS[form].logged else f"({relative} - 1)"
+    if form != "walk":
+        yield "+", Parameter(name("growth"), _growth_prior(census), f"the mean change in the log size in a {unit}"), ""
+    if rival.regulated:
+        bounds = "lower = 0" + f", upper = {_MOST_PULL:g}" * FORMS[form].logged
+        meaning = f"the share of a small disturbance that is undone in a {unit}"
+        yield "-", Parameter(name("pull"), f"{bounds}, {_lognormal(*_PULL)}", meaning), f" * {density}"
+    if form == "delayed":
+        meaning = f"the harm that is done a {unit} late; the direct harm is pull less this"
+        yield "+", Parameter(name("delayed"), 'prior = "uniform(0, 1)"', meaning), f" * log({n} / {n}(t - 1))"
+    if form == "moving":
+        time = census.data.clock.time[census.present]
+        meaning = "the change in growth with time, which moves the level"
+        yield (
+            "+",
+            Parameter(name("shift"), _normal(0, census.usual_change), meaning),
+            f" * {_centred('t', time.mean(), time.std())}",
+        )
+    if form == "allee":
+        own = Parameter(name("allee"), f"lower = 0, {_lognormal(*_ALLEE)}", "how much worse small populations do")
+        yield "+", own, f" * (log({relative}) - {relative} + 1)"
+    for covariate, role in zip(census.covariates, rival.roles, strict=True):
+        values = census.data.covariates[covariate]
+        score = _centred(in_formula(covariate), float(np.nanmean(values)), float(np.nanstd(values)))
+        if role:
+            meaning = "the change in growth for each standard deviation"
+            yield "+", Parameter(effect_name(census, covariate, ALIKE), effect, meaning), f" * {score}"
+        if role == INTERACTING:
+            spread = np.log(census.sizes).std() if FORMS[form].logged else census.sizes.std() / census.sizes.mean()
+            prior, meaning = _normal(0, _EFFECT * census.usual_change / spread), "how that effect changes with size"
+            yield "+", Parameter(effect_name(census, covariate, role), prior, meaning), f" * {density} * {score}"
+
+
+def _catch_share(census: Census) -> float:
+    """The mean catch over the size, if the two had one unit."""
+    return float(np.nanmean(census.data.covariates[str(census.catch)]) / census.sizes.mean())
+
+
+def _growth_prior(census: Census) -> str:
+    """A harvested population that lasts has grown by about what was taken."""
+    taken = 0.0 if not census.catch else np.log1p(_HARVEST_RATE[0] if census.index else _catch_share(census))
+    return _normal(taken, np.hypot(_EFFECT * census.usual_change, taken))
+
+
+def _catchability(census: Census) -> Parameter:
+    prior = _lognormal(*_HARVEST_RATE, 1 / _catch_share(census))
+    return Parameter(census.free_name("q"), f"lower = 0, {prior}", "the index for each unit of the catch")
+
+
+def _observation(census: Census, counted: bool) -> str:
+    median, sd = _ERROR[0] * census.usual_change, _ERROR[1]
+    if counted:  # the size is one over the square of the error beyond Poisson's
+        error = f'error = "negative binomial", {_lognormal(median**-2, 2 * sd)}'
+    elif census.se:
+        error = f'error = "lognormal", se = {quoted(census.se)}'
+    else:
+        error = f'error = "lognormal", {f"sd = {census.error_sd!r}" if census.error_sd else _lognormal(median, sd)}'
+    own = census.count == census.state
+    return f"{census.count if own else quoted(census.count)} = {{ {f'of = {quoted(census.state)}, ' * (not own)}{error}, slips = false }}"

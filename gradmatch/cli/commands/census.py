@@ -1,0 +1,56 @@
+"""``gradmatch census``."""
+
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+import gradmatch as gm
+from gradmatch.cli import options
+from gradmatch.cli.options import data_option, tuning_option
+from gradmatch.cli.output import Output
+from gradmatch.core.checks import whole_number
+from gradmatch.core.progress import stage
+
+_FILES = "fit.json findings.csv models.csv parameters.csv states.csv observations.csv forecast.csv"
+
+
+def census(
+    file: options.File,
+    covariates: Annotated[
+        str | None, Option(metavar="A,B", help="Columns, such as the weather, that may act after each count.")
+    ] = None,
+    catch: Annotated[str | None, Option(metavar="COLUMN", help="What was taken after each count.")] = None,
+    forecast: Annotated[int, Option(metavar="YEARS", help="How far to forecast.")] = 5,
+    print_model: Annotated[
+        bool, Option("--print-model", help="Print only the likeliest model, as a file for gradmatch system.")
+    ] = False,
+    time: options.Time = None,
+    count: options.Count = None,
+    group: options.Group = None,
+    where: options.Where = None,
+    se: Annotated[str | None, data_option(metavar="COLUMN", help="The standard error of each count.")] = None,
+    error_sd: Annotated[
+        float | None, tuning_option(metavar="NUMBER", help="The sampling error, if it is known: 0.1 for about 10%.")
+    ] = None,
+    index: Annotated[
+        bool | None,
+        tuning_option("--index/--no-index", help="Whether the counts are an index, and not in the unit of the catch."),
+    ] = None,
+    seed: options.Seed = None,
+    *,
+    output: Output,
+    reading: options.Reading,
+) -> None:
+    """Find out from yearly counts whether a population is regulated, and what comes next."""
+    whole_number(forecast, "--forecast", at_most=10_000)
+    destination = None if print_model else output.destination(f"{file.stem}-census", _FILES, file)
+    chosen: dict[str, Any] = {"time": time, "count": count, "group": group, "where": options.conditions(where)}
+    chosen |= {"covariates": options.names(covariates), "catch": catch, "index": index, "se": se, "error_sd": error_sd}
+    with stage("Fitting the models"):
+        fit = gm.fit_census(file, seed=seed, _format=reading.format, **chosen)
+    if destination is None:
+        return typer.echo(fit.to_toml(), nl=False)
+    also = {"forecast": fit.project(forecast, seed=fit.seed)} if forecast else {}
+    model = f"The likeliest model, to edit for gradmatch system (--print-model prints it alone):\n\n{fit.to_toml()}"
+    destination.deliver(fit, also, further_summaries=[model])
