@@ -1,6 +1,7 @@
 """Any formula of a fit's parameters and curves, with an interval from the profile likelihood."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,7 +28,7 @@ _CORE = Node("covariate", name=" ")  # stands in a formula for the part that car
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """Where a formula is evaluated: the value in each row of every state, covariate and further column, and its group."""
+    """Where a formula is evaluated: each row's states, covariates, further columns and group."""
 
     equations: Equations
     columns: Mapping[Node, Floats]
@@ -79,7 +80,9 @@ def evaluate(estimate: SystemEstimate, formula: str, at: Any, level: float) -> p
 
     outer, core = _peeled(equations, tree)
     inner, ends = _limits(estimate, rows, core, level, z)
-    limits = np.array([replace(rows, columns={**rows.columns, _CORE: x}).value(outer, estimate.unknowns) for x in inner])
+    limits = np.array(
+        [replace(rows, columns={**rows.columns, _CORE: x}).value(outer, estimate.unknowns) for x in inner]
+    )
     limits = np.where(np.isfinite(centre), np.array([np.minimum(*limits), np.maximum(*limits)]), np.nan)
     for side, limit in zip(("lower", "upper"), limits, strict=True):
         doubts += _in_rows(np.isinf(limit), f"The data set no {side} limit to {{formula}}{{}}.")
@@ -107,7 +110,7 @@ def _limits(estimate: SystemEstimate, rows: _Rows, tree: Node, level: float, z: 
     limits, ends = centre + z * np.outer([-1, 1], se), np.full((2, len(se)), "reached", object)
     if _is_linear(estimate.equations, tree):
         if tree.kind == "curve" and len(tree.args) == 1 and np.isfinite(centre).all() and len(centre):
-            with _quietly():
+            with warnings.catch_warnings(action="ignore"):  # any extrapolation has been named
                 band = bands(estimate, tree.name, rows.value(tree.args[0], estimate.unknowns), level)
             limits = band[["lower", "upper"]].to_numpy().T
         return limits, ends
@@ -119,16 +122,7 @@ def _limits(estimate: SystemEstimate, rows: _Rows, tree: Node, level: float, z: 
         moves = z * np.vstack([estimate.root.T, -estimate.root.T])
         flat &= np.any([rows.value(tree, estimate.unknowns + move) != centre for move in moves], axis=0)
         limits[:, flat], ends[:, flat] = np.nan, "flat"
-        limits[:, ~flat & np.isnan(se)] = centre[~flat & np.isnan(se)]
     return _with_rivals(estimate, rows, tree, limits, z), ends
-
-
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    import warnings
-
-    with warnings.catch_warnings(action="ignore"):
-        yield
 
 
 def _with_rivals(estimate: SystemEstimate, rows: _Rows, tree: Node, limits: Floats, z: float) -> Floats:
@@ -229,7 +223,9 @@ def _groups(labels: list[str], table: pd.DataFrame, column: str, parameter: str)
     places = {name: g for g, name in enumerate(labels)}
     # A column of whole numbers may have become floats, here or in the data.
     spellings = ((text, text.removesuffix(".0"), f"{text}.0") for text in map(str, table[found[0]]))
-    names = (next((each for each in own if each in places), None) or one_of(own[0], "group", labels) for own in spellings)
+    names = (
+        next((each for each in own if each in places), None) or one_of(own[0], "group", labels) for own in spellings
+    )
     return np.array([places[name] for name in names], np.intp)
 
 
@@ -245,5 +241,7 @@ def _column(table: pd.DataFrame, node: Node, kinds: Mapping[str, str], step: flo
 
     places = [k for k, name in enumerate(map(str, table.columns)) if holds(name)]
     if len(places) != 1:
-        raise InputError(f'The formula reads {wanted}, so at needs one column of that name, as in {{"{wanted}": [1, 2]}}.')
+        raise InputError(
+            f'The formula reads {wanted}, so at needs one column of that name, as in {{"{wanted}": [1, 2]}}.'
+        )
     return as_floats(table.iloc[:, places[0]], f"The column {wanted!r} of at")

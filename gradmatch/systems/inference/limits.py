@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from gradmatch.systems.search.profiles import Side, Summit
 Targets = Callable[[Floats, Any], tuple[Floats, Floats]]
 
 # A row shares another's limit if the tangent of the angle between them is below this. The correction for that angle is
-# then under 5% of the distance, and is itself right to first order. The first few profiles are cheap enough to be exact.
+# then under 5% of the distance, and is itself right to first order. The first few are cheap enough to be exact.
 _ALIKE, _SAME, _FEW = 0.3, 0.01, 6
 
 
@@ -26,10 +27,13 @@ def has_limits(estimate: SystemEstimate) -> bool:
     return estimate.method == "joint" and bool(np.isfinite(estimate.root).all())
 
 
+@lru_cache(maxsize=2)
 def summit_of(estimate: SystemEstimate) -> Summit:
     """It is found from what is saved, so a fit gives the same limits when it is loaded."""
     try:
-        return Summit.at(estimate.equations, estimate.grid, estimate.states, estimate.unknowns, getattr(estimate, "variances", {}))
+        return Summit.at(
+            estimate.equations, estimate.grid, estimate.states, estimate.unknowns, getattr(estimate, "variances", {})
+        )
     except FitError as error:
         raise FitError("The fit is too poor to be given limits. See its warnings, and try a simpler model.") from error
 

@@ -57,21 +57,21 @@ class Summit:
     named: int
 
     @classmethod
+    def of(cls, equations: Equations, posterior: Posterior) -> Self:
+        held = replace(posterior.model, held_variances=posterior.model.variance_names)
+        return cls(
+            replace(posterior, model=held), equations.size - sum(each.size for each in equations.spaces.values())
+        )
+
+    @classmethod
     def at(
-        cls,
-        equations: Equations,
-        grid: Grid,
-        states: Floats,
-        unknowns: Floats,
-        variances: Mapping[str, float],
-        like: Posterior | None = None,
+        cls, equations: Equations, grid: Grid, states: Floats, unknowns: Floats, variances: Mapping[str, float]
     ) -> Self:
         """From an estimate. Any `variances` that it lacks are estimated again. Raises `FitError` on breaking down."""
         model = latent_model(replace(equations, pinned=None), grid, states[grid.first])
-        like = like or replace(solver.fit(model, states, unknowns, rounds=0), variances=dict(variances))
+        like = replace(solver.fit(model, states, unknowns, rounds=0), variances=dict(variances))
         found = solver.fit(replace(model, held_variances=tuple(variances)), like.states, like.params, like)
-        named = equations.size - sum(space.size for space in equations.spaces.values())
-        return cls(replace(found, model=replace(model, held_variances=model.variance_names)), named)
+        return cls.of(equations, found)
 
     def se(self, gradient: Floats) -> Floats:
         """Of functions with these gradients, given the variances."""
@@ -121,7 +121,12 @@ class Summit:
         return self.walk(probe, se, goal, goal * se / lean, rough)
 
     def walk(
-        self, probe: Callable[[float, Posterior], Probe | None], se: float, goal: float, distance: float, rough: bool = False
+        self,
+        probe: Callable[[float, Posterior], Probe | None],
+        se: float,
+        goal: float,
+        distance: float,
+        rough: bool = False,
     ) -> "Side":
         """`probe(distance, start)` tries for a point of a profile, whose standard error at the top is `se`.
 
@@ -183,15 +188,12 @@ def _is_flat(inside: list[Probe], goal: float) -> bool:
 
 
 def _crossing(side: list[Probe], goal: float) -> float:
-    return crossing(np.array([each.distance for each in side]), np.array([each.root for each in side]), goal)
-
-
-def crossing(distances: Floats, roots: Floats, goal: float) -> float:
     """The distance at which one side of a profile reaches the root `goal`, from the two points about it or before it.
 
     The root over the distance is taken as a straight line in the root, which is exact if the likelihood is quadratic
     in the function or in its inverse. The distance is infinite if that line falls to zero first.
     """
+    distances, roots = np.array([each[:2] for each in side]).T
     if len(roots) == 1:
         return float(goal * distances[0] / roots[0])
     k = int(np.clip(np.argmax(np.r_[roots, np.inf] >= goal), 1, len(roots) - 1))

@@ -1,0 +1,65 @@
+"""Profile limits for the parameters of a map without curves.
+
+They take about as long as the fit itself, so they wait until they are asked for.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gradmatch.core.arrays import Floats
+from gradmatch.core.errors import FitError
+from gradmatch.core.threads import single_threaded
+from gradmatch.systems.estimate import SystemEstimate, label
+from gradmatch.systems.inference.limits import has_limits, profile_limits, summit_of
+from gradmatch.systems.problem.parts import has_random_effects
+from gradmatch.systems.search.peak import LOPSIDED
+
+_MOST = 12  # parameters, which take a second or two. With more, those of single groups are left to the curvature
+_LEAN = 1.2  # of one limit's distance over the other's: as when each is a tenth from where the curvature puts it
+
+
+@lru_cache(maxsize=8)
+@single_threaded
+def parameter_limits(estimate: SystemEstimate, quantile: float) -> dict[str, tuple[Floats, Any]]:
+    """By label, the limits that `evaluate` gives and how each side ended. It is empty for any other kind of model."""
+    equations, model = estimate.equations, estimate.model
+    if not (model.discrete and has_limits(estimate) and estimate.converged) or model.curves:
+        return {}
+    places = {
+        label(name, group): place
+        for name, part in equations.slices.items()
+        for place, group in enumerate(estimate.data.labels if model.parameters[name].per_group else [""], part.start)
+        if (not group or equations.size <= _MOST) and estimate.quantities[label(name, group)].se > 0
+    }
+    try:
+        return {name: _limits(estimate, place, quantile) for name, place in places.items()}
+    except FitError:
+        return {}
+
+
+def _limits(estimate: SystemEstimate, place: int, quantile: float) -> tuple[Floats, Any]:
+    equations = estimate.equations
+    row = (np.arange(equations.size) == place)[None] * equations.units
+    limits, ends = profile_limits(
+        estimate, summit_of(estimate), lambda unknowns, _: (row @ unknowns, row), np.zeros(1), quantile
+    )
+    return np.clip(limits[:, 0], *(row[0, place] * each[place] for each in equations.bounds)), ends[:, 0]
+
+
+def limit_warnings(estimate: SystemEstimate, quantile: float) -> Iterator[str]:
+    """If a limit was not found; or if one is lopsided and no process noise widens the other limits."""
+    leans = {}
+    for name, (limits, ends) in parameter_limits(estimate, quantile).items():
+        for side, limit, end in zip(("lower", "upper"), limits, ends, strict=True):
+            if np.isinf(limit):
+                yield f"The data set no {side} limit to {name}."
+            elif end == "short":
+                yield f"The fits broke down on the way to the {side} limit of {name}, so that limit is a guess."
+        near, far = np.sort(np.abs(limits - estimate.quantities[name].value))
+        if far > _LEAN * near and "bound" not in ends:
+            leans[name] = near / far
+    if leans and not has_random_effects(estimate.model):
+        yield LOPSIDED.format(min(leans, key=leans.__getitem__))
