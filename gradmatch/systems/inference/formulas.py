@@ -210,7 +210,7 @@ def _read(estimate: SystemEstimate, formula: Any, at: Any) -> tuple[Node, _Rows,
 
     group = np.zeros(len(table), np.intp)
     if own := [node.name for node in tree.find("parameter") if model.parameters[node.name].per_group]:
-        labels, column = estimate.data.labels, getattr(estimate.data, "group_column", None) or "group"
+        labels, column = estimate.data.labels, estimate.data.group_column or "group"
         table = pd.DataFrame({column: labels}, pd.Index(labels, name=column)) if at is None else table
         group = _groups(labels, table, column, own[0])
     columns = {node: _column(table, node, kinds, model.step_length) for node in tree.find("state", "covariate", "time")}

@@ -35,6 +35,9 @@ _COPIES = 16  # of the estimate, each a little apart at the start. Their mean ev
 _APART = 1e-3  # of each state
 # A run without noise has as many steps as this many times the data, within these limits. A map's steps are the longer.
 _SPANS, _MAP_STEPS, _FLOW_STEPS = 5, (1000, 5000), (2000, 8000)
+# An exponent times the length of that run, below which it is zero, as on a cycle. Between neutral cycles of unequal
+# periods a disturbance grows in proportion to the time, and that gives up to 2.
+_LEAST_GROWTH = 2.5
 _TOLERANCE = 1e-4  # of a step of that run
 _NUDGE = 1e-6  # of a state or of a draw, for differences
 _CHUNK = 100  # steps whose slopes are found together. All at once, the curves' bases would fill the memory
@@ -157,10 +160,7 @@ def _run_steps(estimate: SystemEstimate) -> int:
 
 
 def _deterministic(estimate: SystemEstimate, group: int, errors: Floats, seed: int) -> Floats:
-    """The exponent of the estimate and then those of the draws, on runs that go on from the group's fitted states.
-
-    One that would not change a disturbance by a factor of e in the whole run is zero, as that of a cycle is.
-    """
+    """The exponent of the estimate and then those of the draws, on runs that go on from the group's fitted states."""
     equations, data, grid, model = estimate.equations, estimate.data, estimate.grid, estimate.model
     (places, states), random, (first, last) = _inputs(equations), generator(seed, 2, group), data.spans[group]
     field = drawn_field(estimate, group, np.vstack([np.zeros((_COPIES, equations.size)), errors]))
@@ -200,7 +200,7 @@ def _deterministic(estimate: SystemEstimate, group: int, errors: Floats, seed: i
     along = Slopes(np.full(len(then), step), found * typical[states, 0] / typical, states, _lags(field, places, cases))
     rates = np.where(_lost(estimate, sizes, typical), np.nan, _growth(estimate, group, along))
     rates = np.r_[rates[:_COPIES].mean(), rates[_COPIES:]]
-    return np.where(np.abs(rates) * step * len(then) < 1, 0.0, rates)
+    return np.where(np.abs(rates) * step * len(then) < _LEAST_GROWTH, 0.0, rates)
 
 
 def _map_slopes(equations: Equations, field: VectorField, read: Reader, time: Floats) -> list[dict[Node, Floats]]:
