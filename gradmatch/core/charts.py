@@ -18,12 +18,13 @@ class Layer:
 
     A "rug" has no `y`, a "level" is a horizontal line at each `y`, and a "marker" a vertical one at
     each `x`. A "band" and the bars of an "interval" run from `lower` to `upper`. For "cells", a heat
-    map, `y` is a matrix and the label names its scale.
+    map, `y` is a matrix and the label names its scale. For "contours", `x`, `y` and the height `z` are
+    matrices, and nothing is drawn where `z` is NaN.
     """
 
     kind: Literal[
         "line", "dashed", "dotted", "points", "dots", "crosses", "rug", "stems", "level", "marker", "band", "interval",
-        "cells",
+        "cells", "contours",
     ]  # fmt: skip
     x: ArrayLike = ()
     y: ArrayLike = ()
@@ -32,6 +33,7 @@ class Layer:
     colour: str = BLACK
     lower: ArrayLike = ()
     upper: ArrayLike = ()
+    z: ArrayLike = ()
 
 
 class Part(NamedTuple):

@@ -193,9 +193,19 @@ def _draw_layer(axes: Axes, layer: Layer) -> Any:
             return axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
         case "cells":
             return _draw_cells(axes, y, layer.label)
+        case "contours":
+            return _draw_contours(axes, x, y, np.ma.masked_invalid(layer.z))
         case "interval":
             axes.vlines(x, layer.lower, layer.upper, color=colour, linewidth=1.2)
             return axes.plot(x, y, "o", color=colour, markersize=4.5)[0]
+
+
+def _draw_contours(axes: Axes, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> Any:
+    axes.use_sticky_edges, reach = False, 1.8 * np.abs(z).max()  # pale enough to read the labels on
+    filled = axes.contourf(x, y, z, 8, cmap=_DIVERGING, vmin=-reach, vmax=reach)
+    lines = axes.contour(filled, colors=GREY, linewidths=0.8, linestyles="-")
+    axes.clabel(lines, fmt=lambda level: f"{level:g}".replace("-", "\N{MINUS SIGN}"), colors="black", fontsize=8)
+    return filled
 
 
 def _draw_cells(axes: Axes, values: np.ndarray, label: str | None) -> Any:

@@ -14,7 +14,10 @@ from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
-_READY_MADE = "predator-prey, competition, chemostat, two-stages, logistic or trend"
+_READY_MADE = (
+    "predator-prey, competition, chemostat, two-stages, logistic or trend; or, in steps, census, surplus-production, "
+    "stock-recruits, host-parasitoid or larvae-pupae-adults"
+)
 _ready_made = partial(Option, rich_help_panel="Changing a ready-made model")
 _FILES = "fit.json parameters.csv states.csv observations.csv"
 
@@ -48,6 +51,10 @@ def system(
         list[str] | None,
         Option(metavar="CURVE=FORM", help='Test a form, as in "attack=holling ii" or "attack=a*x". May be repeated.'),
     ] = None,
+    test_interaction: Annotated[
+        list[str] | None,
+        Option(metavar="CURVE", help="Test whether a curve's two arguments interact. May be repeated."),
+    ] = None,
     forecast: Annotated[int, Option(metavar="STEPS", help="Forecast so many sampling intervals ahead.")] = 0,
     seed: options.Seed = None,
     *,
@@ -55,10 +62,10 @@ def system(
     reading: options.Reading,
 ) -> None:
     """Fit equations of several populations, with free curves for their unknown parts."""
-    forms = _pairs(test, "--test", "CURVE=FORM")
+    forms, surfaces = _pairs(test, "--test", "CURVE=FORM"), test_interaction or []
     whole_number(forecast, "--forecast", at_most=10_000)
-    if one_of(method, "method", ("joint", "two-step")) != "joint" and (forms or forecast):
-        raise InputError("--test and --forecast need the joint method. Leave out --method.")
+    if one_of(method, "method", ("joint", "two-step")) != "joint" and (forms or surfaces or forecast):
+        raise InputError("Tests and forecasts need the joint method. Leave out --method.")
     source = _source(model, columns, fix, print_model)
     if print_model:
         return typer.echo(source, nl=False)
@@ -70,8 +77,8 @@ def system(
 
         tables = model_tables(source)
         curves = tables.get("curves")
-        for curve, _ in forms:
-            one_of(curve, "curve in --test:", curves if isinstance(curves, dict) else ())
+        for flag, curve in [*(("--test", curve) for curve, _ in forms), *(("--test-interaction", c) for c in surfaces)]:
+            one_of(curve, f"curve in {flag}:", curves if isinstance(curves, dict) else ())
         chosen: dict[str, Any] = {"time": time, "group": group, "where": options.conditions(where)}
         if isinstance(source, str):
             _check_columns(file, list(tables["observations"]), columns is not None, reading.format)
@@ -80,6 +87,8 @@ def system(
         with stage("Testing the forms"):
             for k, (curve, form) in enumerate(forms, start=1):
                 also[f"test_{k}"] = _Numbered(fit.test_form(curve, form, seed=fit.seed), k)
+            for k, curve in enumerate(surfaces, start=len(forms) + 1):
+                also[f"test_{k}"] = _Numbered(fit.test_interaction(curve, seed=fit.seed), k)
         if forecast and fit._estimate.model.covariates:
             raise InputError(
                 "A forecast needs the covariates' future values. In Python, use fit.forecast(covariates=)."

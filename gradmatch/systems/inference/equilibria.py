@@ -12,10 +12,9 @@ import pandas as pd
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.checks import number
 from gradmatch.core.seeds import generator
-from gradmatch.core.summary import figure, sureness
 from gradmatch.dynamics.stability import points_needed, swing_period
 from gradmatch.systems.estimate import SystemEstimate
-from gradmatch.systems.inference.steady import ROUNDING, Steady, depends_on_time, steady_system
+from gradmatch.systems.inference.steady import ROUNDING, Steady, steady_system
 from gradmatch.systems.language.field import MOST_LAGS
 from gradmatch.systems.simulation.draws import draw_errors, drawn_field
 from gradmatch.systems.simulation.running import group_numbers
@@ -24,7 +23,6 @@ _STARTS = 60  # of Newton's method, for each set of species
 _MOST_SETS = 32  # of species: all those of five, and beyond that the ones that lack the fewest
 _DRAWS = 400  # these fix a chance to 2.5 points or better
 _WORK = 4e8  # draws times the cube of the eigenproblem's size: about a second. Larger ones get fewer draws
-_MOST_GROUPS, _MOST_SHOWN = 4, 8  # in a summary
 
 
 class EquilibriumDraws(NamedTuple):
@@ -57,7 +55,13 @@ class Equilibrium:
 
     @property
     def _zero(self) -> float:
-        return ROUNDING * float(self.system.usual_rate.max())
+        return ROUNDING * float(self.system.usual_rate.max()) / (self.system.field.model.step_length or 1.0)
+
+    @property
+    def multiplier(self) -> float:
+        """Of a map: the size of its largest eigenvalue, with a minus sign if that is real and negative."""
+        eigenvalue = np.exp(self.root * (self.system.field.model.step_length or np.nan))
+        return float(eigenvalue.real if np.isnan(swing_period(eigenvalue)) else abs(eigenvalue))
 
     @property
     def stability(self) -> str:
@@ -145,50 +149,15 @@ def equilibrium_table(
     groups = distinct_groups(estimate) if group is None else group_numbers(estimate.data, group)
     limits = [f"{name}.{side}" for name in names for side in ("lower", "upper")]
     figures = ["stability", "chance_stable", "chance_exists", "growth_rate", "period", "extrapolated", "isolated"]
+    figures += ["multiplier"] * (discrete := estimate.model.discrete)
     for g in groups:
         for each in find_equilibria(estimate, g, covariates):
             drawn = each.draws.states if each.draws.states.size else np.full((len(names), 1), np.nan)
             ends = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1).T.ravel()
             chances = each.draws.chance_stable, each.draws.chance_exists
-            said = each.stability, *chances, each.root.real, swing_period(each.root)
-            rows.append([estimate.data.labels[g], *each.states, *said, each.extrapolated, each.isolated, *ends])
+            said = each.stability, *chances, each.root.real, swing_period(each.root), each.extrapolated, each.isolated
+            rows.append([estimate.data.labels[g], *each.states, *said, *[each.multiplier] * discrete, *ends])
     # A state keeps its name, and a column that would share it steps aside.
     group_column, *figures = (name + "." * (name in names) for name in ("group", *figures))
     table = pd.DataFrame(rows, columns=[group_column, *names, *figures, *limits])
     return table if len(groups) > 1 else table.drop(columns=group_column)
-
-
-def equilibrium_facts(estimate: SystemEstimate) -> list[tuple[str, str]]:
-    """For a summary. Of the unstable ones it leaves out the empty state, and among many, all that lack a species."""
-    if depends_on_time(estimate):
-        return []
-    groups, facts, more = distinct_groups(estimate), list[str](), False
-    for g in groups[:_MOST_GROUPS]:
-        where = f"in {estimate.data.labels[g]}, " * (len(groups) > 1)
-        found = [each for each in find_equilibria(estimate, g) if each.states.any() or each.stability != "unstable"]
-        shown = [
-            each for each in found if len(found) <= _MOST_SHOWN or each.present.all() or each.stability != "unstable"
-        ]
-        shown = shown[: max(_MOST_SHOWN - len(facts), 0)]
-        facts += [where + _describe(estimate, each) for each in shown] + [where + "none was found"] * (not found)
-        more |= len(shown) < len(found)
-    facts += ["the rest are in the table of equilibria"] * (more or len(groups) > _MOST_GROUPS)
-    return [("Equilibrium", text) for text in facts]
-
-
-def _describe(estimate: SystemEstimate, found: Equilibrium) -> str:
-    sizes = ", ".join(
-        f"{name} {figure(size)}" for name, size in zip(estimate.model.states, found.states.tolist(), strict=True)
-    )
-    text = sizes + " at the covariates' means" * bool(estimate.model.covariates) + f": {found.stability}"
-    if estimate.misfit or not estimate.converged:
-        text += " in this fit, which is in doubt (see the warnings)"
-    elif found.stability != "neutral" and np.isfinite(stable := found.draws.chance_stable):
-        sure = stable if found.stability == "stable" else 1 - stable
-        text += sureness(sure)
-    if np.isfinite(period := swing_period(found.root)):
-        text += f", with swings of period {period:.3g}"
-    if found.draws.chance_exists < 0.95:
-        text += f"; only {found.draws.chance_exists:.0%} sure to exist"
-    text += "; it is one of a line of them, whose stability may differ" * (not found.isolated)
-    return text + "; it rests on a curve beyond its data" * found.extrapolated

@@ -18,40 +18,30 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.seeds import generator
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
-from gradmatch.core.typography import plain_formula
-from gradmatch.data.text.names import matching_columns
 from gradmatch.inference.score_tests import chi_square_tail, net_information, penalty_leaving
+from gradmatch.latent.newton import prior_rows
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.inference.intervals import bands, intervals
+from gradmatch.systems.inference.named_forms import read_form
 from gradmatch.systems.language.evaluation import Formula
-from gradmatch.systems.language.expressions import bare_names, parse, substitute
+from gradmatch.systems.language.expressions import parse, substitute
 from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.problem.curves import CurveSpace
 from gradmatch.systems.problem.equations import Equations
 from gradmatch.systems.problem.grids import lay_out
 from gradmatch.systems.problem.scales import Scales
+from gradmatch.systems.problem.surfaces import SurfaceSpace
 from gradmatch.systems.search.first_guess import first_guess
 from gradmatch.systems.search.modes import Mode, climb
 from gradmatch.systems.search.race import find_mode
 from gradmatch.systems.solving.methods import with_warnings
 from gradmatch.systems.solving.recording import joint_estimate
 
-# Each parameter's name follows the curve's, as in attack_max.
-FORMS = {
-    "proportional": "{0}_slope * x",
-    "linear": "{0}_intercept + {0}_slope * x",
-    "holling ii": "{0}_max * x / ({0}_half + x)",
-    "holling iii": "{0}_max * x^2 / ({0}_half^2 + x^2)",
-    "hill": "{0}_max / (1 + ({0}_half / x)^{0}_power)",
-    "ivlev": "{0}_max * (1 - exp(-x / {0}_scale))",
-    "ricker": "{0}_slope * x * exp(-x / {0}_scale)",
-    "theta-logistic": "{0}_rate * (1 - (x / {0}_scale)^{0}_power)",
-}
-_SYNONYMS = {"holling i": "proportional", "holling 2": "holling ii", "holling 3": "holling iii"}
-_POSITIVE = ("half", "scale", "power")  # the endings of the parameters that have a lower bound of zero
 _FREEDOM = 2.0  # the degrees of freedom that the departure is given
 _LEAST_INFORMATION = 1e-2  # of a departure as large as the curve: below it, the standard error is ten times the curve
+# Of a surface: a bend beside a slope. In plain regressions on six kinds of interaction, 0.15 to 0.5 had the most power.
+_BEND = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +56,15 @@ class FormScore:
     free: SystemEstimate
 
     @property
+    def parts(self) -> list[str]:
+        """The curves of one argument that stand for the curve, in a test of interaction."""
+        return [name for name in self.null.curves if name not in self.free.curves]
+
+    @property
     def warnings(self) -> tuple[str, ...]:
-        unsure = ["The fit with the form did not converge, so the p-value may be wrong."] * (not self.null.converged)
-        return (*unsure, *(f"With the form: {text}" for text in self.null.warnings))
+        null = "no interaction" if self.parts else "the form"
+        unsure = [f"The fit with {null} did not converge, so the p-value may be wrong."] * (not self.null.converged)
+        return (*unsure, *(f"With {null}: {text}" for text in self.null.warnings))
 
     def summary(self) -> Summary:
         own = [label for label in self.null.quantities if label not in self.free.quantities]
@@ -97,74 +93,53 @@ class FormScore:
 def score_form(
     free: SystemEstimate, curve: str, form: str, parameters: Mapping[str, Any] | None, seed: int
 ) -> FormScore:
+    check_testable(free, curve)
+    formula, settings = read_form(free, curve, form, parameters)
+    return score_departure(free, curve, formula, {"parameters": settings}, seed)
+
+
+def check_testable(free: SystemEstimate, curve: str) -> None:
     one_of(curve, "curve", free.curves)
     if free.method != "joint":
         raise InputError('A test needs the likelihood. Fit again with method="joint".')
-    formula, settings = _formula(free, curve, form, parameters)
-    model, data, rng = _in_place(free.model, curve, formula, settings), free.data, generator(seed)
+
+
+def score_departure(
+    free: SystemEstimate, curve: str, formula: str, brought: Mapping[str, Mapping[str, Any]], seed: int
+) -> FormScore:
+    """`brought` has the formula's own "parameters" or "curves", as in a model file."""
+    model, data = _in_place(free.model, curve, formula, brought), free.data
     first = first_guess(model, data, lay_out(model, data)._replace(grid=free.grid), free.sizes)
-    found = find_mode(first, rng)
+    found = find_mode(first, generator(seed))
     null = with_warnings(joint_estimate(found, seed), model)
-    wider = _in_place(free.model, curve, formula, settings, added=True)
-    return FormScore(curve, formula, *_weighted_test(*_departure(found.mode, free, curve, wider)), null, free)
-
-
-def _formula(
-    free: SystemEstimate, curve: str, form: str, parameters: Mapping[str, Any] | None
-) -> tuple[str, dict[str, Any]]:
-    """The formula in x, and the settings of the parameters that it brings."""
-    if not isinstance(form, str) or not isinstance(parameters or {}, Mapping):
-        raise InputError(
-            'Give the name of a form or a formula in x, such as "a * x / (h + x)", and parameters as a dict.'
-        )
-    form = plain_formula(form, {"x", *free.model.parameters})
-    word = " ".join(form.lower().replace("type", "").replace("_", " ").split())
-    word = _SYNONYMS.get(word, word)
-    if word not in FORMS and "x" not in bare_names(form):
-        one_of(form, "form", [*FORMS, "a formula in x"])
-    formula = FORMS[word].format(curve) if word in FORMS else form
-    model = free.model
-    taken = {*model.parameters, "x", "t", "pi"}
-    settings: dict[str, Any] = {name: {} for name in bare_names(formula) if name not in taken}
-    for name in settings:
-        # What the model does not read may be a parameter, if the user says so. K and k are usually two things.
-        unsure = [] if name in (parameters or {}) else [*free.data.clock._unread, *model.observations]
-        known = [*model.covariates, *model.states, *unsure]
-        if name in known or (len(name) > 1 and name not in (parameters or {}) and matching_columns(known, name)):
-            raise InputError(
-                f"The form uses {name!r}, which is a column of the data or a state, but a form can depend only on x. "
-                "Write it into the equations, and compare the two fits by AIC. If you meant a new parameter, rename it."
-            )
-    if word in FORMS:
-        settings |= {name: {"lower": 0} for name in settings if name.endswith(_POSITIVE)}
-    for name, given in (parameters or {}).items():
-        settings[one_of(name, "parameter of the form", settings)] = given
-    if parse(formula, dict.fromkeys([*model.parameters, *settings, "x"], "parameter"), "The form").find("time"):
-        raise InputError("The form cannot use t. Write it in x, which stands for the curve's argument.")
-    return formula, settings
+    wider = _in_place(free.model, curve, formula, brought, added=True)
+    test = _weighted_test(*_departure(found.mode, free, curve, wider), interaction="curves" in brought)
+    return FormScore(curve, formula, *test, null, free)
 
 
 def _in_place(
-    model: SystemModel, curve: str, formula: str, settings: Mapping[str, Any], *, added: bool = False
+    model: SystemModel, curve: str, formula: str, brought: Mapping[str, Mapping[str, Any]], *, added: bool = False
 ) -> SystemModel:
     """The model with the formula in the curve's place; or, if `added`, with the sum of the formula and the curve."""
-    key = model.equations_key
-    tables, text = model.to_dict(), f"{formula} + {curve}(x)" if added else formula
+    key, arguments = model.equations_key, ", ".join("xy"[: len(model.curves[curve].margins)])
+    tables, text = model.to_dict(), f"{formula} + {curve}({arguments})" if added else formula
     tables[key] = {name: substitute(each, curve, text) for name, each in tables[key].items()}
     for entry in tables["observations"].values():
         if "of" in entry:
             entry["of"] = substitute(entry["of"], curve, text)
-    tables["parameters"] = tables.get("parameters", {}) | dict(settings)
+    tables |= {heading: tables.get(heading, {}) | dict(entries) for heading, entries in brought.items()}
     if not added:
         del tables["curves"][curve]
     return read_model(tables)
 
 
-def _departure(mode: Mode, free: SystemEstimate, curve: str, model: SystemModel) -> tuple[Floats, Floats, CurveSpace]:
+def _departure(
+    mode: Mode, free: SystemEstimate, curve: str, model: SystemModel
+) -> tuple[Floats, Floats, CurveSpace | SurfaceSpace]:
     """The score and information for a curve added to the formula, net of what the other unknowns can absorb."""
-    null, old = mode.equations, mode.posterior
-    space = free.curves[curve]._space
-    space = replace(space, curve=replace(space.curve, shape=()))
+    null, old, space = mode.equations, mode.posterior, free.curves[curve]._space
+    margins = tuple(replace(each, curve=replace(each.curve, shape=())) for each in space.margins)
+    space = replace(space, margins=margins) if isinstance(space, SurfaceSpace) else margins[0]
     scales = Scales(null.scales.size | {curve: free.equations.scales.size[curve]}, null.scales.rate)
     equations = Equations(model, null.data, scales, null.spaces | {curve: space}, null.n_lags)
     unknowns = np.r_[old.params, np.zeros(space.size)]
@@ -173,16 +148,38 @@ def _departure(mode: Mode, free: SystemEstimate, curve: str, model: SystemModel)
         raise FitError("The fit with the form is too poor to be tested. Compare the AIC of the two models instead.")
     at, own = wider.posterior, np.arange(null.size, len(unknowns))
     information, moves = net_information(at.information, at.curvature, own)
-    gradient = at.gradient + (at.curvature - at.information) @ unknowns
+    prior = prior_rows(
+        at.model, unknowns, np.array([at.variances[each.name] for each in at.model.parameters.penalties])
+    )
+    gradient = at.gradient + (prior.rows @ unknowns - prior.target) @ prior.rows
     gradient[own] = at.gradient[own]
     return -gradient @ moves, information, space
 
 
-def _weighted_test(score: Floats, information: Floats, space: CurveSpace) -> tuple[float, float]:
-    """The statistic, which is a weighted sum of chi-squares, and its p-value."""
-    # The prior of a departure: bends as the penalty has them, and a straight part of the same size.
+def _departures(space: CurveSpace | SurfaceSpace, interaction: bool) -> Floats:
+    """Their prior, as columns of coefficients that are each multiplied by a standard normal."""
+    if isinstance(space, SurfaceSpace):
+        return np.kron(*(_along(each, level=not interaction) for each in space.margins))
+    # Bends as the penalty has them, and a straight part of the same size.
     bends = np.linalg.pinv(space.roughness)
-    root = np.hstack([bends / np.linalg.norm(bends, 2), null_space(space.roughness) / 4])
+    return np.hstack([bends / np.linalg.norm(bends, 2), null_space(space.roughness) / 4])
+
+
+def _along(space: CurveSpace, level: bool) -> Floats:
+    """Departures along one argument of a surface: a slope of size 1, its bends and, if asked and allowed, a level."""
+    x, zero, values = space.sites, space.curve.zero_at, space.functions(space.sites)
+    line = x - (x.mean() if zero is None else zero)
+    straight = [space.nearest(line / np.sqrt(np.mean(line**2)))] + [space.nearest(np.ones(len(x)))] * (zero is None)
+    lines, bends = np.transpose(straight), np.linalg.pinv(space.roughness)
+    bends -= lines @ np.linalg.lstsq(values @ lines, values @ bends)[0]
+    return np.hstack([lines[:, : 1 + level], _BEND * bends * len(x) ** 0.5 / np.linalg.norm(values @ bends, 2)])
+
+
+def _weighted_test(
+    score: Floats, information: Floats, space: CurveSpace | SurfaceSpace, interaction: bool = False
+) -> tuple[float, float]:
+    """The statistic, which is a weighted sum of chi-squares, and its p-value."""
+    root = _departures(space, interaction)
     sizes, axes = np.linalg.eigh(root.T @ information @ root)
     kept = sizes > max(_LEAST_INFORMATION / 100, 1e-8 * sizes[-1])
     if sizes[-1] < _LEAST_INFORMATION:

@@ -1,15 +1,22 @@
 """Intervals for a fitted system's parameters, and bands for its curves."""
 
+import warnings
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy.interpolate import make_interp_spline
 from scipy.special import stdtrit
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import number, one_of
-from gradmatch.core.errors import InputError
+from gradmatch.core.errors import ExtrapolationWarning, InputError
 from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.inference.support import among, arguments_seen, mesh
+from gradmatch.systems.problem.curves import SystemCurve
+from gradmatch.systems.problem.surfaces import SystemSurface
+
+_MESH = 21  # values of each argument in a surface's table, which is fine enough to read between
 
 
 def quantile(estimate: SystemEstimate, level: float) -> float:
@@ -48,17 +55,42 @@ def _spread_factors(offsets: Floats, log_se: float, power: float) -> Floats:
         return np.sort(np.maximum(1 + bend * se * offsets, 0) ** (power / bend))
 
 
-def bands(estimate: SystemEstimate, name: str, x: ArrayLike | None, level: float) -> pd.DataFrame:
+def bands(estimate: SystemEstimate, name: str, x: Any, level: float) -> pd.DataFrame:
     curve = estimate.curves[one_of(name, "curve", estimate.curves)]
     if estimate.method == "two-step":
         raise InputError('A two-step fit has no bands. Fit again with method="joint".')
-    values = np.linspace(*curve.observed_range, 101) if x is None else np.ravel(curve._checked(x))
+    if isinstance(curve, SystemCurve):
+        at = np.linspace(*curve.observed_range, 101) if x is None else np.ravel(curve._checked(x))
+    else:
+        at = _pairs(curve, arguments_seen(estimate, name), x)
     root = estimate.root[estimate.equations.slices[name]] * estimate.equations.scales.size[name]
-    centre = curve._spline(values)
-    half = quantile(estimate, level) * np.linalg.norm(curve._space.basis.matrix(values) @ root, axis=1)
-    lower, upper, shape = centre - half, centre + half, curve.shape
+    centre = curve._spline(at)
+    half = quantile(estimate, level) * np.linalg.norm(curve._space.functions(at) @ root, axis=1)
+    lower, upper, arguments = centre - half, centre + half, np.atleast_2d(at)
     # A sign that the shapes imply holds for the band too.
-    sign = np.sign(values) * (("increasing" in shape) - ("decreasing" in shape)) * ("zero at zero" in shape)
-    lower = np.where((sign > 0) | ("non-negative" in shape), np.minimum(np.maximum(lower, 0), centre), lower)
-    upper = np.where(sign < 0, np.maximum(np.minimum(upper, 0), centre), upper)
-    return pd.DataFrame({"x": values, "estimate": centre, "lower": lower, "upper": upper})
+    for values, margin in zip(arguments, estimate.model.curves[name].margins, strict=True):
+        slope = ("increasing" in margin.shape) - ("decreasing" in margin.shape)
+        sign = 0 if margin.zero_at is None else slope * np.sign(values - margin.zero_at)
+        lower = np.where((sign > 0) | ("non-negative" in margin.shape), np.minimum(np.maximum(lower, 0), centre), lower)
+        upper = np.where(sign < 0, np.maximum(np.minimum(upper, 0), centre), upper)
+    return pd.DataFrame(dict(zip("xy", arguments, strict=False)) | {"estimate": centre, "lower": lower, "upper": upper})
+
+
+def _pairs(curve: SystemSurface, seen: Floats, given: Any) -> Floats:
+    """Those that a user gave, or by default those of an even grid that lie among the data."""
+    if given is None:
+        grid = mesh(seen, _MESH)
+        return grid[:, among(seen, grid)]
+    if not isinstance(given, list | tuple | np.ndarray) or getattr(given, "ndim", 1) == 0 or len(given) != 2:
+        raise InputError(
+            f"The curve {curve.name!r} has two arguments. Give a pair with the values of each, as in ([10, 20], 0.5)."
+        )
+    pairs, (low, high) = np.reshape(curve._checked(given), (2, -1)), np.transpose(curve.observed_range)[..., None]
+    for x, y in pairs[:, ((low <= pairs) & (pairs <= high)).all(axis=0) & ~among(seen, pairs)].T[:1]:
+        warnings.warn(
+            f"The data never gave the curve {curve.name} arguments near {x:.6g} and {y:.6g} together, so it is an "
+            "extrapolation there.",
+            ExtrapolationWarning,
+            stacklevel=4,
+        )
+    return pairs

@@ -11,6 +11,7 @@ from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.errors import InputError
 from gradmatch.dynamics.stability import leading_roots, map_roots
 from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.inference.support import among, arguments_seen
 from gradmatch.systems.language.field import Reader, VectorField
 from gradmatch.systems.simulation.draws import DrawnField
 from gradmatch.systems.simulation.running import named_numbers
@@ -37,7 +38,9 @@ class Steady:
 
     @cached_property
     def usual_rate(self) -> Floats:
-        return np.array([[self.estimate.equations.scales.rate[name]] for name in self.field.model.states])
+        """Per unit of time, or in a map per step, as `rates` are."""
+        rates, model = self.estimate.equations.scales.rate, self.field.model
+        return np.array([[rates[name] * (model.step_length or 1.0)] for name in model.states])
 
     @cached_property
     def positive(self) -> Mask:
@@ -119,6 +122,8 @@ class Steady:
             ):
                 low = min(low, 0.0) if margin.curve.zero_at == 0 and not np.any(at > ROUNDING * high) else low
                 outside |= (at < low - _SLACK * (high - low)) | (at > high + _SLACK * (high - low))
+            if len(ranges) > 1:  # a corner of the two ranges may hold no data
+                outside |= ~among(arguments_seen(self.estimate, name), x) & (x.T >= ranges[:, 0]).T.all(axis=0)
             return value + outside * (not derivative) * self.estimate.equations.scales.size[name]
 
         if not self.field.curves:

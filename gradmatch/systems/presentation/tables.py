@@ -1,14 +1,19 @@
 """A fitted system as tables and a summary."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.summary import Summary, figure
 from gradmatch.data.calendars import time_index
-from gradmatch.systems.estimate import SystemEstimate
-from gradmatch.systems.inference.equilibria import equilibrium_facts
-from gradmatch.systems.inference.intervals import intervals, quantile
+from gradmatch.systems.estimate import SystemEstimate, label
+from gradmatch.systems.inference.intervals import bands, intervals, quantile
+from gradmatch.systems.inference.support import arguments_seen, slices
+from gradmatch.systems.language.expressions import written_arguments
+from gradmatch.systems.language.model import SystemModel
+from gradmatch.systems.presentation.equilibrium_words import equilibrium_facts
 from gradmatch.systems.solving.diagnostics import listed
 
 _MOST_FIRST_STATES = 6  # in a summary's table; many groups' would bury the parameters
@@ -58,40 +63,93 @@ def parameter_table(estimate: SystemEstimate) -> pd.DataFrame:
     return intervals(estimate, 0.95).rename_axis("parameter").reset_index()
 
 
+def curve_tables(estimate: SystemEstimate) -> dict[str, pd.DataFrame]:
+    """Each curve with its band, over the data."""
+    return {
+        f"curve_{name}": bands(estimate, name, None, 0.95) for name in estimate.curves if estimate.method == "joint"
+    }
+
+
+def argument_names(model: SystemModel, curve: str) -> list[str]:
+    """Each argument of a curve, as the model's formulas write it."""
+    texts = [*(each.text for each in model.states.values()), *(each.of for each in model.observations.values())]
+    uses = [use for text in texts for use in written_arguments(text, curve)]
+    return [
+        " or ".join(sorted({" ".join(name.replace("`", "").split()) for name in names}))
+        for names in zip(*uses, strict=True)
+    ]
+
+
 def summary(estimate: SystemEstimate) -> Summary:
     model, data, joint = estimate.model, estimate.data, estimate.method == "joint"
     read = {node.name for each in model.observations.values() for node in each.tree.find("state")}
     names = [name + " (hidden)" * (name not in read) for name in model.states]
-    values = sum(int(np.isfinite(column.fitted).sum()) for column in estimate.columns.values())
-    groups = f" in {len(data.labels)} groups" * (len(data.labels) > 1)
-    span = f"from {data.clock._when(data.spans.min())} to {data.clock._when(data.spans.max())}"
-    columns = listed([f"{name} ({each.error})" for name, each in model.observations.items()])
-    facts = [("Data", f"{values:,} values of {columns}{groups}, {span}")]
-    facts += [
-        (f"next {name}" if model.discrete else f"d {name}/dt", " ".join(state.text.split()))
-        for name, state in model.states.items()
-    ]
-    for name, curve in estimate.curves.items():
-        if len(curve._space.margins) > 1:
-            continue
-        ends = np.array(curve.observed_range)
-        (low, high), (first, last) = map(figure, ends.tolist()), map(figure, curve._spline(ends).tolist())
-        df = f"; {curve.df:.1f} degrees of freedom" * joint
-        facts.append((name, f"{', '.join(curve.shape) or 'free'}; {first} at {low}, and {last} at {high}{df}"))
+    facts = [*_model_facts(estimate), *(fact for name in model.curves for fact in _curve_facts(estimate, name))]
     facts += equilibrium_facts(estimate)
-    given = {label: each.value for label, each in estimate.quantities.items() if each.se == 0}
+    # The model's own lines say these: a first state that is a formula, and a column whose errors are all known.
+    said = {label(f"first.{k}", g) for k, each in model.states.items() if each.first_tree for g in data.labels}
+    said |= {f"error_sd.{name}" for name, each in model.observations.items() if each.dispersion == 0}
+    given = {name: each.value for name, each in estimate.quantities.items() if each.se == 0 and name not in said}
     if given:
-        facts.append(("Given", ", ".join(f"{label} {figure(value)}" for label, value in given.items())))
+        facts.append(("Given", ", ".join(f"{name} {figure(value)}" for name, value in given.items())))
+    if priors := _priors(model):
+        facts.append(("Priors", "; ".join(priors)))
     table, notes = parameter_table(estimate), list(estimate.notes)
     first_states = table["parameter"].str.startswith("first.") if len(table) else np.zeros(0, bool)
-    table = table[~table["parameter"].isin(list(given)) & ~(first_states & (first_states.sum() > _MOST_FIRST_STATES))]
+    many = first_states & (first_states.sum() > _MOST_FIRST_STATES)
+    table = table[~table["parameter"].isin([*given, *said]) & ~many]
     if joint:
         facts.append(("Log-likelihood", f"{estimate.loglik:.2f}"))
         aic = 2 * (estimate.n_params - estimate.loglik)
         facts.append(("AIC", f"{aic:.2f}, with {estimate.n_params:.3g} parameters"))
+        rates = "Rates and process noise are per step" if model.discrete else f"Rates are per {data.clock.rate_unit}"
+        source = "the likelihood" + " and the priors" * bool(priors)
         profiled = "".join(f", or for {name} from its profile" for name in estimate.profiles)
-        notes.append(
-            f"Rates are per {data.clock.rate_unit}. Intervals are 95%, from the curvature of the likelihood{profiled}."
-        )
+        notes.append(f"{rates}. Intervals are 95%, from the curvature of {source}{profiled}.")
     shown = (table if joint else table[["parameter", "estimate"]]) if len(table) else None
     return Summary.build(f"System of {listed(names)}", facts, table=shown, warnings=estimate.warnings, notes=notes)
+
+
+def _model_facts(estimate: SystemEstimate) -> Iterator[tuple[str, str]]:
+    model, data = estimate.model, estimate.data
+    values = sum(len(data.scored(model, name)) for name in model.observations)
+    groups = f" in {len(data.labels)} groups" * (len(data.labels) > 1)
+    span = f"from {data.clock._when(data.spans.min())} to {data.clock._when(data.spans.max())}"
+    columns = [
+        f"{name} ({each.error}{f', with the standard errors in {each.se!r}' * bool(each.se)})"
+        for name, each in model.observations.items()
+    ]
+    yield "Data", f"{values:,} values of {listed(columns)}{groups}, {span}"
+    if model.discrete:
+        plural = data.clock.rate_unit + "s" if data.clock.time_unit else "units of time"
+        yield "Step", f"{data.interval:.4g} {data.clock.rate_unit if data.interval == 1 else plural}"
+    for name, state in model.states.items():
+        yield f"next {name}" if model.discrete else f"d {name}/dt", " ".join(state.text.split())
+    yield from ((f"first {name}", str(state.first)) for name, state in model.states.items() if state.first_tree)
+
+
+def _curve_facts(estimate: SystemEstimate, name: str) -> Iterator[tuple[str, str]]:
+    curve, margins = estimate.curves[name], estimate.model.curves[name].margins
+    shapes = [", ".join(each.words) or "free" for each in margins]
+    df = f"; {curve.df:.1f} degrees of freedom" * (estimate.method == "joint")
+
+    def ends(x: Floats, at: Floats, argument: str = "") -> str:
+        (low, high), (first, last) = map(figure, x.tolist()), map(figure, curve._spline(at).tolist())
+        return f"{first} at {argument}{low}, and {last} at {high}"
+
+    if len(margins) == 1:
+        yield name, f"{shapes[0]}; {ends(*[np.array(curve.observed_range)] * 2)}{df}"
+        return
+    (x, y), lines = argument_names(estimate.model, name), slices(arguments_seen(estimate, name), 0)
+    yield name, f"{shapes[0]} along {x}; {shapes[1]} along {y}{df}"
+    for line in (each[:, [0, -1]] for each in lines[:: max(len(lines) - 1, 1)]):
+        yield name, f"where {y} is {figure(float(line[1, 0]))}: {ends(line[0], line, x + ' ')}"
+
+
+def _priors(model: SystemModel) -> list[str]:
+    priors = {name: each.prior for name, each in model.parameters.items()}
+    priors |= {f"process_sd.{name}": each.prior for name, each in model.states.items()}
+    priors |= {
+        f"{own.label}.{k}": each.prior for k, each in model.observations.items() if (own := each.family.dispersion)
+    }
+    return [f"{name} {prior.text}" for name, prior in priors.items() if prior]
