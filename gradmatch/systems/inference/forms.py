@@ -159,7 +159,7 @@ def _departure(
 def _departures(space: CurveSpace | SurfaceSpace, interaction: bool) -> Floats:
     """Their prior, as columns of coefficients that are each multiplied by a standard normal."""
     if isinstance(space, SurfaceSpace):
-        return np.kron(*(_along(each, level=not interaction) for each in space.margins))
+        return np.asarray(np.kron(*(_along(each, level=not interaction) for each in space.margins)), float)
     # Bends as the penalty has them, and a straight part of the same size.
     bends = np.linalg.pinv(space.roughness)
     return np.hstack([bends / np.linalg.norm(bends, 2), null_space(space.roughness) / 4])

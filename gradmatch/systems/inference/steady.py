@@ -115,13 +115,13 @@ class Steady:
         """Whether the rates or their slopes would change if the curves did, well outside their observed ranges."""
 
         def altered(name: str, x: Floats, derivative: int = 0) -> Floats:
-            curve, outside = self.estimate.curves[name], False
+            curve, outside = self.estimate.curves[name], np.zeros((), bool)
             ranges, value = np.reshape(curve.observed_range, (-1, 2)), curve._spline(x, derivative)
             for (low, high), margin, at in zip(
                 ranges, curve._space.margins, x if len(ranges) > 1 else [x], strict=True
             ):
                 low = min(low, 0.0) if margin.curve.zero_at == 0 and not np.any(at > ROUNDING * high) else low
-                outside |= (at < low - _SLACK * (high - low)) | (at > high + _SLACK * (high - low))
+                outside = outside | (at < low - _SLACK * (high - low)) | (at > high + _SLACK * (high - low))
             if len(ranges) > 1:  # a corner of the two ranges may hold no data
                 outside |= ~among(arguments_seen(self.estimate, name), x) & (x.T >= ranges[:, 0]).T.all(axis=0)
             return value + outside * (not derivative) * self.estimate.equations.scales.size[name]

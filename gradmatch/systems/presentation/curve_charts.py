@@ -51,7 +51,7 @@ def _about_points(estimate: SystemEstimate, found: Evidence, implied: Floats, dr
 
 def _curve(estimate: SystemEstimate, name: str, true: Any) -> Chart:
     (seen,), curve, limits = arguments_seen(estimate, name), estimate.curves[name], None
-    x = np.linspace(*np.ravel(curve.observed_range)[:2].tolist(), num=201)
+    x = np.linspace(seen.min(), seen.max(), 201)
     centre, lower, upper = drawn = _line_and_band(estimate, name, x)
     layers = [Layer("band", x, lower=lower, upper=upper, label="95% band", colour=BLUE)] * (estimate.method == "joint")
     layers.append(Layer("line", x, centre, label="fitted", colour=BLUE))
@@ -61,7 +61,7 @@ def _curve(estimate: SystemEstimate, name: str, true: Any) -> Chart:
     if found := evidence(estimate, name):
         implied = curve._spline(found.arguments[0]) + found.residuals
         layers.insert(
-            0, Layer("points", *found.arguments, implied, label=f"changes in {found.state}"[:30], colour=GREY)
+            0, Layer("points", found.arguments[0], implied, label=f"changes in {found.state}"[:30], colour=GREY)
         )
         about, limits = _about_points(estimate, found, implied, drawn)
         caption += about

@@ -79,7 +79,7 @@ def _by_steps(estimate: SystemEstimate, found: Equilibrium) -> str:
         return text + ", so it overshoots from one step to the next"
     if np.isfinite(period := swing_period(found.root)):
         return text + f", with swings of period {period / estimate.data.interval:.3g} steps"
-    alone = len(found.states) == 1 and found.present.all() and found.stability == "unstable"
+    alone = len(found.states) == 1 and bool(found.present[0]) and found.stability == "unstable"
     return text + ", so it is a threshold between decline and growth" * alone
 
 

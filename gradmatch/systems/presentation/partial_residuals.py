@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats
+from gradmatch.core.arrays import Floats, Mask
 from gradmatch.data.counts import Counts
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.field import Reader, VectorField
@@ -82,7 +82,7 @@ def _change(field: VectorField, state: str, read: Reader, time: Floats) -> Float
     return np.asarray((np.log1p(change) if logged else change + np.zeros(time.shape)).mean(axis=0))
 
 
-def _is_one_known_step(estimate: SystemEstimate, state: str, start: Floats, gap: Floats, group: int) -> Floats:
+def _is_one_known_step(estimate: SystemEstimate, state: str, start: Floats, gap: Floats, group: int) -> Mask:
     """Which changes span a single step that reads no unmeasured covariate, and nothing from before the series."""
     data = estimate.data
     known = gap < 1.5 * data.interval

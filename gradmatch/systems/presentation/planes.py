@@ -1,5 +1,6 @@
 """States drawn against each other: phase planes, and a map's next size against its present one."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -103,7 +104,7 @@ def next_against_present(estimate: SystemEstimate) -> Chart:
     return Chart("One step ahead", name, f"next {name}", layers, caption=caption, log_x=logged, log_y=logged)
 
 
-def _one_step(estimate: SystemEstimate, group: int, held: dict[str, float], x: Floats, banded: bool) -> list[Layer]:
+def _one_step(estimate: SystemEstimate, group: int, held: Mapping[str, float], x: Floats, banded: bool) -> list[Layer]:
     """The map at the sizes `x` and these covariates, with any band, and its equilibria among those sizes."""
     (state,), now = estimate.model.states.values(), x[:, None]
     found = [each for each in find_equilibria(estimate, group, held) if x[0] <= each.states[0] <= x[-1]]

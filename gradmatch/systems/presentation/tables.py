@@ -138,7 +138,8 @@ def _curve_facts(estimate: SystemEstimate, name: str) -> Iterator[tuple[str, str
         return f"{first} at {argument}{low}, and {last} at {high}"
 
     if len(margins) == 1:
-        yield name, f"{shapes[0]}; {ends(*[np.array(curve.observed_range)] * 2)}{df}"
+        span = np.array(curve.observed_range)
+        yield name, f"{shapes[0]}; {ends(span, span)}{df}"
         return
     (x, y), lines = argument_names(estimate.model, name), slices(arguments_seen(estimate, name), 0)
     yield name, f"{shapes[0]} along {x}; {shapes[1]} along {y}{df}"
