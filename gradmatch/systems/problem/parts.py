@@ -27,9 +27,9 @@ PARAMETER_SD = 100.0
 # Of a first state about its guess: a factor of 20 for a positive state. That of what is known only passes for zero.
 FIRST_SD, KNOWN_SD = 3.0, 1e-5
 # Shapes of the variances' priors. A map's few steps, or a surface's many coefficients, often leave the likeliest
-# variance at zero, where the curvature says nothing of the larger values that fit nearly as well. The first prior is
-# flat in the s.d. The second leaves a map's curve half a degree of freedom beyond a line, as its bands need to cover.
-_FLAT_SD, _MAP_BENDS = 0.5, 0.25
+# variance at zero, where the curvature says nothing of the larger values that fit nearly as well. These keep
+# half a degree of freedom and a whole one, with which bands covered about 95% in simulations.
+_SHAPE_IN_A_MAP, _SHAPE_IN_A_SURFACE = 0.25, 0.5
 _RESOLUTION = 0.01  # of its scale: a rate this small is nearly switched off, and may go on to zero at once
 _LIKELIHOOD_TOLERANCE = 0.2  # of a fit that is wanted only for its log-likelihood, which is then right to about 0.1
 FIRST_ROUGHNESS = 10.0  # the variance from which the search starts: a curve that bends through its whole height
@@ -158,7 +158,8 @@ def _penalties(equations: Equations, name: str) -> list[latent.Penalty]:
 
     products = [[unknowns_in(arg) for arg in node.args] for node in equations.model.find("*", "/")]
     trades = any((name in left and right - {name}) or (name in right and left - {name}) for left, right in products)
-    shape = _FLAT_SD if len(space.margins) > 1 else _MAP_BENDS if equations.model.discrete else latent.VARIANCE_SHAPE
+    shape = _SHAPE_IN_A_MAP if equations.model.discrete else latent.VARIANCE_SHAPE
+    shape = _SHAPE_IN_A_SURFACE if len(space.margins) > 1 else shape
     size_slope = log_size_slope if trades else None
     return [
         latent.Penalty(f"curve {name}{part}", partial(_same, rows), FIRST_ROUGHNESS, shape, size_slope)
@@ -243,6 +244,6 @@ def latent_model(equations: Equations, grid: Grid, guess: Floats) -> latent.Mode
         full=not equations.restricted,
         tolerance=latent.Model.tolerance if equations.restricted else _LIKELIHOOD_TOLERANCE,
         scheme=scheme,
-        noise_shape=_FLAT_SD if model.discrete and equations.restricted else latent.VARIANCE_SHAPE,
+        noise_shape=_SHAPE_IN_A_MAP if model.discrete and equations.restricted else latent.VARIANCE_SHAPE,
         variance_scores=_noise_scores(equations),
     )

@@ -1,8 +1,8 @@
 """Sample paths of a fitted system's future."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +63,11 @@ def _carried_over(data: Data) -> Iterator[str]:
 
 
 def sample_paths(
-    estimate: SystemEstimate, future: forecasting.Future, count: int, random: np.random.Generator, drawn_covariates: Mapping[str, Any] | None = None
+    estimate: SystemEstimate,
+    future: forecasting.Future,
+    count: int,
+    random: np.random.Generator,
+    drawn_covariates: Mapping[str, Any] | None = None,
 ) -> forecasting.SamplePaths:
     """`drawn_covariates` stand in for those of a map's `future`. Each, given a time, has a value for each path."""
     model, names, (group,) = estimate.model, _series(estimate), group_numbers(estimate.data, future.group)
