@@ -1,14 +1,16 @@
 """The three ways to a rate fit: plain, corrected by SIMEX, and refined."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
+from gradmatch.core.result import Result
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.outliers import find_wild_counts, name_row, word_warning
 from gradmatch.data.reading import as_counts, one_series
 from gradmatch.data.sampling import Sampling, checked_sampling
+from gradmatch.inference.simex import check_extrapolant
 from gradmatch.rates.gradient.estimator import estimate_gradient, supplied_gradient
 from gradmatch.rates.matching.constraints import in_rate_units
 from gradmatch.rates.matching.regression import check_counts
@@ -18,10 +20,12 @@ from gradmatch.rates.records.terms import Term, unfitted_effects
 from gradmatch.rates.refitting import plain_fit
 from gradmatch.rates.result import RateFit
 from gradmatch.rates.simex.doses import add_doses
-from gradmatch.rates.simex.extrapolants import check_extrapolant
 from gradmatch.rates.simex.extrapolation import extrapolate
 from gradmatch.splines.reported import ConstraintFunction
 from gradmatch.splines.shapes import ShapeLike
+
+Fit = TypeVar("Fit", bound=Result)
+_REFITS = 500
 
 
 @single_threaded
@@ -113,28 +117,30 @@ def fit_rates(
 
 
 def simex(
-    fit: RateFit,
-    sampling: Sampling,
+    fit: Fit,
+    sampling: Sampling | Mapping[str, Sampling] | None = None,
     *,
-    refits: int = 500,
+    refits: int | None = None,
     seed: int | None = None,
     extrapolant: str = "quadratic",
     doses: int = 3,
     hold_gradient: bool = False,
     shrink: bool = True,
-) -> RateFit:
+) -> Fit:
     """Correct a fit for the bias that sampling error causes.
 
     The knots, the bandwidth and any penalty that you fixed stay those of `fit`.
 
     Parameters
     ----------
-    fit : RateFit
-        Of population estimates. For raw catches, fit ``sampling.from_catches(catches)``.
-    sampling : Sampling
-        The error in the counts, such as ``PoissonSampling(0.1)``.
-    refits : int
-        At each added dose.
+    fit : RateFit or SystemFit
+        Of population estimates. For raw catches, fit ``sampling.from_catches(catches)``. A system must have been
+        fitted with ``method="two-step"``.
+    sampling : Sampling, or for a system a dict of them by column
+        The error in the counts, such as ``PoissonSampling(0.1)``. A system's column may be left out if the model
+        states its error in full: by `sd`, `se` or `size`, or as Poisson.
+    refits : int, optional
+        At each added dose: by default 500 for a rate fit, and 100 for a system.
     seed : int, optional
     extrapolant : {"quadratic", "linear", "rational", "printed-2002"}
         The trend fitted through the doses. "printed-2002" is the weights 6, -9, 4 printed in the
@@ -144,21 +150,26 @@ def simex(
     hold_gradient : bool
         Add error to the predictors only, as the appendix does. By default the gradient is estimated
         anew at each dose, because its bias correction grows with the noise and would otherwise be
-        counted twice. A gradient computed elsewhere is always held.
+        counted twice. A gradient computed elsewhere is always held. For rate fits only.
     shrink : bool
         Keep the correction smooth without flattening it: by a penalty on the per-capita rates, or, where
         the fit's own is kept, by damping wiggles that are no larger than its noise. With False the doses
-        are fitted just as `fit` was and extrapolated as they are, as the appendix does.
+        are fitted just as `fit` was and extrapolated as they are, as the appendix does. For rate fits only.
 
     Returns
     -------
-    RateFit
-        With the shapes of `fit`. Its `correction` has the curves dose by dose and the Monte Carlo error.
+    RateFit or SystemFit
+        With the shapes and bounds of `fit`. A rate fit's `correction` has the curves dose by dose and the Monte Carlo
+        error. A system's notes say what moved, and its `settings` how.
     """
     check_extrapolant(extrapolant, doses)
-    _check_is_fit(fit, "simex")
-    added = add_doses(fit, sampling, refits=refits, seed=seed, doses=doses, hold_gradient=hold_gradient, shrink=shrink)
-    return RateFit._of(extrapolate(added, extrapolant))
+    settings: dict[str, Any] = {"seed": seed, "doses": doses, "hold_gradient": hold_gradient, "shrink": shrink}
+    if hasattr(fit, "_simex"):  # a system, whose package this one may not import
+        return cast(Fit, fit._simex(sampling, refits=refits, extrapolant=extrapolant, **settings))
+    if not isinstance(fit, RateFit):
+        raise InputError(f"simex needs a fit from gm.fit_rates or gm.fit_system, not {type(fit).__name__}.")
+    added = add_doses(fit, checked_sampling(sampling), refits=_REFITS if refits is None else refits, **settings)
+    return cast(Fit, RateFit._of(extrapolate(added, extrapolant)))
 
 
 def refine(
@@ -202,13 +213,9 @@ def refine(
     """
     from gradmatch.rates.refinement.refining import refined  # numba is slow to import
 
-    _check_is_fit(fit, "refine")
+    if not isinstance(fit, RateFit):
+        raise InputError(f"refine needs a fit from gm.fit_rates, not {type(fit).__name__}.")
     asked = Assumptions(error, slips, demographic_noise, correlated_noise, delay_spread)
     aligned = None if sampling is None else checked_sampling(sampling)._aligned(fit.counts)
     with stage("Refining the fit"):
         return RateFit._of(refined(fit, aligned, asked))
-
-
-def _check_is_fit(fit: object, step: str) -> None:
-    if not isinstance(fit, RateFit):
-        raise InputError(f"{step} needs a fit from gm.fit_rates, not {type(fit).__name__}.")

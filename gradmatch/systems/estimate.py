@@ -10,6 +10,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, freeze_fields, frozen
 from gradmatch.core.storage.records import from_record, structure, to_record
+from gradmatch.core.storage.saving import plain
 from gradmatch.core.version import __version__
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.systems.language.field import MOST_LAGS, Reader, VectorField
@@ -48,6 +49,16 @@ class Rival(NamedTuple):
     parameters: dict[str, tuple[float, float]]
 
 
+class Correction(NamedTuple):
+    """The settings of `simex`. A column's `sampling` is None if its error was that of the model file."""
+
+    sampling: dict[str, dict[str, Any] | None]
+    extrapolant: str
+    doses: int
+    refits: int
+    fit_seed: int
+
+
 class ColumnFit(NamedTuple):
     """For each row of the data: what the column measures, the residual, and the chance of a slip. NaN if not scored."""
 
@@ -79,6 +90,8 @@ class SystemEstimate:
         The warnings that the equations do not follow the data.
     residual_df
         Of the t distribution from which intervals are taken.
+    correction
+        How a two-step fit was corrected for sampling error, if it was. `seed` is then that of the correction.
     """
 
     equations: Equations
@@ -103,12 +116,13 @@ class SystemEstimate:
     profiles: dict[str, Floats] = dataclasses.field(default_factory=dict)
     rivals: tuple[Rival, ...] = ()
     misfit: tuple[str, ...] = ()
+    correction: Correction | None = None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     version: str = __version__
 
     _saved_as: ClassVar = {"latest_states": "present"}
-    _added_later = ("latest_states", "profiles", "rivals", "misfit")
+    _added_later = ("latest_states", "profiles", "rivals", "misfit", "correction")
 
     def __post_init__(self) -> None:
         freeze_fields(self, "unknowns", "root", "states", "state_sd")
@@ -123,6 +137,11 @@ class SystemEstimate:
     @property
     def data(self) -> Data:
         return self.equations.data
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        corrected = {"simex": plain(to_record(self.correction))} if self.correction else {}
+        return {"method": self.method, "step": self.grid.step} | corrected
 
     @cached_property
     def sizes(self) -> Floats:

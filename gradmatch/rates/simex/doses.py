@@ -1,9 +1,4 @@
-"""SIMEX: simulation and extrapolation (Cook and Stefanski 1994).
-
-Error in the counts flattens the fitted curves. The data carry one dose of it. Sampling from the
-sample adds a second dose, and again a third. The mean fit at each dose traces how error bends the
-curves, and that trend is followed back to no error at all.
-"""
+"""The rate curves fitted again with more and more error in the counts, as `inference.simex` explains."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,12 +7,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.checks import flag, whole_number
+from gradmatch.core.checks import flag
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.sampling import Sampling, checked_sampling
+from gradmatch.inference.simex import MAX_REFITS as MAX_REFITS
+from gradmatch.inference.simex import Refits, checked_refits
 from gradmatch.rates.gradient.estimator import GradientMethod
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.rows import predictors
@@ -25,15 +22,12 @@ from gradmatch.rates.simex.smoothing import error_matters, resmoothed, row_avera
 from gradmatch.splines.additive import AdditiveModel
 from gradmatch.splines.program import Moments, nearest_point
 
-MAX_REFITS = 1_000_000
-# The refits are summed in this many groups, for a jackknife of the Monte Carlo error.
-_GROUPS = 20
 _VALUES_AT_ONCE = 5_000
 
 
 @dataclass(frozen=True, eq=False)
 class Doses:
-    """Sums of the refits' rotated coefficients, by group and then dose, and the size of each group.
+    """The `refits` hold rotated coefficients.
 
     `model` and `penalties` are those of every refit, and `moments` those of the counts as they are.
     """
@@ -46,8 +40,7 @@ class Doses:
     model: AdditiveModel
     penalties: Floats
     moments: Moments
-    sums: Floats
-    sizes: Floats
+    refits: Refits
 
 
 @single_threaded
@@ -64,7 +57,7 @@ def add_doses(
     """Refit the regression with more and more error in the counts."""
     _check_fit(fit)
     aligned = checked_sampling(sampling)._aligned(fit.counts)
-    refits = whole_number(refits, "refits", at_least=2, at_most=MAX_REFITS)
+    refits = checked_refits(refits)
     seed, shrink = resolve_seed(seed), flag(shrink, "shrink")
     hold_gradient = flag(hold_gradient, "hold_gradient") or fit.gradient.bandwidth is None
     anew, counts = shrink and error_matters(fit, aligned), np.nan_to_num(fit.counts.count)
@@ -73,17 +66,14 @@ def add_doses(
     model, penalties = resmoothed(fit, observed, averaging) if anew else (fit._regression, fit._penalties)
     moments = model.moments(fit._regressors, observed, fit._whitening, averaging)
 
-    group = np.arange(refits) % min(_GROUPS, refits)
-    sizes = np.bincount(group).astype(float)
-    sums = np.zeros((len(sizes), doses, len(model.rotation)))
     first_dose = model.program.solve(moments, penalties).coefficients if anew else fit._coefficients
     is_exact = has_no_error(fit, aligned)
-    sums[:, : doses if is_exact else 1] = sizes[:, None, None] * first_dose
+    found = Refits.starting(first_dose, refits, doses, is_exact)
     random, start = generator(seed), None
     batch = max(1, _VALUES_AT_ONCE // len(counts))
     with stage("Refitting with added error", refits) as advance:
         for first in () if is_exact else range(0, refits, batch):
-            members = group[first : first + batch]
+            members = found.group[first : first + batch]
             sample = np.broadcast_to(counts, (len(members), len(counts)))
             for dose in range(1, doses):
                 sample = aligned._draw(sample, random)
@@ -94,9 +84,9 @@ def add_doses(
                 for member, each in zip(members, products, strict=True):
                     problem = model.program.projection(each[:-1, :-1], each[-1, :-1], penalties)
                     point, start = nearest_point(problem, start)
-                    sums[member, dose] += problem.unwhiten @ point
+                    found.sums[member, dose] += problem.unwhiten @ point
             advance(len(members))
-    return Doses(fit, aligned, seed, hold_gradient, shrink, model, penalties, moments, sums, sizes)
+    return Doses(fit, aligned, seed, hold_gradient, shrink, model, penalties, moments, found)
 
 
 def _response_function(

@@ -11,10 +11,11 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import FitError
-from gradmatch.latent.parts.blocks import Matrix, row_squares
+from gradmatch.latent.parts.blocks import Factor, Matrix, row_squares
 from gradmatch.splines.program import nearest_within
 from gradmatch.systems.problem.equations import Equations, Points
 from gradmatch.systems.problem.grids import TimeLayout, on_grid, read_nodes
+from gradmatch.systems.problem.parts import prior_scores
 
 MAX_STEPS = 60
 TOLERANCE = 0.02  # of the deviance: far below its sampling error
@@ -28,12 +29,13 @@ _MOST_ROWS = 1000  # per equation: more adds little to a start
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """A lower `deviance` is a better match to the same slopes. `information` is the regression's, without penalties."""
+    """A lower `deviance` is a better match to the same slopes. `information` leaves out the `penalties`."""
 
     unknowns: Floats
     deviance: float
     information: Matrix
     converged: bool
+    penalties: dict[str, float]
 
 
 class _Slopes(NamedTuple):
@@ -56,14 +58,17 @@ class Matcher:
     """The slopes of `states` where `informed` trusts them, ready to be matched from any start.
 
     They are taken between the layout's marks. The rates are taken midway, or between each two changes of the inputs.
-    Those of a map are taken at the start of its step.
+    Those of a map are taken at the start of its step. A match that is `final` is an estimate, and not only a start: it
+    takes all the slopes, and the parameters' priors.
     """
 
+    ridge = RIDGE
+
     def __init__(
-        self, equations: Equations, layout: TimeLayout, states: Floats, informed: Mask, *, thin: bool = True
+        self, equations: Equations, layout: TimeLayout, states: Floats, informed: Mask, *, final: bool = False
     ) -> None:
         grid, marks, cells = layout.grid, layout.marks, layout.marks.including(*layout.changes)
-        self.equations, self.grid, self.states = equations, grid, states
+        self.equations, self.grid, self.states, self.final = equations, grid, states, final
         within = marks.position(cells.segment[cells.steps], cells.time[cells.steps] + cells.widths / 2).astype(np.intp)
         at_marks, trusted = on_grid(grid, states, marks), on_grid(grid, informed.astype(float), marks) >= 0.5
         trusted &= (grid.position(marks.segment, marks.time) < grid.last[marks.segment] + 0.5)[:, None]
@@ -71,7 +76,7 @@ class Matcher:
         for name, k in equations.index.items():
             left = marks.steps[trusted[marks.steps, k] & trusted[marks.steps + 1, k]]
             left = left[~equations.data.absent[marks.segment[left], k]]
-            if thin and len(left) > _MOST_ROWS:
+            if not final and len(left) > _MOST_ROWS:
                 left = left[np.linspace(0, len(left) - 1, _MOST_ROWS).astype(int)]
             own, widths = np.isin(within, left), np.diff(marks.time)
             nodes, slope = cells.steps[own], (at_marks[left + 1, k] - at_marks[left, k]) / widths[left]
@@ -81,6 +86,7 @@ class Matcher:
         usual = np.array([equations.scales.rate[each.state] for each in self.slopes])
         self.floors = _LEAST_VARIANCE * usual**2
         self.counts = np.array([len(each.slope) for each in self.slopes])
+        self.groups = np.concatenate([each.group[each.first] for each in self.slopes])
 
     def _residuals(self, unknowns: Floats, derivatives: bool) -> list[tuple[Floats, Floats]]:
         """Of each state's slopes, with the rate's derivatives in `Equations.columns`."""
@@ -116,10 +122,16 @@ class Matcher:
 
     def _deviance(self, unknowns: Floats, prior: Matrix) -> float:
         total = self.counts @ np.log(self._variances(self._residuals(unknowns, False))) + unknowns @ prior @ unknowns
+        if self._has_priors:
+            total += np.sum(prior_scores(self.equations, unknowns)[0] ** 2)
         return float(total) if np.isfinite(total) else np.inf
 
+    @property
+    def _has_priors(self) -> bool:
+        return self.final and any(each.prior for each in self.equations.model.parameters.values())
+
     def _prior(self, penalties: dict[str, float]) -> Matrix:
-        equations, ridge = self.equations, np.full(self.equations.size, RIDGE)
+        equations, ridge = self.equations, np.full(self.equations.size, self.ridge)
         ridge[equations.delay_places] = 1e-12  # a delay has no scale to be held at
         rows = equations.blocks.stack([penalties[name] ** 0.5 * each for name, each in equations.penalties.items()])
         return equations.blocks.diagonal(ridge) + rows.T @ rows
@@ -130,19 +142,39 @@ class Matcher:
         sd = np.sqrt(self._variances(residuals)).repeat(self.counts)
         misfit, columns = (np.concatenate(each) for each in zip(*residuals, strict=True))
         columns[:, blocks.places[0] == still] = 0.0
-        design = blocks.spread(columns / sd[:, None], np.concatenate([each.group[each.first] for each in self.slopes]))
-        return design.T @ design, misfit / sd @ design
+        design = blocks.spread(columns / sd[:, None], self.groups)
+        information, score = design.T @ design, misfit / sd @ design
+        if self._has_priors:
+            scores, slopes = prior_scores(self.equations, unknowns)
+            return information + slopes.T @ slopes, score - scores @ slopes
+        return information, score
+
+    def curvature(self, match: Match) -> Factor:
+        """Of half the deviance, with its penalties."""
+        return self.equations.blocks.factor(match.information + self._prior(match.penalties))
+
+    def nearest(self, unknowns: Floats, match: Match) -> Floats:
+        """The unknowns within their bounds and shapes that differ least from these, as `match` measures it."""
+        (upper, root), (rows, limits) = self.curvature(match), self.equations.constraints
+        return np.asarray(root @ nearest_within(upper @ unknowns, rows @ root, limits))
 
     @np.errstate(all="ignore")
     def match(
-        self, start: Floats, *, steps: int = MAX_STEPS, choose_smoothness: bool = False, still: int | None = None
+        self,
+        start: Floats,
+        *,
+        steps: int = MAX_STEPS,
+        penalties: dict[str, float] | None = None,
+        choose_smoothness: bool = False,
+        still: int | None = None,
+        tolerance: float = TOLERANCE,
     ) -> Match:
         """Damped Gauss-Newton steps, in all the unknowns but the one at the place `still`.
 
         With `choose_smoothness`, Fellner-Schall updates of the penalties go with them.
         """
         equations, unknowns, damping, converged = self.equations, start, 1e-2, not len(start)
-        penalties = dict.fromkeys(equations.penalties, FIRST_PENALTY)
+        penalties = penalties or dict.fromkeys(equations.penalties, FIRST_PENALTY)
         prior, (rows, limits) = self._prior(penalties), equations.constraints
         deviance, information = self._deviance(unknowns, prior), 0 * prior
         for _ in range(steps if np.isfinite(deviance) and len(start) else 0):
@@ -169,9 +201,9 @@ class Matcher:
                 penalties, moved = self._smoother(unknowns, information + prior, penalties)
                 prior = self._prior(penalties)
                 deviance, damping = self._deviance(unknowns, prior), min(damping, 1.0)
-            if converged := gain < TOLERANCE and moved < 0.1:
+            if converged := gain < tolerance and moved < 0.1:
                 break
-        return Match(unknowns, deviance, information, bool(converged))
+        return Match(unknowns, deviance, information, bool(converged), penalties)
 
     def _smoother(
         self, unknowns: Floats, hessian: Matrix, penalties: dict[str, float]

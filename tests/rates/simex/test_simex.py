@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 import gradmatch as gm
+from gradmatch.inference.simex import weights
 from gradmatch.rates.gradient.estimator import GradientMethod
 from gradmatch.rates.records.estimate import RateEstimate
-from gradmatch.rates.simex.extrapolants import weights
 
 from helpers import breach, culture, errors, share_of_range, words
 
