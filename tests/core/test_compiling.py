@@ -12,7 +12,7 @@ from gradmatch.dynamics import solver
 KERNELS = """
 from gradmatch.core.kernels.compiling import compiler
 
-@compiler(allocates=False)
+@compiler()
 def double(x):
     return 2 * x
 """
@@ -59,7 +59,7 @@ def test_with_nowhere_to_write_a_kernel_runs_and_names_the_remedy(install, capsy
 def test_what_is_compiled_ahead_is_what_a_fit_then_needs(fit):
     solver.compile_now()
     fit.model().simulate([0, 20], history=500)
-    assert len(solver._advance_compiled.signatures) == 1
+    assert len(solver._advance_compiled.dispatcher.signatures) == 1
 
 
 def test_a_second_process_is_started_only_if_allowed_and_is_not_left_behind(tmp_path, monkeypatch):

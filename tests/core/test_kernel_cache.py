@@ -1,11 +1,14 @@
 """A kernel that was kept is used again only while it is what its source would compile to."""
 
+import errno
 import importlib
 import os
 import subprocess
 import sys
 
 import pytest
+
+from gradmatch.core.kernels.cache import seal
 
 SOURCES = {
     "settings": "import numpy, typing\nSCALE = 3.0\nTABLE = numpy.array([10.0])\n"
@@ -66,7 +69,7 @@ def run():
     """The result after a fresh import, and whether it had to be compiled."""
     forget()
     total = importlib.import_module("pond.outer").total
-    return total(sys.modules["pond.settings"].Pair(1.0, 2.0)), bool(total.stats.cache_misses)
+    return total(sys.modules["pond.settings"].Pair(1.0, 2.0)), bool(total.dispatcher.stats.cache_misses)
 
 
 def edit(folder, name, old, new):
@@ -117,15 +120,46 @@ def test_a_damaged_cache_is_rebuilt(pond, pattern, damage):
     assert [run(), run()] == [(113, True), (113, False)]
 
 
+def test_each_type_of_argument_is_kept(pond):
+    def misses(*values):
+        forget()
+        scaled = importlib.import_module("pond.inner").scaled
+        assert [scaled(x) for x in values] == [3 * x + 100 for x in values]
+        return len(scaled.dispatcher.stats.cache_misses)
+
+    assert [misses(1), misses(1, 0.5), misses(0.5, 1)] == [1, 1, 0]
+
+
+def test_a_file_that_two_processes_wrote_for_different_types_is_not_used(pond):
+    run()
+    # Each has listed its own types, and the later has sealed all that it found.
+    total = sys.modules["pond.outer"].total.dispatcher
+    (listed,) = pond.rglob("outer.total-*.fields")
+    listed.with_name(f"{listed.stem}0.fields").write_text("{}")
+    seal(total, total.signatures[0])
+    assert [run(), run()] == [(113, True), (113, False)]
+
+
+def test_a_kernel_runs_when_the_disk_has_no_room_for_it(pond, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("os.replace", full)
+        assert run() == (113, True)
+    assert [run(), run()] == [(113, True), (113, False)]
+
+
 def test_every_kernel_of_the_package_has_the_same_fingerprint_in_each_process():
     code = """
-import importlib, pathlib, gradmatch, numba.extending
+import importlib, pathlib, gradmatch
+from gradmatch.core.kernels.compiling import Kernel
 from gradmatch.core.kernels.fingerprints import fingerprint
 root = pathlib.Path(gradmatch.__file__).parent
 for path in sorted(root.rglob("*.py")):
     if "kernel" in (text := path.read_text(encoding="utf-8")) or "compiler" in text:
         module = importlib.import_module(".".join(path.relative_to(root.parent).with_suffix("").parts))
-        print(*[fingerprint(each) for each in vars(module).values() if numba.extending.is_jitted(each)])
+        print(*[fingerprint(each) for each in vars(module).values() if isinstance(each, Kernel)])
 """
     first, second = (
         subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"PYTHONHASHSEED": seed}).split()

@@ -1,14 +1,17 @@
 """Compiling kernels with numba, and saying so."""
 
 from collections.abc import Callable
+from functools import update_wrapper
+from threading import get_ident
 from typing import Any
 
-from numba import njit
+from numba import config, typeof
 from numba.core import event
-from numba.extending import is_jitted
+from numba.extending import typeof_impl
 
 from gradmatch.core.kernels.ahead import compile_ahead
-from gradmatch.core.kernels.cache import keep_compiled
+from gradmatch.core.kernels.cache import cached_dispatcher, seal
+from gradmatch.core.kernels.fingerprints import fingerprint
 from gradmatch.core.progress import say_once
 
 # What a user is told of the kernels in each part of the package. The first part that fits a module is used.
@@ -22,8 +25,46 @@ _PURPOSES = {
 _NOT_KEPT = "There is nowhere to keep it: set NUMBA_CACHE_DIR to a folder that you can write to."
 
 
-class _Announcer(event.Listener):
-    """Names each kernel that is called from Python as it is compiled, but not the ones that it calls."""
+# What each thread has compiled and not yet sealed. numba writes its files only after it has told its listeners.
+_unsealed: dict[int, list[tuple[Any, Any]]] = {}
+
+
+class Kernel:
+    """A function that is compiled when it is first called, from Python or from another kernel."""
+
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self.py_func, self.options = function, options
+        self._dispatchers: list[Any] = []  # if threads make one each, all use the first
+
+    @property
+    def dispatcher(self) -> Any:
+        """numba's own. It is made late, when all that the fingerprint must cover has been defined."""
+        if not self._dispatchers:
+            version = fingerprint((self, self.py_func.__code__.co_firstlineno))
+            self._dispatchers.append(cached_dispatcher(self.py_func, self.options, version))
+        return self._dispatchers[0]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return self.dispatcher(*args, **kwargs)
+        except OSError:
+            if not _unsealed.pop(get_ident(), None):
+                raise
+            return self(*args, **kwargs)  # something was compiled, and the disk had no room for it
+        finally:
+            if _unsealed:
+                for dispatcher, signature in _unsealed.pop(get_ident(), ()):
+                    seal(dispatcher, signature)
+
+
+@typeof_impl.register(Kernel)
+def _as_dispatcher(kernel: Kernel, _: Any) -> Any:
+    return typeof(kernel.dispatcher)
+
+
+class _Listener(event.Listener):
+    """Notes each kernel that is compiled, and names those that are called from Python."""
 
     depth = 0  # numba compiles on one thread at a time
 
@@ -40,23 +81,16 @@ class _Announcer(event.Listener):
 
     def on_end(self, happening: Any) -> None:
         self.depth -= 1
+        if "-" in happening.data["dispatcher"].py_func.__qualname__:  # only ours have a version in their names
+            _unsealed.setdefault(get_ident(), []).append((happening.data["dispatcher"], happening.data["args"]))
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Listener())
 
 
 def compiler(*, allocates: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator. numba keeps the result beside the source or, if that is read-only, in the user's cache.
 
-    A kernel that neither makes nor returns an array should say so with `allocates`. It then needs no reference
-    counts, which are much of what there is to compile.
+    `options` are numba's. `allocates` has no effect.
     """
-    options |= {"nogil": True, "no_cfunc_wrapper": True, "_nrt": allocates}
-
-    def compile_(function: Callable[..., Any]) -> Any:
-        kernel = njit(**options)(function)
-        if is_jitted(kernel):  # it is not under NUMBA_DISABLE_JIT
-            keep_compiled(kernel)
-        return kernel
-
-    return compile_
+    return lambda function: function if config.DISABLE_JIT else Kernel(function, {"nogil": True, **options})

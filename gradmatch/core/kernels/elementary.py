@@ -1,4 +1,4 @@
-"""Compiling kernels, and an exp and a log for them.
+"""The decorators of most kernels, and an exp and a log for them.
 
 A call to the C library stops the compiler from running a loop several elements at a time, and took
 two fifths of the particle filter's time. These versions are plain arithmetic, good to about 1e-15.
@@ -12,8 +12,8 @@ from gradmatch.core.kernels.compiling import compiler
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 kernel = compiler(**_OPTIONS)
-in_place = compiler(**_OPTIONS, allocates=False)
-inline = compiler(**_OPTIONS, allocates=False, forceinline=True)
+in_place = kernel
+inline = compiler(**_OPTIONS, forceinline=True)
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding this rounds to a whole number, and leaves that plus the exponent's bias in the lowest bits.

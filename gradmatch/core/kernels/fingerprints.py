@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import is_jitted
 
 _LIBRARIES = {"llvmlite", "numba", "numpy", "scipy", *sys.stdlib_module_names}
 
@@ -23,9 +22,9 @@ def fingerprint(value: Any) -> str:
 
 def _parts(value: Any, seen: set[Any]) -> Iterator[str]:
     inner: Any = ()
-    if is_jitted(value):
+    if hasattr(value, "py_func"):
         yield "kernel"
-        inner = [sorted(value.targetoptions.items()), *_contents(value.py_func, seen)]
+        inner = [sorted(value.options.items()), *_contents(value.py_func, seen)]
     elif isinstance(value, FunctionType) and value.__module__.partition(".")[0] not in _LIBRARIES:
         yield value.__name__
         if value not in seen:  # in compiled code, an `overload` in the same module may stand for it
