@@ -21,7 +21,7 @@ from PIL import Image
 import gradmatch as gm
 from gradmatch.rates.presentation.charts import rate_charts
 from gradmatch.report.figures import draw_together
-from gradmatch.studies.systems import SystemDesign, SystemTruth
+from gradmatch.studies.systems import SystemTruth
 from gradmatch.studies.truth import Design, Truth
 
 from simulations import DOCS
@@ -98,7 +98,7 @@ def aphids() -> pd.DataFrame:
     for name in ("prey", "predator"):
         values |= {f"process_sd.{name}": 0.05, f"error_sd.{name}": 0.15}
     truth = SystemTruth.build({"model": "predator-prey", "curves": curves, "values": values})
-    table = SystemDesign.build({"length": 70}, truth).observe(truth, 1)[0]
+    table = Design.build({"length": 70}, truth).observe(truth, 1)[0]
     return table[["time", "prey", "predator"]].set_axis(["day", "aphids", "ladybirds"], axis=1).round().astype(int)
 
 

@@ -12,6 +12,10 @@ BLACK, GREY = "#111111", "#777777"
 SERIES_COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY, BLACK, GREY)
 
 
+def series_colour(index: int) -> str:
+    return SERIES_COLOURS[index % len(SERIES_COLOURS)]
+
+
 @dataclass(frozen=True, eq=False)
 class Layer:
     """Marks of one kind.

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from typing import Any
 
 from gradmatch.core.checks import flag, one_of, whole_number
@@ -15,43 +15,33 @@ from gradmatch.rates.result import RateFit
 from gradmatch.rates.simex.doses import MAX_REFITS, add_doses
 from gradmatch.rates.simex.extrapolants import EXTRAPOLANTS, check_extrapolant
 from gradmatch.rates.simex.extrapolation import extrapolate
+from gradmatch.studies.design import Trial
+from gradmatch.studies.systems import SystemTruth
+from gradmatch.studies.truth import Truth
+from gradmatch.systems.estimate import METHODS
+from gradmatch.systems.fitting import fit_system
+from gradmatch.systems.language.model import read_model
+from gradmatch.systems.result import SystemFit
 
 _FIT_DEFAULTS = {f.name: inspect.signature(fit_rates).parameters[f.name].default for f in fields(RateSettings)}
 _GRADIENT_DEFAULTS = {"bandwidth": None, "degree": 4, "correct": True, "correction_penalty": None}
 _SIMEX_DEFAULTS = {"simex": "none", "refits": 500, "doses": 3, "hold_gradient": False, "shrink": True}
 _ASSUMED = tuple(field.name for field in fields(Assumptions))
-ESTIMATOR_KEYS = (*_FIT_DEFAULTS, *_GRADIENT_DEFAULTS, *_SIMEX_DEFAULTS, "refine", *_ASSUMED)
 
 
-@dataclass(frozen=True)
-class Trial:
-    """One simulated series. `shared` lets estimators reuse work that they have in common.
-
-    For a system, `counts` is a DataFrame and the next two are None.
-    """
-
-    counts: Any
-    delay: float | None
-    sampling: Any
-    seed: int
-    shared: dict[Any, Any]
-
-    def once(self, key: Any, make: Callable[[], Any]) -> Any:
-        if key not in self.shared:
-            self.shared[key] = make()
-        return self.shared[key]
-
-
-class BuiltIn:
+class RateEstimator:
     """Gradient matching, with or without SIMEX. Every setting is checked here, before any work."""
 
-    def __init__(self, settings: Mapping[str, Any], true_delay: float) -> None:
-        given = {"delay": true_delay, **settings}
+    keys = (*_FIT_DEFAULTS, *_GRADIENT_DEFAULTS, *_SIMEX_DEFAULTS, "refine", *_ASSUMED)
+    usual_name = "gradient matching"
+
+    def __init__(self, settings: Mapping[str, Any], truth: Truth) -> None:
+        given = {"delay": truth.delay, **settings}
         self.fit, self.gradient, self.simex = (
             {key: given.get(key, default) for key, default in defaults.items()}
             for defaults in (_FIT_DEFAULTS, _GRADIENT_DEFAULTS, _SIMEX_DEFAULTS)
         )
-        if (RateSettings(**self.fit).delay > 0) != (true_delay > 0):
+        if (RateSettings(**self.fit).delay > 0) != (truth.delay > 0):
             raise InputError("An estimator's delay must be 0 when the true delay is, and only then.")
         check_gradient_settings(**self.gradient)
         if isinstance(self.simex["simex"], bool):
@@ -67,7 +57,7 @@ class BuiltIn:
         self.assumed = {key: given[key] for key in _ASSUMED if key in given}
         if self.assumed and not self.refine:
             raise InputError(f"{' and '.join(self.assumed)} can be set only for a refinement. Add refine = true.")
-        if Assumptions(**self.assumed).delay_spread and not true_delay:
+        if Assumptions(**self.assumed).delay_spread and not truth.delay:
             raise InputError("With a delay of 0 there is no delay to spread. Leave out delay_spread.")
         whole_number(self.simex["refits"], "refits", at_least=2, at_most=MAX_REFITS)
 
@@ -82,6 +72,27 @@ class BuiltIn:
             return refine(fit, sampling, **self.assumed) if self.refine else fit
         added = trial.once((key, repr(settings)), lambda: add_doses(fit, trial.sampling, seed=trial.seed, **settings))
         return RateFit._of(extrapolate(added, extrapolant))
+
+
+class SystemEstimator:
+    """`fit_system`, with the truth's own model unless another is given."""
+
+    keys, usual_name = ("method", "model"), "joint"
+
+    def __init__(self, settings: Mapping[str, Any], truth: SystemTruth) -> None:
+        self.method = one_of(settings.get("method", METHODS[0]), "method", METHODS)
+        self.model = read_model(
+            settings.get("model", truth.model), [*truth.model.observations, *truth.model.covariates]
+        )
+        self.group = "group" if any(truth.populations) else None
+        if lacking := [name for name in truth.curve_names if name not in self.model.curves]:
+            raise InputError(
+                f"An estimator's model has no curve {lacking[0]!r} to score. Name its curves as the truth's."
+            )
+
+    def __call__(self, trial: Trial) -> SystemFit:
+        model = self.model.to_dict()
+        return fit_system(trial.counts, model, time="time", group=self.group, method=self.method, seed=trial.seed)
 
 
 class Custom:

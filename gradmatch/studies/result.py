@@ -1,16 +1,15 @@
 """The result of a simulation study."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gradmatch.core.arrays import Floats, freeze_fields
-from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer, Part, one_of_many
+from gradmatch.core.charts import BLACK, Chart, Layer, Part, one_of_many, series_colour
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
@@ -172,9 +171,8 @@ class StudyResult(Result):
             members = [i for i, each in enumerate(within) if each == label]
             x = np.array([ticks.index(across[i]) for i in members]) + 0.6 * ((index + 0.5) / len(series) - 0.5)
             y, error = np.transpose([(self._cells[i].scores[m, k], self._cells[i].errors[m, k]) for i in members])
-            layers.append(
-                Layer("interval", x, y, lower=y - 2 * error, upper=y + 2 * error, label=label, colour=_colour(index))
-            )
+            lower, upper = y - 2 * error, y + 2 * error
+            layers.append(Layer("interval", x, y, lower=lower, upper=upper, label=label, colour=series_colour(index)))
         measure = "RMSE" if m else "Bias"
         return Chart(
             f"{measure} of the {self._names[k]} curve",
@@ -190,7 +188,7 @@ class StudyResult(Result):
         unit = (self._time_unit or "unit of time").removesuffix("s")
         rows = zip(self._cells, self._labels("design"), self._labels("estimator"), strict=True)
         layers = [
-            Layer("line", self._points(k), cell.mean[k], label=label or "mean fit", colour=_colour(index))
+            Layer("line", self._points(k), cell.mean[k], label=label or "mean fit", colour=series_colour(index))
             for index, (cell, _, label) in enumerate(row for row in rows if row[1] == design)
         ]
         return Chart(
@@ -204,16 +202,6 @@ class StudyResult(Result):
     def _tables(self) -> dict[str, Any]:
         return {"scores": self.table(), "curves": self.curves(), "failures": self.failures()}
 
-    def _to_record(self) -> dict[str, Any]:
-        return {name.lstrip("_"): value for name, value in asdict(self).items()}
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        saved = {**record, "names": tuple(record["names"]), "cells": tuple(Cell(**cell) for cell in record["cells"])}
-        result = cls(*(saved[field.name.lstrip("_")] for field in fields(cls)))
-        result.curves()  # fails on damaged arrays
-        return result
-
-
-def _colour(index: int) -> str:
-    return SERIES_COLOURS[index % len(SERIES_COLOURS)]
+    def _check(self) -> None:
+        super()._check()
+        self.curves()

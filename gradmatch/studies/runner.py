@@ -29,7 +29,8 @@ from gradmatch.core.storage.saving import plain
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
 from gradmatch.rates.result import RateFit
-from gradmatch.studies.estimators import Custom, Trial
+from gradmatch.studies.design import Trial
+from gradmatch.studies.estimators import Custom
 from gradmatch.studies.result import StudyResult
 from gradmatch.studies.scoring import score
 from gradmatch.studies.store import FILE_NAME, Outcome, Store, open_store
@@ -203,10 +204,8 @@ def _outcomes(study: Study, trial: Trial, density: Floats) -> Iterator[Outcome]:
             if curves.shape != (len(names), density.shape[-1]) or not np.isfinite(curves).all():
                 raise FitError(f"The estimator did not give finite {' and '.join(names)} curves.")
             outcome = Outcome(curves.ravel())
-            if isinstance(fitted, RateFit):
-                outcome = outcome._replace(df=fitted.df, warned=bool(fitted.warnings))
-            elif isinstance(fitted, SystemFit):
-                df = sum(curve.df for curve in fitted.curves.values())
+            if isinstance(fitted, RateFit | SystemFit):
+                df = fitted.df if isinstance(fitted, RateFit) else sum(curve.df for curve in fitted.curves.values())
                 outcome = outcome._replace(df=df if np.isfinite(df) else None, warned=bool(fitted.warnings))
         except Exception as error:  # whatever an estimator raises is a result of the study
             outcome = _failure(error)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
@@ -14,15 +14,10 @@ from gradmatch.core.checks import one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.seeds import resolve_seed
 from gradmatch.core.storage.saving import plain
-from gradmatch.studies.estimators import ESTIMATOR_KEYS, BuiltIn, Custom, Trial
-from gradmatch.studies.systems import (
-    SYSTEM_DESIGN_KEYS,
-    SYSTEM_ESTIMATOR_KEYS,
-    SystemDesign,
-    SystemEstimator,
-    SystemTruth,
-)
-from gradmatch.studies.truth import DESIGN_KEYS, Design, Truth
+from gradmatch.studies.design import Design, Trial
+from gradmatch.studies.estimators import Custom, RateEstimator, SystemEstimator
+from gradmatch.studies.systems import SystemTruth
+from gradmatch.studies.truth import Truth
 from gradmatch.systems.result import SystemFit
 
 # Beyond these a table cannot be read, and a study would run for months: a list was probably mistyped.
@@ -83,51 +78,21 @@ class Study:
         self._title = str(title)
         self._replicates = whole_number(replicates, "replicates", at_least=2)
         self._seed = None if seed is None else resolve_seed(seed)
-        system = isinstance(truth, SystemFit | Mapping)
-        if system and (history, noise_interval, delay_spread) != (None, None, None):
+        changes = {"noise_interval": noise_interval, "delay_spread": delay_spread}
+        if not isinstance(truth, SystemFit | Mapping):
+            self._truth: Any = Truth.build(truth, history, burn_in, process_noise=process_noise, **changes)
+            built_in: Any = RateEstimator
+        elif (history, noise_interval, delay_spread) == (None, None, None):
+            self._truth, built_in = SystemTruth.build(truth, burn_in, process_noise), SystemEstimator
+        else:
             raise InputError("history, noise_interval and delay_spread are for one population, and not for a system.")
-        self._truth: Any
-        self._truth = (
-            SystemTruth.build(truth, burn_in, process_noise)
-            if system
-            else Truth.build(
-                truth,
-                history,
-                burn_in,
-                process_noise=process_noise,
-                noise_interval=noise_interval,
-                delay_spread=delay_spread,
-            )
-        )
-        keys = SYSTEM_DESIGN_KEYS if system else DESIGN_KEYS
+        keys = ("length", "interval", "missed", *self._truth.error_keys)
         self._design_labels = grid({} if design is None else design, keys, "design")
-        self._designs: list[Any] = [
-            (SystemDesign if system else Design).build(labels, self._truth) for labels in self._design_labels
-        ]
-        self._estimators: list[Estimator] = []
+        self._designs = [Design.build(labels, self._truth) for labels in self._design_labels]
         if not isinstance(estimators, Mapping | None) or estimators == {}:
             raise InputError("estimators must map each name to its settings or its function.")
-        for name, given in (estimators or {"joint" if system else "gradient matching": {}}).items():
-            if callable(given):
-                self._estimators.append(Estimator({"estimator": str(name)}, Custom(given, name)))
-                continue
-            variants = grid(given, SYSTEM_ESTIMATOR_KEYS if system else ESTIMATOR_KEYS, f"estimator {name!r}")
-            runs: list[Any] = [
-                SystemEstimator(settings, self._truth) if system else BuiltIn(settings, self._truth.model.delay)
-                for settings in variants
-            ]
-            idle = [key for key in ("refits", "doses", "hold_gradient", "shrink") if key in given]
-            if idle and all(run.simex["simex"] == "none" for run in runs):
-                raise InputError(
-                    f'{idle[0]} in estimator {name!r} has no effect without simex. Add simex = "quadratic".'
-                )
-            for settings, run in zip(variants, runs, strict=True):
-                # A whole model is too long for a label, so its file's name or its place in the list stands for it.
-                if (model := settings.get("model")) is not None:
-                    named = not isinstance(model, Mapping) and "\n" not in str(model)
-                    place = 1 + [each["model"] for each in variants].index(model)
-                    settings = settings | {"model": Path(model).name if named else place}
-                self._estimators.append(Estimator({"estimator": str(name), **settings}, run))
+        named = estimators or {built_in.usual_name: {}}
+        self._estimators = [each for name in named for each in _variants(name, named[name], built_in, self._truth)]
         cells = len(self._designs) * len(self._estimators)
         if cells > MAX_CELLS or cells * self._replicates > MAX_TRIALS:
             raise InputError(
@@ -138,6 +103,25 @@ class Study:
     def __repr__(self) -> str:
         sizes = f"{len(self._designs)} designs, {len(self._estimators)} estimators, {self._replicates} replicates"
         return f"<Study {self._title!r}: {sizes}>"
+
+
+def _variants(name: str, given: Any, built_in: Any, truth: Any) -> Iterator[Estimator]:
+    """A user's function, or the `built_in` estimator with each combination of the settings given."""
+    if callable(given):
+        yield Estimator({"estimator": str(name)}, Custom(given, name))
+        return
+    variants = grid(given, built_in.keys, f"estimator {name!r}")
+    runs = [built_in(settings, truth) for settings in variants]
+    idle = [key for key in ("refits", "doses", "hold_gradient", "shrink") if key in given]
+    if idle and all(run.simex["simex"] == "none" for run in runs):
+        raise InputError(f'{idle[0]} in estimator {name!r} has no effect without simex. Add simex = "quadratic".')
+    for settings, run in zip(variants, runs, strict=True):
+        # A whole model is too long for a label, so its file's name or its place in the list stands for it.
+        if (model := settings.get("model")) is not None:
+            named = not isinstance(model, Mapping) and "\n" not in str(model)
+            place = 1 + [each["model"] for each in variants].index(model)
+            settings = settings | {"model": Path(model).name if named else place}
+        yield Estimator({"estimator": str(name), **settings}, run)
 
 
 def check_keys(settings: object, allowed: Iterable[str], where: str) -> Mapping[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.storage.files import PathLike, as_path
-from gradmatch.core.storage.saving import load_kind, read_saved
+from gradmatch.core.storage.saving import load_kind
 from gradmatch.data.files.toml import read_toml
 from gradmatch.dynamics.delay import DelayModel
 from gradmatch.dynamics.rate_forms import HillRate, LinearRate, RickerRate
@@ -45,7 +45,7 @@ def read_study(path: PathLike, *, seed: int | None = None) -> Study:
     folder = as_path(path).parent
     source: Any = truth.get("population")
     if "fit" in truth:
-        source = load_fit(folder / as_path(truth["fit"]))
+        source = load_kind(folder / as_path(truth["fit"]), RateFit, SystemFit)
     elif "model" in truth:
         source = {key: truth[key] for key in given} | {"model": _model(truth["model"], folder)}
     elif "birth" in truth:
@@ -54,10 +54,6 @@ def read_study(path: PathLike, *, seed: int | None = None) -> Study:
         if isinstance(each, dict) and "model" in each:
             each["model"] = _model(each["model"], folder)
     return Study(source, **settings, **{key: truth[key] for key in _RUNNING if key in truth})
-
-
-def load_fit(path: PathLike) -> RateFit | SystemFit:
-    return load_kind(path, SystemFit if read_saved(path)[0] == SystemFit._kind else RateFit)
 
 
 def _model(given: Any, folder: Path) -> Any:

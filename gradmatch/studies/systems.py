@@ -1,21 +1,18 @@
-"""A system of several populations as a study's truth: how it is stated, sampled and fitted."""
+"""A system of several populations as a study's truth."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.checks import number, one_of, whole_number
+from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.seeds import child_seed, generator
 from gradmatch.rates.accuracy import scoring_densities
-from gradmatch.studies.estimators import Trial
-from gradmatch.studies.truth import missed_share
-from gradmatch.systems.estimate import METHODS
-from gradmatch.systems.fitting import fit_system
+from gradmatch.studies.design import Design
 from gradmatch.systems.language.evaluation import Formula
 from gradmatch.systems.language.expressions import Node, parse
 from gradmatch.systems.language.field import VectorField
@@ -23,8 +20,7 @@ from gradmatch.systems.language.model import SystemModel, read_model
 from gradmatch.systems.result import SystemFit
 from gradmatch.systems.simulation.running import NODES, Population, named_numbers
 
-SYSTEM_DESIGN_KEYS, SYSTEM_ESTIMATOR_KEYS = ("length", "interval", "missed", "sd"), ("method", "model")
-_MOST_LENGTH = 20_000
+SystemDesign = Design
 
 
 @dataclass(frozen=True)
@@ -40,6 +36,10 @@ class _TrueCurve:
 @dataclass(frozen=True)
 class SystemTruth:
     """Each group's population, and the time at which it starts. `length` and `interval` are the usual design's."""
+
+    error_keys: ClassVar = ("sd",)
+    most_length: ClassVar = 20_000
+    delay: ClassVar = None  # an estimator finds any in its model
 
     populations: dict[str, Population]
     starts: list[float]
@@ -110,6 +110,25 @@ class SystemTruth:
         equations = "; ".join(f"d {name}/dt = {state.text}" for name, state in self.model.states.items())
         return equations + f"; {len(self.starts)} groups" * (len(self.starts) > 1)
 
+    def sampling(self, settings: Mapping[str, Any], length: int) -> float | None:
+        """The standard deviation that replaces that of every normal and lognormal error."""
+        sd = number(settings["sd"], "sd", above=0) if "sd" in settings else None
+        if sd and not any(each.error.endswith("normal") for each in self.model.observations.values()):
+            raise InputError("sd belongs to normal and lognormal errors, and the truth has neither. Remove it.")
+        return sd
+
+    def observe(self, design: Design, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+        columns, tables = list(self.model.observations), []
+        truth = self.with_noises({f"error_sd.{name}": design.sampling for name in columns} if design.sampling else {})
+        runs = truth.run(design.time, child_seed(seed, 0))
+        for g, (label, (population, time, sizes)) in enumerate(zip(self.populations, runs, strict=True)):
+            rows = {"time": time} | ({"group": label} if label else {})
+            randoms = generator(seed, 1, g), None
+            tables.append([pd.DataFrame(rows | population.table(time, sizes, random)) for random in randoms])
+        observed, true = (pd.concat(each, ignore_index=True) for each in zip(*tables, strict=True))
+        observed[columns] = observed[columns].mask(design.misses(seed, len(observed), len(columns)))
+        return observed, true
+
 
 def _stated(source: Mapping[str, Any]) -> Population:
     """From a model, a formula or function for each curve, and values under the labels of `SystemFit.params`."""
@@ -150,65 +169,3 @@ def _formula(name: str, text: Any) -> _TrueCurve:
     if tree.find("time"):
         raise InputError(f"The true curve {name!r} cannot use t. Write it in x, which stands for its argument.")
     return _TrueCurve(tree)
-
-
-@dataclass(frozen=True)
-class SystemDesign:
-    """How a system is sampled. `sd` replaces that of every normal and lognormal error."""
-
-    length: int
-    interval: float
-    missed: float
-    sd: float | None
-
-    @classmethod
-    def build(cls, settings: Mapping[str, Any], truth: SystemTruth) -> Self:
-        sd = number(settings["sd"], "sd", above=0) if "sd" in settings else None
-        if sd and not any(each.error.endswith("normal") for each in truth.model.observations.values()):
-            raise InputError("sd belongs to normal and lognormal errors, and the truth has neither. Remove it.")
-        length = whole_number(settings.get("length", truth.length), "length", at_least=2, at_most=_MOST_LENGTH)
-        return cls(
-            length, number(settings.get("interval", truth.interval), "interval", above=0), missed_share(settings), sd
-        )
-
-    @property
-    def time(self) -> Floats:
-        return np.arange(self.length, dtype=float) * self.interval
-
-    def observe(self, truth: SystemTruth, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """A table of observations, and the true states. Designs given one seed and interval watch the same run."""
-        columns, tables = list(truth.model.observations), []
-        truth = truth.with_noises({f"error_sd.{name}": self.sd for name in columns} if self.sd else {})
-        runs = truth.run(self.time, child_seed(seed, 0))
-        for g, (label, (population, time, sizes)) in enumerate(zip(truth.populations, runs, strict=True)):
-            rows = {"time": time} | ({"group": label} if label else {})
-            tables.append(
-                [pd.DataFrame(rows | population.table(time, sizes, r)) for r in (generator(seed, 1, g), None)]
-            )
-        observed, true = (pd.concat(each, ignore_index=True) for each in zip(*tables, strict=True))
-        observed[columns] = observed[columns].mask(
-            generator(seed, 2).random((len(observed), len(columns))) < self.missed
-        )
-        return observed, true
-
-    def trial(self, truth: SystemTruth, seed: int) -> Trial:
-        return Trial(self.observe(truth, seed)[0], None, None, child_seed(seed, 3), {})
-
-
-class SystemEstimator:
-    """`fit_system`, with the truth's own model unless another is given."""
-
-    def __init__(self, settings: Mapping[str, Any], truth: SystemTruth) -> None:
-        self.method = one_of(settings.get("method", METHODS[0]), "method", METHODS)
-        self.model = read_model(
-            settings.get("model", truth.model), [*truth.model.observations, *truth.model.covariates]
-        )
-        self.group = "group" if any(truth.populations) else None
-        if lacking := [name for name in truth.curve_names if name not in self.model.curves]:
-            raise InputError(
-                f"An estimator's model has no curve {lacking[0]!r} to score. Name its curves as the truth's."
-            )
-
-    def __call__(self, trial: Trial) -> SystemFit:
-        model = self.model.to_dict()
-        return fit_system(trial.counts, model, time="time", group=self.group, method=self.method, seed=trial.seed)

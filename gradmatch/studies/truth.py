@@ -1,25 +1,23 @@
-"""The known truth of a study, and the ways in which it is sampled."""
+"""One population as a study's truth."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats, frozen
-from gradmatch.core.checks import number, one_of, whole_number
+from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import FitError, InputError
-from gradmatch.core.seeds import child_seed, generator
+from gradmatch.core.seeds import child_seed
 from gradmatch.data.counts import Counts
 from gradmatch.data.sampling import FAMILIES, BinomialSampling, Sampling, sampling_from
 from gradmatch.dynamics.delay import DelayModel, quiet
 from gradmatch.dynamics.populations import POPULATIONS
 from gradmatch.rates.accuracy import scoring_densities
 from gradmatch.rates.result import RateFit
-from gradmatch.studies.estimators import Trial
+from gradmatch.studies.design import Design
 
-MAX_LENGTH = 1_000_000
-DESIGN_KEYS = ("length", "interval", "missed", "sampling", "capture_probability", "dispersion", "sd")
 # A cycle lasts two to four delays, so the start is forgotten over several of them.
 _BURN_IN_DELAYS = 15
 
@@ -27,6 +25,10 @@ _BURN_IN_DELAYS = 15
 @dataclass(frozen=True)
 class Truth:
     """A model, where it starts, and how long it runs before the first count."""
+
+    error_keys: ClassVar = ("sampling", "capture_probability", "dispersion", "sd")
+    length: ClassVar = 200
+    most_length: ClassVar = 1_000_000
 
     model: DelayModel
     history: float
@@ -61,6 +63,10 @@ class Truth:
         return replace(self, model=replace(self.model, **{k: v for k, v in changes.items() if v is not None}))
 
     @property
+    def delay(self) -> float:
+        return self.model.delay
+
+    @property
     def curve_names(self) -> tuple[str, ...]:
         return ("birth", "death") if self.model.delay else ("growth",)
 
@@ -91,53 +97,19 @@ class Truth:
         spread = f" with a spread of {model.delay_spread:g}" * bool(model.delay_spread)
         return f"births {birth}, deaths {death}, delay {model.delay:g}{spread}, process noise {model.process_noise:g}"
 
-
-@dataclass(frozen=True)
-class Design:
-    """How a population is counted."""
-
-    length: int
-    interval: float
-    missed: float
-    sampling: Sampling
-
-    @classmethod
-    def build(cls, settings: Mapping[str, Any], truth: Truth) -> Self:
-        """From any of `DESIGN_KEYS`. With no error model named, the counts are exact."""
-        error = {key: settings.get(key) for key in ("capture_probability", "dispersion", "sd")}
+    def sampling(self, settings: Mapping[str, Any], length: int) -> Sampling:
+        """With no error model named, the counts are exact."""
+        named, error = settings.get("sampling"), {key: settings.get(key) for key in self.error_keys[1:]}
         given = any(value is not None for value in error.values())
-        named = settings.get("sampling")
         family = one_of(("poisson" if given else "none") if named is None else named, "sampling", [*FAMILIES, "none"])
         if family == "none" and given:
             raise InputError("With sampling = 'none' the counts are exact, so an error's parameters cannot be given.")
-        length = whole_number(settings.get("length", 200), "length", at_least=2, at_most=MAX_LENGTH)
         for key, value in error.items():
             if isinstance(value, list | tuple | np.ndarray) and len(value) != length:
                 raise InputError(f"{key} has {len(value)} values for {length} counts. Give one, or one for each count.")
-        return cls(
-            length,
-            number(settings.get("interval", truth.interval), "interval", above=0),
-            missed_share(settings),
-            BinomialSampling(1.0) if family == "none" else sampling_from({"family": family, **error}),
-        )
+        return BinomialSampling(1.0) if family == "none" else sampling_from({"family": family, **error})
 
-    @property
-    def time(self) -> Floats:
-        return np.arange(self.length, dtype=float) * self.interval
-
-    def observe(self, truth: Truth, seed: int) -> tuple[Counts, Counts]:
-        """One series of counts, and the true sizes. Designs given one seed watch the same population."""
-        sizes = truth.run(self.time, child_seed(seed, 0))
-        counts = self.sampling.sample(sizes, seed=child_seed(seed, 1))
-        missed = generator(seed, 2).random(self.length) < self.missed
-        return counts._with(count=frozen(np.where(missed, np.nan, counts.count))), sizes
-
-    def trial(self, truth: Truth, seed: int) -> Trial:
-        return Trial(self.observe(truth, seed)[0], truth.model.delay, self.sampling, child_seed(seed, 3), {})
-
-
-def missed_share(settings: Mapping[str, Any]) -> float:
-    missed = number(settings.get("missed", 0), "missed", at_least=0)
-    if missed >= 1:
-        raise InputError(f"missed is the share of counts that are missed, so it must be below 1, not {missed:g}.")
-    return missed
+    def observe(self, design: Design, seed: int) -> tuple[Counts, Counts]:
+        sizes = self.run(design.time, child_seed(seed, 0))
+        counts = design.sampling.sample(sizes, seed=child_seed(seed, 1))
+        return counts._with(count=frozen(np.where(design.misses(seed, design.length), np.nan, counts.count))), sizes

@@ -79,9 +79,9 @@ def rebuild(path: PathLike, result_class: Any, record: Mapping[str, Any]) -> Any
     return result
 
 
-def load_kind(path: PathLike, result_class: Any) -> Any:
-    """Open a saved result that must be of one class."""
+def load_kind(path: PathLike, *classes: Any) -> Any:
+    """Open a saved result that must be of one of these classes."""
     kind, record = read_saved(path)
-    if kind != result_class._kind:
-        raise InputError(f"{path} holds a {kind}, and a {result_class._kind} is needed.")
-    return rebuild(path, result_class, record)
+    if kind not in (known := {each._kind: each for each in classes}):
+        raise InputError(f"{path} holds a {kind}, and a {' or a '.join(known)} is needed.")
+    return rebuild(path, known[kind], record)
