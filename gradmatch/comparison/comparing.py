@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gradmatch.comparison.contenders import MODELS, PARTICLE_MODELS, USUAL, Contenders
+from gradmatch.comparison.contenders import MODELS, PARTICLE_MODELS, USUAL, ParticleModels, exact_models
 from gradmatch.comparison.result import Comparison, Row
 from gradmatch.comparison.scoring import check_scored, impossible_probability, scored_rows, start_time
 from gradmatch.core.checks import number, one_of
@@ -123,8 +123,9 @@ class _Plan:
     ) -> tuple[list[Row], RateFit | None]:
         """The rows, and any curves behind them. `first` is for the counts as given, whose rows are shown."""
         largest, rates = (3, 3) if "best-arma" in self.keys else (2, 2), cache(rates)
-        contenders = Contenders(counts, self.delay, rates, self.step, self.effort, self.seed, self.workers, largest)
-        jobs: dict[str, Any] = {MODELS[key]: partial(contenders.fit, key) for key in self.keys}
+        exact = exact_models(counts, self.delay, largest)
+        particle = partial(getattr, ParticleModels(counts, rates, self.seed, self.step, self.effort, self.workers))
+        jobs = {MODELS[key]: partial(particle if key in PARTICLE_MODELS else exact, key) for key in self.keys}
         jobs |= {name: partial(self._own_fit, given, counts, first) for name, given in self.extra.items()}
         rows, slow = [], bool(set(PARTICLE_MODELS) & set(self.keys))
         with stage(label, len(jobs)) as advance:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -40,50 +40,36 @@ _ITERATIONS, _FINAL_PARTICLES = 16, 5000
 _ROUNDING = 0.1
 
 
-@dataclass
-class _ExactModels:
-    """Each property named after a key of `MODELS` fits that model to one series."""
+def exact_models(counts: Counts, delay: float, largest_order: tuple[int, int]) -> Callable[[str], LikelihoodFit]:
+    """What fits any of `MODELS` that needs no particles, scoring the counts that follow the first delay."""
+    series = [_exact_fits(part, delay, largest_order) for _, part in counts._parts()]
+    return lambda key: _side_by_side(counts, [fits[key]() for fits in series])
 
-    counts: Counts
-    delay: float
-    largest_order: tuple[int, int]
 
-    @property
-    def after(self) -> float:
-        return start_time(self.counts, self.delay)
+def _exact_fits(series: Counts, delay: float, largest_order: tuple[int, int]) -> dict[str, Callable[[], LikelihoodFit]]:
+    after = start_time(series, delay)
+    arma_search = cache(partial(comparable_arma, series, after, largest_order))
+    return {
+        "arma": lambda: arma_search()((2, 2)),
+        "best-arma": lambda: arma_search()(None),
+        "gompertz": partial(comparable_gompertz, series, after),
+        "xia-tong": partial(_xia_tong, series, delay, after),
+        "ricker": partial(comparable_ricker, series, after),
+    }
 
-    @cached_property
-    def _arma_of(self) -> Callable[[tuple[int, int] | None], LikelihoodFit]:
-        return comparable_arma(self.counts, self.after, self.largest_order)
 
-    @property
-    def arma(self) -> LikelihoodFit:
-        return self._arma_of((2, 2))
-
-    @property
-    def best_arma(self) -> LikelihoodFit:
-        return self._arma_of(None)
-
-    @property
-    def gompertz(self) -> LikelihoodFit:
-        return comparable_gompertz(self.counts, self.after)
-
-    @property
-    def xia_tong(self) -> LikelihoodFit:
-        # Recruits arrive in mid-step on average, so a lag of L steps is a delay of L - 1/2. The nearest is the
-        # delay rounded up, and the map rounds to the nearest step.
-        step = grid_places(self.counts, "Xia and Tong's map")[1]
-        lag = math.ceil(self.delay / step - _ROUNDING)
-        delay = min(max(self.delay, (lag - 0.49) * step), self.after - self.counts.time[self.counts.observed][0])
-        return comparable_xia_tong(self.counts, delay)
-
-    @property
-    def ricker(self) -> LikelihoodFit:
-        return comparable_ricker(self.counts, self.after)
+def _xia_tong(series: Counts, delay: float, after: float) -> LikelihoodFit:
+    # Recruits arrive in mid-step on average, so a lag of L steps is a delay of L - 1/2. The nearest is the
+    # delay rounded up, and the map rounds to the nearest step.
+    step = grid_places(series, "Xia and Tong's map")[1]
+    lag = math.ceil(delay / step - _ROUNDING)
+    return comparable_xia_tong(series, min(max(delay, (lag - 0.49) * step), after - series.time[series.observed][0]))
 
 
 def _side_by_side(counts: Counts, fits: list[LikelihoodFit]) -> LikelihoodFit:
     """One model from a fit to each replicate series. Their log-likelihoods add, and so do their parameters."""
+    if len(fits) == 1:
+        return fits[0]
     labelled = list(zip(counts.split(), fits, strict=True))
     return LikelihoodFit(
         name=fits[0].name if len({fit.name for fit in fits}) == 1 else "log-ARMA",
@@ -99,27 +85,15 @@ def _side_by_side(counts: Counts, fits: list[LikelihoodFit]) -> LikelihoodFit:
 
 
 @dataclass
-class Contenders:
-    """Fits any of `MODELS`, scoring the counts that follow the first delay."""
+class ParticleModels:
+    """Each property named in `PARTICLE_MODELS` fits that model, starting from the curves of `rates`."""
 
     counts: Counts
-    delay: float
     rates: Callable[[], RateFit]
-    step: float | None
-    effort: float
     seed: int
-    workers: int
-    largest_order: tuple[int, int]
-
-    def fit(self, key: str) -> LikelihoodFit:
-        if key in PARTICLE_MODELS:
-            return getattr(self, key)
-        fits = [getattr(models, key.replace("-", "_")) for models in self._exact]
-        return fits[0] if len(fits) == 1 else _side_by_side(self.counts, fits)
-
-    @cached_property
-    def _exact(self) -> list[_ExactModels]:
-        return [_ExactModels(series, self.delay, self.largest_order) for _, series in self.counts._parts()]
+    step: float | None = None
+    effort: float = 1.0
+    workers: int = 1
 
     def _polished(self, model: Any, stream: int, particles: int, newton_steps: int, starts: Any = 2) -> ParticleFit:
         """Half of the effort goes on more particles, and half on more steps."""

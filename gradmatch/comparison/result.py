@@ -1,7 +1,7 @@
 """The result of a comparison."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -10,8 +10,9 @@ import pandas as pd
 
 from gradmatch.comparison.scoring import scored_rows
 from gradmatch.core.arrays import Mask
-from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
+from gradmatch.core.charts import BLACK, Chart, Layer, series_colour
 from gradmatch.core.result import Charts, Result
+from gradmatch.core.storage.records import from_record, to_record
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
@@ -59,6 +60,13 @@ class Row:
             said = [text for text in said if text not in count_warnings(self.fit.counts)]
         return said + ([self.holdout_note] if self.holdout_note and self.fit else [])
 
+    def _to_record(self) -> dict[str, Any]:
+        return to_record(self, "fit") | {"fit": self.fit and {"kind": self.fit._kind, **self.fit._to_record()}}
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        return from_record(cls, record, fit=(fit := record["fit"]) and _FITS[fit["kind"]]._from_record(fit))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
@@ -77,6 +85,7 @@ class Comparison(Result):
 
     _kind = "Comparison"
     _saved_name = "comparison.json"
+    _added_later = ("_wild",)
 
     counts: Counts
     _rows: tuple[Row, ...]
@@ -165,7 +174,7 @@ class Comparison(Result):
         return plain({"table": self.table().to_dict("records"), "fits": fits, "notes": self.summary().notes, **named})
 
     def _colour(self, name: str) -> str:
-        return SERIES_COLOURS[list(self.fits).index(name) % len(SERIES_COLOURS)]
+        return series_colour(list(self.fits).index(name))
 
     def _charts(self) -> Charts:
         charts: Charts = {}
@@ -240,29 +249,3 @@ class Comparison(Result):
             "parameters": pd.DataFrame(estimates, columns=["model", "parameter", "estimate"]),
             "conditional_loglik": scores,
         }
-
-    def _to_record(self) -> dict[str, Any]:
-        rows = [
-            {field.name: getattr(row, field.name) for field in fields(row)}
-            | {"fit": row.fit and {"kind": row.fit._kind, **row.fit._to_record()}}
-            for row in self._rows
-        ]
-        named = {name: getattr(self, name) for name in ("settings", "seed", "version")}
-        return named | {
-            "counts": self.counts._to_record(),
-            "rates": self.rates and self.rates._to_record(),
-            "rows": rows,
-            "wild": self._wild,
-        }
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        rows = [
-            Row(**row | {"fit": row["fit"] and _FITS[row["fit"]["kind"]]._from_record(row["fit"])})
-            for row in record["rows"]
-        ]
-        rates = record["rates"] and RateFit._from_record(record["rates"])
-        counts, rest = Counts._from_record(record["counts"]), (record[key] for key in ("settings", "seed", "version"))
-        result = cls(counts, tuple(rows), rates, *rest, _wild=record.get("wild", ""))  # type: ignore[misc]
-        result.summary()  # fails on damaged parts
-        return result

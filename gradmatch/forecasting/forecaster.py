@@ -13,8 +13,7 @@ from gradmatch.core.progress import stage
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.threads import single_threaded
-from gradmatch.data.counts import Counts
-from gradmatch.forecasting.future import Future, SamplePaths, futures
+from gradmatch.forecasting.future import Future, SamplePaths, by_group, futures
 from gradmatch.forecasting.future import Origin as Origin
 from gradmatch.forecasting.projection import Projection, Track
 
@@ -86,7 +85,7 @@ class Forecaster(ABC):
         """
         origin, seed = self._forecast_origin(), resolve_seed(seed)
         steps, names = whole_number(steps, "steps", at_least=1, at_most=_MOST_STEPS), list(origin.series)
-        pasts = {name: _by_group(counts) for name, counts in origin.series.items()}
+        pasts = {name: by_group(counts) for name, counts in origin.series.items()}
         most = max(_MOST_VALUES // (steps * len(names) * len(pasts[names[0]])), 1)
         paths = min(origin.paths, most) if paths is None else whole_number(paths, "paths", at_least=1)
         if paths > most:
@@ -107,10 +106,6 @@ class Forecaster(ABC):
 def _assumed(future: Future) -> dict[str, Any]:
     courses = {name: {"time": time, "values": values} for name, (time, values) in future.courses.items()}
     return {"group": future.group, "covariates": courses, **future.management._asdict()}
-
-
-def _by_group(counts: Counts) -> dict[Any, Counts]:
-    return {None: counts} if counts.group is None else counts.split()
 
 
 def _explosions(tracks: list[Track]) -> list[str]:

@@ -104,6 +104,11 @@ class Future:
         return size
 
 
+def by_group(counts: Counts) -> dict[Any, Counts]:
+    """Each series under its label, which is None where there are no groups."""
+    return {None: counts} if counts.group is None else counts.split()
+
+
 def after_management(size: Floats, harvest: float, stocking: float, duration: float | Floats) -> Floats:
     loss = harvest * duration
     return size * np.exp(-loss) + stocking * duration * exprel(-loss)
@@ -114,7 +119,7 @@ def futures(origin: Origin, steps: int, covariates: Any, harvest: Any, stocking:
     series, needed = list(origin.series), origin.covariates
     seen = np.any([counts.observed for counts in origin.series.values()], axis=0)
     whole = origin.series[series[0]]._with(count=np.where(seen, 0.0, np.nan))
-    clocks: Mapping[Any, Counts] = {None: whole} if whole.group is None else whole.split()
+    clocks = by_group(whole)
     ahead = {group: forecast_times(clock, steps, origin.step) for group, clock in clocks.items()}
 
     def read(what: str, given: Any, names: Sequence[str]) -> Found:

@@ -1,6 +1,6 @@
 """Sample paths of a population's future, and what can be read from them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -8,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import Floats, frozen
+from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLACK, BLUE, SKY, Chart, Charts, Layer
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Result
+from gradmatch.core.storage.records import from_record, structure
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
@@ -37,6 +38,16 @@ class Track:
         """The median, and the lower and upper limits. They are values that some path takes, so counts stay whole."""
         shares = [0.5, (1 - level) / 2, (1 + level) / 2]
         return np.quantile(getattr(self, one_of(of, "quantity", ("counts", "sizes"))), shares, 1, method="nearest")
+
+    @classmethod
+    def _from_record(cls, record: Mapping[str, Any]) -> Self:
+        return from_record(cls, record, past=signed_series(record["past"]))
+
+
+def signed_series(record: Mapping[str, Any]) -> Counts:
+    """From its saved form. A system's series may be negative, which `Counts` would refuse."""
+    clock = Counts._from_record({**record, "count": np.zeros(len(record["time"]))})
+    return clock._with(count=structure(record["count"], Floats))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,23 +166,6 @@ class Projection(Result):
     def _tables(self) -> dict[str, Any]:
         return {"forecast": self.table(), "forecast_sizes": self.table(of="sizes")}
 
-    def _to_record(self) -> dict[str, Any]:
-        tracks = [vars(track) | {"past": track.past._to_record()} for track in self._tracks]
-        return {"tracks": tracks} | {name: getattr(self, name) for name in ("settings", "seed", "warnings", "version")}
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        tracks = tuple(
-            Track(
-                each["group"],
-                each["series"],
-                Counts._from_record(each["past"]),
-                *(frozen(each[name]) for name in ("time", "sizes", "counts")),
-            )
-            for each in record["tracks"]
-        )
-        return cls(tracks, record["settings"], record["seed"], tuple(record["warnings"]), record["version"])
-
 
 def _rows_until(track: Track, by: Any) -> int:
     past = track.past
@@ -190,11 +184,14 @@ def _rows_until(track: Track, by: Any) -> int:
 def _fan_chart(track: Track) -> Chart:
     axis, label = track.past._with(time=np.append(track.past.time, track.time))._axis()
     before, ahead = np.split(axis, [len(track.past)])
-    (median, *outer), (_, *inner) = track.limits("counts", 0.95), track.limits("counts", 0.8)
-    layers = [
-        Layer("band", ahead, lower=outer[0], upper=outer[1], label="95% limits", colour=SKY),
-        Layer("band", ahead, lower=inner[0], upper=inner[1], label="80% limits", colour=BLUE),
-        Layer("line", ahead, median, label="median", colour=BLUE),
-        Layer("points", before, track.past.count, label="counts", colour=BLACK),
-    ]
+    fan = fan_layers(ahead, partial(track.limits, "counts"))
+    layers = [*fan, Layer("points", before, track.past.count, label="counts", colour=BLACK)]
     return Chart("Forecast" + (f" of {track.group}" if track.group else ""), label, track.series, layers, wide=True)
+
+
+def fan_layers(time: Floats, limits: Callable[[float], Floats], labelled: bool = True) -> Iterator[Layer]:
+    """Two bands and a line. `limits` gives the median and the lower and upper limits at a level."""
+    for level, colour in ((0.95, SKY), (0.8, BLUE)):
+        median, lower, upper = limits(level)
+        yield Layer("band", time, lower=lower, upper=upper, label=f"{level:.0%} limits" * labelled, colour=colour)
+    yield Layer("line", time, median, label="median" * labelled, colour=BLUE)

@@ -4,15 +4,16 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from gradmatch.core.result import Result
 from gradmatch.core.storage.files import PathLike
 from gradmatch.report.earlier import describe
 from gradmatch.report.figures import draw_together
-from gradmatch.report.folder import Reportable, write_folder
+from gradmatch.report.folder import write_folder
 
 __all__ = ["draw_together", "write_report"]
 
 
-def write_report(result: Reportable, directory: PathLike, *, formats: Sequence[str] = ("png",)) -> list[Path]:
+def write_report(result: Result, directory: PathLike, *, formats: Sequence[str] = ("png",)) -> list[Path]:
     """Write a result's files and return their paths, the page last. Warn of any left from an earlier run."""
     written, left = write_folder(result, directory, formats=formats)
     if left:

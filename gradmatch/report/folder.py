@@ -4,38 +4,26 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Protocol
+from typing import Any
 
 from gradmatch.core.charts import Charts
 from gradmatch.core.checks import one_of
+from gradmatch.core.result import Result
 from gradmatch.core.storage.files import FIGURE_FORMATS, PathLike, as_path, csv_text, refuse_overwriting
 from gradmatch.core.storage.folders import write_together
 from gradmatch.core.storage.saving import saved_text
-from gradmatch.core.summary import Summary
 from gradmatch.data.calendars import time_index
 from gradmatch.report.earlier import check_folder, describe, left_over, refuse_replacing
 from gradmatch.report.figures import render
 from gradmatch.report.page import PAGE, listed_files, page_text
 
 
-class Reportable(Protocol):
-    """What a report needs of a result."""
-
-    _kind: ClassVar[str]
-    _saved_name: ClassVar[str]
-
-    def summary(self) -> Summary: ...
-    def _charts(self) -> Charts: ...
-    def _tables(self) -> dict[str, Any]: ...
-    def _to_record(self) -> dict[str, Any]: ...
-
-
 def write_folder(
-    result: Reportable,
+    result: Result,
     directory: PathLike,
     *,
     formats: Sequence[str] = ("png",),
-    also: Sequence[Reportable] = (),
+    also: Sequence[Result] = (),
     charts: Charts | None = None,
     tables: dict[str, Any] | None = None,
     inputs: Sequence[Path] = (),
@@ -86,7 +74,7 @@ def _portable(named: Mapping[str, Any]) -> dict[str, Any]:
     return dict(files.values())
 
 
-def _with_dates(table: Any, result: Reportable) -> Any:
+def _with_dates(table: Any, result: Result) -> Any:
     """A table whose times are days since the first count, with their dates in a last column."""
     counts: Any = getattr(result, "counts", None)
     if getattr(counts, "start_date", None) is None or "time" not in table or "date" in table:

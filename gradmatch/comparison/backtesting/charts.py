@@ -6,8 +6,9 @@ from itertools import cycle
 import numpy as np
 
 from gradmatch.comparison.backtesting.record import NO_CHANGE, STACKED, Trials
-from gradmatch.comparison.backtesting.scores import quantile
-from gradmatch.core.charts import BLACK, BLUE, GREY, SERIES_COLOURS, SKY, Chart, Charts, Layer, Part, one_of_many
+from gradmatch.comparison.backtesting.scores import limits, quantile
+from gradmatch.core.charts import BLACK, GREY, SERIES_COLOURS, Chart, Charts, Layer, Part, one_of_many
+from gradmatch.forecasting.projection import fan_layers
 
 _LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 _MOST_FANS = 12  # figures; the tables hold every series
@@ -31,13 +32,10 @@ def _fan(trials: Trials, k: int) -> Chart:
     for origin, due, forecast in zip(trials.origins, time, stack, strict=True):
         if np.isnan(due).any() or free_after > origin != trials.origins[-1]:
             continue
-        free_after, x, first = due[-1], axis[0] + slope * (due - counts.time[0]), not layers
+        free_after, x = due[-1], axis[0] + slope * (due - counts.time[0])
         if len(x) == 1:  # a band needs some width
             x, forecast = x + slope * counts.interval * np.array([-0.3, 0.3]), forecast[[0, 0]]
-        for level, colour in ((95, SKY), (80, BLUE)):
-            lower, upper = (quantile(forecast, 0.5 + side * level / 200) for side in (-1, 1))
-            layers.append(Layer("band", x, lower=lower, upper=upper, label=f"{level}% limits" * first, colour=colour))
-        layers.append(Layer("line", x, quantile(forecast, 0.5), label="median" * first, colour=BLUE))
+        layers += fan_layers(x, partial(limits, forecast), labelled=not layers)
     since = counts.time >= trials.origins[0] - np.ptp(trials.origins) / 2
     layers.append(Layer("points", axis[since], counts.count[since], label="counts", colour=BLACK))
     layers.append(Layer("marker", axis[-1:], colour=GREY))

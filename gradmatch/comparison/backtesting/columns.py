@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import Floats, Mask, frozen
+from gradmatch.core.arrays import Floats, Mask
 from gradmatch.data.calendars import sampled, time_index
 from gradmatch.data.counts import Counts
+from gradmatch.forecasting.future import by_group
 
 LEAST_PAST = 4  # times at which a group was counted; with fewer, no model can be fitted to it
 
@@ -53,7 +54,7 @@ class BacktestTable:
         return {
             (group, name): part
             for name, counts in (self.scheduled.series.items() if len(self.clock) else ())
-            for group, part in ({None: counts} if counts.group is None else counts.split()).items()
+            for group, part in by_group(counts).items()
         }
 
     def until(self, origin: float) -> Self:
@@ -85,9 +86,8 @@ class BacktestTable:
 
 
 def _rows_of(counts: Counts, kept: Mask) -> Counts:
-    group = None if counts.group is None else counts.group[kept]
-    rows = {"_order": np.arange(kept.sum()), "_row_numbers": counts._row_numbers[counts._order[kept]]}
-    return counts._with(time=frozen(counts.time[kept]), count=frozen(counts.count[kept]), group=group, notes=(), **rows)
+    numbers = counts._row_numbers[counts._order[kept]]
+    return counts._take(kept)._with(notes=(), _order=np.arange(kept.sum()), _row_numbers=numbers)
 
 
 def _one_of_each_time(counts: Counts) -> Floats:

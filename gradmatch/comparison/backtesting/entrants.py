@@ -10,12 +10,13 @@ import pandas as pd
 
 from gradmatch.comparison.backtesting.columns import BacktestTable, Key
 from gradmatch.comparison.contenders import MODELS as _ROWS
-from gradmatch.comparison.contenders import Contenders
+from gradmatch.comparison.contenders import ParticleModels
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.data.calendars import following_times, time_index
 from gradmatch.data.counts import Counts
-from gradmatch.forecasting.future import forecast_times
+from gradmatch.data.detection import detection_limit
+from gradmatch.forecasting.future import by_group, forecast_times
 from gradmatch.likelihood.arma.fitting import fit_gompertz, fit_log_arma
 from gradmatch.likelihood.marss.fit import fit_marss
 from gradmatch.likelihood.numerics import grid_places
@@ -104,7 +105,7 @@ class Entrants:
         whole, found = self.covariates[name], {}
         if not (whole.time[whole.observed] > past.clock.time.max()).any() and past.is_last:
             raise InputError(f"It needs future values of {name!r}. Give them to the fit's own forecast.")
-        parts: Mapping[Any, Counts] = {None: whole} if whole.group is None else whole.split()
+        parts = by_group(whole)
         for group, counts in {group: counts for (group, _), counts in past.tracks.items()}.items():
             own = pd.Series(parts[group].count, parts[group].time).groupby(level=0).mean().dropna()
             first, last = counts.time[-1], counts.time[-1] + 2 * self.steps * np.diff(counts.time).max()
@@ -143,13 +144,12 @@ def _any_of(forecasts: Iterable[Callable[[], Iterator[tuple[Key, Drawn]]]]) -> I
 
 def _blowfly(rates: RateFit, seed: int) -> ParticleFit:
     """As `compare` fits it."""
-    settings: Any = {"step": None, "effort": 1.0, "seed": seed, "workers": 1, "largest_order": (2, 2)}
-    return Contenders(rates.counts, rates.delay, lambda: rates, **settings).blowfly
+    return ParticleModels(rates.counts, lambda: rates, seed).blowfly
 
 
 def _ricker(counts: Counts) -> RickerFit:
-    """A zero is a size below the least that was counted."""
-    below: Any = {"zeros": "below", "detection_limit": counts.count[counts.count > 0].min()}
+    """A zero is a size too small to detect."""
+    below: Any = {"zeros": "below", "detection_limit": detection_limit(counts.count)}
     return fit_ricker(counts, step=usual_step(counts), **(below if (counts.count == 0).any() else {}))
 
 

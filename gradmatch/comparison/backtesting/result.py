@@ -10,22 +10,21 @@ from scipy.special import stdtrit
 
 from gradmatch.comparison.backtesting import scores
 from gradmatch.comparison.backtesting.charts import backtest_charts
-from gradmatch.comparison.backtesting.record import NO_CHANGE, NOTABLE_WEIGHT, STACKED, Scale, Trials
-from gradmatch.core.arrays import Floats, frozen
+from gradmatch.comparison.backtesting.record import NO_CHANGE, NOTABLE_WEIGHT, STACKED, Trials
+from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import Charts
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Result
+from gradmatch.core.storage.records import from_record, to_record
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary, figure
 from gradmatch.core.version import __version__
 from gradmatch.data.calendars import time_index
-from gradmatch.data.counts import Counts
+from gradmatch.forecasting.projection import signed_series
 
 _FEW_ORIGINS = 8  # with fewer, a standard error is itself uncertain by over a quarter
 _ROWS_SHOWN = 12  # of the forecast, in a summary
-_ARRAYS = ("origins", "time", "outcomes", "forecasts")
-_FIELDS = ("settings", "seed", "warnings", "version")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,12 +99,12 @@ class Backtest(Result):
         origin, track, step = np.nonzero(wanted.transpose(0, 2, 1))
         at, clock = (origin, step, track), trials.tracks[0]
         labels = {"series": [each.name for each in trials.tracks], "group": trials.groups}
-        shares = {"forecast": 0.5, "lower": (1 - level) / 2, "upper": (1 + level) / 2}
+        median, lower, upper = scores.limits(trials.with_stack[place][at], level)
         return pd.DataFrame(
             {"model": trials.names[place], "origin": time_index(clock, trials.origins[origin]), "horizon": step + 1}
             | {"time": time_index(clock, trials.time[at])}
             | {name: np.array(own)[track] for name, own in labels.items() if len(set(own)) > 1}
-            | {name: scores.quantile(trials.with_stack[place][at], share) for name, share in shares.items()}
+            | {"forecast": median, "lower": lower, "upper": upper}
             | {"count": trials.outcomes[at], "crps": trials.crps[place][at]}
         )
 
@@ -163,7 +162,7 @@ class Backtest(Result):
         tables["forecast"] = self.forecast().astype(dated)
         own = {name: table.to_dict("records") for name, table in tables.items()}
         own |= {"weights": self.weights.iloc[-1].to_dict(), "warnings": self.summary().warnings}
-        return plain({name: getattr(self, name) for name in _FIELDS} | own)
+        return plain({name: getattr(self, name) for name in ("settings", "seed", "warnings", "version")} | own)
 
     def _charts(self) -> Charts:
         return backtest_charts(self._trials)
@@ -173,27 +172,12 @@ class Backtest(Result):
         return tables | {"weights": self.weights.reset_index()}
 
     def _to_record(self) -> dict[str, Any]:
-        trials = self._trials
-        own = {name: getattr(trials, name) for name in ("models", "groups", "failed", *_ARRAYS)}
-        own |= {"tracks": [each._to_record() for each in trials.tracks], "scales": [*map(vars, trials.scales)]}
-        return own | {name: getattr(self, name) for name in _FIELDS}
+        return to_record(self._trials) | to_record(self, "_trials")
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        # A system's series may be negative, which the constructor of Counts refuses.
-        tracks = [
-            Counts._from_record(each | {"count": np.zeros(len(each["time"]))})._with(count=frozen(each["count"]))
-            for each in record["tracks"]
-        ]
-        trials = Trials(
-            tuple(record["models"]),
-            tuple(tracks),
-            tuple(record["groups"]),
-            tuple(Scale(**each) for each in record["scales"]),
-            failed=frozen(record["failed"], bool),
-            **{name: frozen(record[name]) for name in _ARRAYS},
-        )
-        return cls(trials, record["settings"], record["seed"], tuple(record["warnings"]), record["version"])
+        trials = from_record(Trials, record, tracks=tuple(map(signed_series, record["tracks"])))
+        return from_record(cls, record, _trials=trials)
 
 
 def _level(level: float) -> float:

@@ -23,6 +23,7 @@ from gradmatch.core.progress import stage
 from gradmatch.core.seeds import child_seed, resolve_seed
 from gradmatch.data.calendars import following_times, times_at
 from gradmatch.data.counts import Counts
+from gradmatch.data.detection import are_whole, zero_substitute
 from gradmatch.data.files.options import Format
 from gradmatch.data.reading import as_counts
 from gradmatch.likelihood.marss.model.inputs import as_mapping
@@ -232,7 +233,7 @@ def _scales(data: BacktestTable, first: float, log: bool) -> tuple[Scale, ...]:
         if log and (counts.count < 0).any():
             raise InputError(f'{name!r} has negative values, which have no logs. Use scale="linear" (--scale linear).')
         if log:
-            found[name] = Scale(True, float(early[early > 0].min() / 2) if (early % 1).any() else 1.0)
+            found[name] = Scale(True, 1.0 if are_whole(early) else zero_substitute(early))
         else:  # several series are put on one footing
             found[name] = Scale(False, float(np.std(early) or 1) if len(data.series) > 1 and early.size else 1.0)
     return tuple(found[name] for _, name in data.tracks)
@@ -287,9 +288,8 @@ def _attempt(entrants: Entrants, data: BacktestTable, seed: int, task: _Task) ->
     past, keys = data.until(task.origin), list(data.tracks)
     quantiles, converged = np.full((*task.due.shape, len(SHARES)), np.nan), True
     said: dict[str, None] = {}
-    own_seed = child_seed(
-        seed, zlib.crc32(task.key.encode()), len(past.scheduled.clock)
-    )  # whatever else is in the backtest
+    # It is the same whatever else is in the backtest.
+    own_seed = child_seed(seed, zlib.crc32(task.key.encode()), len(past.scheduled.clock))
     try:
         if not len(past.clock):
             raise InputError(f"No group has {LEAST_PAST} counts before this origin. Choose later origins.")

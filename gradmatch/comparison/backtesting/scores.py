@@ -27,6 +27,11 @@ def quantile(forecasts: Floats, share: float) -> Floats:
     return forecasts[..., below] + (place - below) * (forecasts[..., below + 1] - forecasts[..., below])
 
 
+def limits(forecasts: Floats, level: float) -> Floats:
+    """The median, and the lower and upper ends of the central interval."""
+    return np.array([quantile(forecasts, (1 + side * level) / 2) for side in (0, -1, 1)])
+
+
 def crps(forecasts: Floats, outcomes: Floats) -> Floats:
     """Twice the mean of the quantiles' pinball losses, which is the score of the quantiles taken as a sample."""
     errors = forecasts - outcomes[..., None]
@@ -35,7 +40,7 @@ def crps(forecasts: Floats, outcomes: Floats) -> Floats:
 
 def covered(forecasts: Floats, outcomes: Floats, level: float) -> Floats:
     """1 where the central interval holds the outcome, 0 where not, and NaN where there is no outcome."""
-    lower, upper = (quantile(forecasts, (1 + side * level) / 2) for side in (-1, 1))
+    _, lower, upper = limits(forecasts, level)
     return np.where(np.isnan(outcomes), np.nan, (lower <= outcomes) & (outcomes <= upper))
 
 
