@@ -83,7 +83,7 @@ class Region:
             loglik, gradient = search.loglik(offset)
             return loglik - self.floor, gradient
 
-        first = lead * slope @ self.axes / error
+        first: Floats = lead * slope @ self.axes / error
         while True:
             found = search.run(goal, [("ineq", margin)], first, iterations, tolerance)
             inside = [point for point, loglik in search.visits if loglik > self.floor - _SLACK]
@@ -91,7 +91,8 @@ class Region:
             if found.success or (iterations := iterations - max(found.nit, _LEAST_ITERATIONS)) <= 0:
                 self.visited.extend(inside)
                 return end, bool(found.success)
-            first = np.linalg.solve(self.axes, end - start)  # SLSQP can leap out of the region, and is brought back
+            # SLSQP can leap out of the region, and is brought back to the best point inside.
+            first = np.linalg.solve(self.axes, end - start).astype(float)
 
     def errors_between(self, point: Floats, others: Floats) -> float:
         """How many standard errors a point is from the nearest of `others`, or from one other."""

@@ -11,10 +11,11 @@ from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
 from gradmatch.likelihood.arma.fitting import gompertz_fit, search_orders, settings_for
 from gradmatch.likelihood.arma.models import Order
-from gradmatch.likelihood.numerics import Resolution, grid_places, later_than
+from gradmatch.likelihood.resolution import Resolution
 from gradmatch.likelihood.result import LikelihoodFit
 from gradmatch.likelihood.ricker.fitting import ricker_fit
 from gradmatch.likelihood.ricker.growth import Growth
+from gradmatch.likelihood.time_grid import grid_places, later_than
 from gradmatch.likelihood.xia_tong import xia_tong_fit
 
 # Two counts for each parameter of ARMA(2,2).

@@ -14,6 +14,7 @@ from gradmatch.core.checks import number
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts, Result
+from gradmatch.core.storage.records import from_record, structure
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
@@ -22,7 +23,7 @@ from gradmatch.data.checks import count_warnings
 from gradmatch.data.counts import Counts
 from gradmatch.data.outliers import wild_count_warnings
 from gradmatch.data.reading import one_series, per_row
-from gradmatch.likelihood.numerics import normal_quantile
+from gradmatch.inference.normal import normal_quantile
 
 Limits = Mapping[str, tuple[float, float]]
 Fit = TypeVar("Fit", bound="LikelihoodFit")
@@ -179,18 +180,16 @@ class LikelihoodFit(Result):
     def _tables(self) -> dict[str, Any]:
         return {"parameters": self._parameter_table(), "observations": self.table()}
 
-    def _to_record(self) -> dict[str, Any]:
-        record = {field.name.lstrip("_"): getattr(self, field.name) for field in fields(self)}
-        return record | {"counts": self.counts._to_record()}
+    def _check(self) -> None:
+        super()._check()
+        self.table()
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
         values = {field.name: record[field.name.lstrip("_")] for field in fields(cls)}
         error = np.nan if record["loglik_se"] is None else record["loglik_se"]
         values.update(counts=Counts._from_record(record["counts"]), loglik_se=error)
-        fit = cls(**values)
-        fit.summary(), fit.table()  # these fail on damaged parts
-        return fit
+        return cls(**values)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -229,11 +228,14 @@ class ProfiledFit(LikelihoodFit):
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        limits = None
-        if (saved := record.get("limits")) is not None:  # JSON holds an infinite limit as null
-            ends = {name: np.array(saved[name], float) for name in saved}
-            limits = {0.95: {name: tuple(np.where(np.isnan(e), [-np.inf, np.inf], e)) for name, e in ends.items()}}
-        return super()._from_record({**record, "limits": limits})
+        return from_record(cls, record, _limits=saved_limits(record))
+
+
+def saved_limits(record: Mapping[str, Any]) -> dict[float, Limits] | None:
+    """A file holds the 95% limits, with null for an infinite one."""
+    if (saved := structure(record.get("limits"), dict[str, Floats] | None)) is None:
+        return None
+    return {0.95: {name: tuple(np.where(np.isnan(ends), [-np.inf, np.inf], ends)) for name, ends in saved.items()}}
 
 
 def external_fit(name: str, counts: Any, conditional_loglik: ArrayLike, *, n_params: float) -> LikelihoodFit:

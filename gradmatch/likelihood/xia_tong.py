@@ -27,17 +27,12 @@ from gradmatch.data.reading import one_series
 from gradmatch.forecasting.forecaster import Forecaster, Origin
 from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.inference.maximising import Surface, curvature, maximise
+from gradmatch.inference.normal import NORMAL_95
 from gradmatch.inference.profiling import regression_extremes
-from gradmatch.likelihood.numerics import (
-    NORMAL_95,
-    Resolution,
-    check_step,
-    grid_places,
-    hidden_lag_warnings,
-    later_than,
-)
 from gradmatch.likelihood.particle.models.markov import last_starting_row
+from gradmatch.likelihood.resolution import Resolution
 from gradmatch.likelihood.result import Limits, ProfiledFit, with_wild_counts
+from gradmatch.likelihood.time_grid import check_step, grid_places, hidden_lag_warnings, later_than
 
 _NAMES = ("c", "alpha", "N0", "nu", "sigma")
 # Of the logs of the parameters, with the largest count as the unit. Beyond these the map no longer changes.

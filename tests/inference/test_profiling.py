@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 
-from gradmatch.inference.maximising import IMPOSSIBLE, Surface, curvature, maximise
-from gradmatch.inference.profiling import ENDLESS, Region, regression_extremes
+from gradmatch.inference.maximising import IMPOSSIBLE, Maximum, Surface, curvature, maximise
+from gradmatch.inference.profiling import ENDLESS, HeldProfile, Region, regression_extremes
 
 MEAN, COVARIANCE = np.array([1.0, -2.0]), np.array([[4.0, 1.2], [1.2, 1.0]])
 ERRORS = np.sqrt(np.diag(COVARIANCE))
@@ -71,6 +71,16 @@ def test_a_likelihood_that_levels_off_has_no_limit():
     surface = Surface.by_differences(lambda points: -(np.tanh(points[:, 0]) ** 2 + points[:, 1] ** 2), -np.inf, np.inf)
     ends = Region(surface, np.eye(2), -2.0).extremes(lambda points: points[:, :1], np.zeros((1, 2)))
     assert (np.abs(ends[:, 0]) >= ENDLESS).all()
+
+
+def test_a_held_profile_gives_the_normal_limits_or_the_edge():
+    def hold(near, value):
+        point = MEAN + COVARIANCE[0] / COVARIANCE[0, 0] * (value - MEAN[0])
+        return Maximum(point, normal(point)[0], True)
+
+    profile = HeldProfile(hold, MEAN, 0)
+    assert profile.at(3.0) == pytest.approx(-0.5)
+    assert [profile.limit(-2.0, 1.0, edge) for edge in (-np.inf, 0.0, np.inf)] == pytest.approx([-3, 0, 5], abs=1e-3)
 
 
 def test_a_regression_gets_students_intervals():

@@ -18,8 +18,9 @@ from gradmatch.inference.maximising import Surface, maximise
 from gradmatch.likelihood.arma.models import Arma, Gompertz, Model, Order, Params
 from gradmatch.likelihood.arma.result import LogLinearFit
 from gradmatch.likelihood.arma.series import LogSeries
-from gradmatch.likelihood.numerics import Resolution, hidden_lag_warnings, later_than
+from gradmatch.likelihood.resolution import Resolution
 from gradmatch.likelihood.result import with_wild_counts
+from gradmatch.likelihood.time_grid import hidden_lag_warnings, later_than
 
 MAX_ORDER = 12
 # Of each coordinate of the search. It allows a scale of a thousandth of the logs' spread, and tanh(7) = 1 - 2e-6.

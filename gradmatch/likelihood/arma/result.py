@@ -13,8 +13,8 @@ from gradmatch.likelihood.arma.models import Arma, Gompertz, Model
 from gradmatch.likelihood.arma.paths import sample_paths
 from gradmatch.likelihood.arma.series import LogSeries
 from gradmatch.likelihood.arma.uncertainty import Restricted
-from gradmatch.likelihood.numerics import check_step, later_than
 from gradmatch.likelihood.result import Limits, ProfiledFit
+from gradmatch.likelihood.time_grid import check_step, later_than
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -15,8 +15,10 @@ import numpy as np
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
+from gradmatch.inference.normal import NORMAL_95
 from gradmatch.likelihood.arma.kalman import ArmaProcess, Predictions, run_filter
-from gradmatch.likelihood.numerics import NORMAL_95, Resolution, grid_places, later_than
+from gradmatch.likelihood.resolution import Resolution
+from gradmatch.likelihood.time_grid import grid_places, later_than
 
 
 @dataclass(frozen=True)

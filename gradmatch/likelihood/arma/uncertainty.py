@@ -16,10 +16,10 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.seeds import generator
 from gradmatch.inference.draws import covariance_root, ensemble_sample
 from gradmatch.inference.maximising import IMPOSSIBLE, Batched, Surface, curvature, maximise
+from gradmatch.inference.normal import normal_quantile
 from gradmatch.inference.profiling import Region, student_drop
 from gradmatch.likelihood.arma.models import Arma, Model
 from gradmatch.likelihood.arma.series import LogSeries
-from gradmatch.likelihood.numerics import normal_quantile
 
 # Enough for about a thousand independent draws, which fix a 95% limit to a tenth of a standard error.
 _WALKERS, _WARM_UP, _KEPT = 200, 15, 30

@@ -9,7 +9,7 @@ from scipy.special import fdtrc
 
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.errors import InputError
-from gradmatch.likelihood.numerics import harmonics
+from gradmatch.likelihood.time_grid import harmonics
 
 _MAX_HARMONICS = 12  # features half a month wide, in a year
 # Shares of a cycle. A filled value over 18 days from any measured date, in a hole of over ten weeks, is extrapolated.

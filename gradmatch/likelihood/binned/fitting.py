@@ -16,7 +16,7 @@ from gradmatch.likelihood.binned.diagnostics import filling_warnings, fit_warnin
 from gradmatch.likelihood.binned.inputs import read_classes, read_covariates
 from gradmatch.likelihood.binned.likelihood import BinnedLikelihood
 from gradmatch.likelihood.binned.result import BinnedFit, likelihood_of
-from gradmatch.likelihood.numerics import duration
+from gradmatch.likelihood.time_grid import duration
 
 _CERTAIN = -1e-3  # a log-likelihood so near zero that the classes are separated, and the maximum is at infinity
 

@@ -20,12 +20,12 @@ from gradmatch.core.seeds import generator
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
+from gradmatch.inference.normal import normal_quantile
 from gradmatch.likelihood.binned import profiles
 from gradmatch.likelihood.binned.classes import class_names
 from gradmatch.likelihood.binned.covariates import mean_weights
 from gradmatch.likelihood.binned.inputs import read_future
 from gradmatch.likelihood.binned.likelihood import BinnedLikelihood, scale_of
-from gradmatch.likelihood.numerics import normal_quantile
 from gradmatch.likelihood.result import LikelihoodFit
 
 _MOST_CLASSES_SHOWN = 30  # more are in effect counts, and too many for a table or a test of their frequencies

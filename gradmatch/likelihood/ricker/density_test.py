@@ -53,6 +53,8 @@ class DensityTest(Result):
 
     def __post_init__(self) -> None:
         freeze_fields(self, "simulated")
+        if np.isnan(self.signed_root):
+            raise ValueError("it has no statistic")
 
     @property
     def statistic(self) -> float:

@@ -14,7 +14,6 @@ from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.grids import check_grid
 from gradmatch.data.reading import one_series
-from gradmatch.likelihood.numerics import duration, later_than
 from gradmatch.likelihood.result import with_wild_counts
 from gradmatch.likelihood.ricker.growth import Growth
 from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
@@ -22,6 +21,7 @@ from gradmatch.likelihood.ricker.maxima import Maxima, maxima
 from gradmatch.likelihood.ricker.result import RickerFit, count_logliks
 from gradmatch.likelihood.ricker.setting import GAPS, ZEROS, interpolated, series_of, without_zeros
 from gradmatch.likelihood.ricker.steps import Assigned, assign
+from gradmatch.likelihood.time_grid import duration, later_than
 
 _MAX_HARMONICS = 12
 _FEW_COUNTS = 50  # below this, the bias of an autoregression is a large part of its standard error

@@ -15,9 +15,10 @@ from scipy.optimize import least_squares
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.inference.maximising import Surface
-from gradmatch.likelihood.numerics import harmonics, log_normal_between, log_normal_density
+from gradmatch.inference.normal import log_normal_between, log_normal_density
 from gradmatch.likelihood.ricker.gaps import cross, grid
 from gradmatch.likelihood.ricker.growth import Growth
+from gradmatch.likelihood.time_grid import harmonics
 
 _EDGE = 1e-9  # the chance of a path in the grid's outermost panels, below which widening changes no printed digit
 

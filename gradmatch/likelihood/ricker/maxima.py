@@ -73,8 +73,8 @@ def profile_limits(likelihood: RickerLikelihood, estimate: Floats, level: float)
     if likelihood.growth.function is not None:
         likelihood, estimate = _restarted(likelihood, estimate)
     found = maxima(likelihood, estimate)
-    top, axes = found.top, found.axes if found.covariance is None else np.linalg.cholesky(found.covariance)
-    starts = [top.point]
+    axes = found.axes if found.covariance is None else np.linalg.cholesky(found.covariance).astype(float)
+    top, starts = found.top, [found.top.point]
     for other in found.others:  # those over a standard error from the rest
         if min(np.linalg.norm(np.linalg.solve(axes, other.point - start)) for start in starts) > 1:
             starts.append(other.point)

@@ -6,9 +6,10 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError
 from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.inference.draws import draw_errors, normal_below
-from gradmatch.likelihood.numerics import Resolution, harmonics
+from gradmatch.likelihood.resolution import Resolution
 from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
 from gradmatch.likelihood.ricker.maxima import maxima, small_sample_bias
+from gradmatch.likelihood.time_grid import harmonics
 
 # A user's growth function takes one value of each parameter at a time, so its paths share this many draws of them.
 _OWN_GROWTH_DRAWS = 250
@@ -24,7 +25,7 @@ def _draw_points(likelihood: RickerLikelihood, estimate: Floats, size: int, rand
     spare, (lower, upper) = max(scored - fitted, 1), np.tile([[-np.inf], [np.inf]], fitted)
     if likelihood.growth.function is None:
         upper[1] = -centre[1]
-    root = np.linalg.cholesky(found.covariance[:-1, :-1] * scored / spare)
+    root = np.linalg.cholesky(found.covariance[:-1, :-1] * scored / spare).astype(float)
     errors, scale = draw_errors(root, size, random, df=spare, bounds=(lower, upper))
     return centre + np.column_stack([errors, np.log(scale * np.sqrt(scored / spare))])
 

@@ -13,13 +13,14 @@ from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Charts
 from gradmatch.core.seeds import generator
+from gradmatch.core.storage.records import from_record
 from gradmatch.core.storage.saving import plain
 from gradmatch.data.counts import Counts, to_times
 from gradmatch.data.outliers import wild_count_warnings
 from gradmatch.forecasting.forecaster import Forecaster, Origin
 from gradmatch.forecasting.future import Future, SamplePaths
-from gradmatch.likelihood.numerics import harmonics, later_than, normal_quantile
-from gradmatch.likelihood.result import Limits, ProfiledFit
+from gradmatch.inference.normal import NORMAL_95, normal_quantile
+from gradmatch.likelihood.result import Limits, ProfiledFit, saved_limits
 from gradmatch.likelihood.ricker.density_test import DensityTest, run_test
 from gradmatch.likelihood.ricker.growth import Growth
 from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
@@ -27,6 +28,9 @@ from gradmatch.likelihood.ricker.maxima import profile_limits
 from gradmatch.likelihood.ricker.paths import sample_paths
 from gradmatch.likelihood.ricker.setting import series_of, without_zeros
 from gradmatch.likelihood.ricker.steps import assign
+from gradmatch.likelihood.time_grid import harmonics, later_than
+
+_MOST_BARS = 100  # more would run together on a page, so a band is drawn
 
 
 def count_logliks(likelihood: RickerLikelihood, point: Floats, places: Indices) -> tuple[Indices, Floats, float]:
@@ -63,9 +67,8 @@ class RickerFit(ProfiledFit, Forecaster):
     def _likelihood(self) -> RickerLikelihood:
         if self._growth is None:
             raise InputError("A saved fit does not hold your growth function. Fit the model again to do this.")
-        return RickerLikelihood(
-            series_of(self.counts, self._places, self.settings)[0], self._growth, self.settings["harmonics"]
-        )
+        series = series_of(self.counts, self._places, self.settings)[0]
+        return RickerLikelihood(series, self._growth, self.settings["harmonics"])
 
     def _profile_limits(self, level: float) -> Limits:
         if self._growth is not None:
@@ -96,9 +99,8 @@ class RickerFit(ProfiledFit, Forecaster):
         values, x = likelihood.split(self._point)[0], np.linspace(0, np.nanmax(self.counts.count), 201)[1:]
         with np.errstate(all="ignore"):
             centre = likelihood.mean(np.log(self._previous), values) + self.season(self.counts.time[self._rows])
-            fitted = np.exp(
-                np.where(np.isnan(self._previous), np.nan, centre)[:, None] + sigma * np.array([sigma / 2, -1.96, 1.96])
-            )
+            centre[np.isnan(self._previous)] = np.nan
+            fitted = np.exp(centre[:, None] + sigma * (NORMAL_95 + np.array([sigma / 2, 0, 0])))
             return replace(self, _fitted=fitted, _curve=frozen([x, likelihood.growth(x, values)]))
 
     def table(self) -> pd.DataFrame:
@@ -166,9 +168,8 @@ class RickerFit(ProfiledFit, Forecaster):
         settings = self.settings
         assigned = assign(without_zeros(counts, settings["zeros"], settings["detection_limit"]), settings["step"])
         series, first = series_of(assigned.counts, assigned.places, settings)
-        rows, conditional, _ = count_logliks(
-            replace(self._likelihood, series=series), self._point, assigned.places - first
-        )
+        likelihood = replace(self._likelihood, series=series)
+        rows, conditional, _ = count_logliks(likelihood, self._point, assigned.places - first)
         later = later_than(assigned.counts, after)[rows]
         if later.sum() != later_than(counts, after).sum():
             raise InputError("It cannot score every one of the later counts.")
@@ -205,14 +206,12 @@ class RickerFit(ProfiledFit, Forecaster):
         steps, track = np.arange(self._places[-1] + 1), np.full((self._places[-1] + 1, 3), np.nan)
         track[self._places[self._rows]] = table[["fitted", "lower", "upper"]]
         (centre, lower, upper), along = track.T, np.interp(steps, self._places, time)
-        layers = [
-            Layer(
-                "interval", along, centre, lower=lower, upper=upper, label="one-step mean and 95% limits", colour=BLUE
-            )
-        ]
-        if len(steps) > 100:
+        if len(steps) > _MOST_BARS:
             band = Layer("band", along, lower=lower, upper=upper, label="95% limits", colour=BLUE)
             layers = [band, Layer("line", along, centre, label="one-step mean", colour=BLUE)]
+        else:
+            legend = "one-step mean and 95% limits"
+            layers = [Layer("interval", along, centre, lower=lower, upper=upper, label=legend, colour=BLUE)]
         zero = self.counts.count == 0
         layers.append(Layer("points", time[~zero], self.counts.count[~zero], label="counts", colour=BLACK))
         if zero.any():
@@ -232,19 +231,11 @@ class RickerFit(ProfiledFit, Forecaster):
         )
 
     def _season_chart(self) -> Chart:
-        offset, counts = np.linspace(0, self.settings["period"], 200), self.counts
-        start = (
-            counts.start_date
-            if counts.start_date and not self.settings["origin"]
-            else f"time {self.settings['origin']:.10g}"
-        )
-        layers = [
-            Layer("level", y=[0]),
-            Layer("line", offset, self.season(self.settings["origin"] + offset), colour=BLUE),
-        ]
-        return Chart(
-            "The season", f"{(counts.time_unit or 'time').capitalize()} after {start}", "Log growth per step", layers
-        )
+        counts, origin, offset = self.counts, self.settings["origin"], np.linspace(0, self.settings["period"], 200)
+        start = counts.start_date if counts.start_date and not origin else f"time {origin:.10g}"
+        layers = [Layer("level", y=[0]), Layer("line", offset, self.season(origin + offset), colour=BLUE)]
+        label = f"{(counts.time_unit or 'time').capitalize()} after {start}"
+        return Chart("The season", label, "Log growth per step", layers)
 
     def _to_record(self) -> dict[str, Any]:
         return super()._to_record() | {"growth": "ricker" if self._is_ricker else None}
@@ -254,4 +245,4 @@ class RickerFit(ProfiledFit, Forecaster):
         growth = Growth.given(None, None) if record["growth"] == "ricker" else None
         if len(record["places"]) != len(record["counts"]["time"]) or min(np.diff(record["places"])) < 1:
             raise ValueError("its steps do not fit its counts")
-        return super()._from_record({**record, "growth": growth, "curve": np.array(record["curve"], float)})
+        return from_record(cls, record, _growth=growth, _limits=saved_limits(record))

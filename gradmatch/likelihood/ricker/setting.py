@@ -8,7 +8,7 @@ import numpy as np
 from gradmatch.core.arrays import Indices, frozen
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
-from gradmatch.likelihood.numerics import check_limit
+from gradmatch.likelihood.resolution import check_limit
 from gradmatch.likelihood.ricker.likelihood import Series
 
 # The most steps from one count to the next that each treatment scores.

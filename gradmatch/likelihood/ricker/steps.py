@@ -9,7 +9,7 @@ from gradmatch.core.arrays import Floats, Indices, frozen
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
 from gradmatch.data.grids import check_grid
-from gradmatch.likelihood.numerics import duration, grid_places
+from gradmatch.likelihood.time_grid import duration, grid_places
 
 # Twice a week makes an interval of four days. Beyond that, a grid of days is only the precision of rough dates.
 _MOST_STEPS_BETWEEN = 4
