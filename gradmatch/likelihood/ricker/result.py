@@ -1,6 +1,7 @@
 """A fitted seasonal Ricker model."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,7 +11,7 @@ import pandas as pd
 
 from gradmatch.core.arrays import Floats, Indices, freeze_fields, frozen
 from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
-from gradmatch.core.errors import InputError
+from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.result import Charts
 from gradmatch.core.seeds import generator
 from gradmatch.core.storage.records import from_record
@@ -72,9 +73,12 @@ class RickerFit(ProfiledFit, Forecaster):
 
     def _profile_limits(self, level: float) -> Limits:
         if self._growth is not None:
-            return profile_limits(self._likelihood, self._point, level)
+            with suppress(FitError):  # the estimate ran so far along a ridge that no search can start from it
+                return profile_limits(self._likelihood, self._point, level)
+        if self._growth is not None or not (saved := (self._limits or {})[0.95]):
+            return {}
         # Without the growth function, the saved limits can only be stretched.
-        ratio, saved = normal_quantile(level) / normal_quantile(0.95), (self._limits or {})[0.95]
+        ratio = normal_quantile(level) / normal_quantile(0.95)
         ends = np.array([[*saved[name], value] for name, value in self._params.items()])
         limits = ends[:, 2:] + ratio * (ends[:, :2] - ends[:, 2:])
         limits[-1] = ends[-1, 2] * (ends[-1, :2] / ends[-1, 2]) ** ratio

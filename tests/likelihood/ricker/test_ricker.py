@@ -339,3 +339,17 @@ def test_a_long_spell_below_the_limit_is_integrated_exactly_on_a_small_grid(monk
     found = likelihood.RickerLikelihood(walk, CONSTANT, 0).evaluate(np.array([0.0, np.log(2.5)]))[0].sum()
     assert found == pytest.approx(stats.binom.logpmf(steps, 2 * steps, 0.5), abs=1e-5)
     assert sum(grids) < 600  # against thousands, if panels are short throughout or the grid has to be widened
+
+
+def test_a_fit_that_ran_off_along_a_ridge_has_no_limits_and_still_saves(tmp_path):
+    random, x = np.random.default_rng(15), [100.0]
+    for _ in range(79):
+        x.append(x[-1] * np.exp(1.2 * (1 - x[-1] / 100) + 0.2 * random.normal()))
+
+    def theta_logistic(x, r, K, theta):
+        return r * (1 - (x / K) ** theta)
+
+    start = {"r": 0.5, "K": 100, "theta": 1}
+    result = gm.fit_ricker(gm.Counts(np.arange(80), x), step=1, growth=theta_logistic, start=start)
+    assert "did not converge" in str(result.summary())
+    assert gm.load(result.save(tmp_path / "fit.json")).conf_int(0.8)["lower"].isna().all()
