@@ -146,6 +146,6 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         write_examples()
     for stem in sys.argv[1:] or [page.stem for page in sorted(DOCS.glob("*.md"))]:
-        if stem == "index":
+        if stem == "tutorial":
             draw_front_page()
         draw_page(DOCS / f"{stem}.md")

@@ -1,6 +1,7 @@
 """A rate fit that succeeded can be forecast."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gradmatch as gm
@@ -43,3 +44,12 @@ def test_non_linear_constraints_are_left_out_with_a_warning():
     future = fit.project(3, paths=200, seed=1)
     assert is_right(future.table())
     assert any("non-linear constraints" in text for text in future.warnings)
+
+
+def test_the_projection_of_a_series_that_goes_below_zero_opens_again(tmp_path):
+    time = np.arange(30.0)
+    table = {"time": time, "x": 3 * np.exp(-0.1 * time) - 1 + np.random.default_rng(1).normal(0, 0.05, 30)}
+    model = {"equations": {"x": "a - b * x"}, "parameters": {"a": {}, "b": {}}, "states": {"x": {"positive": False}}}
+    model["observations"] = {"x": {"of": "x", "error": "normal"}}
+    future = gm.fit_system(pd.DataFrame(table), model, seed=1).project(2, paths=5, seed=1)
+    assert gm.load(future.save(tmp_path / "future.json")).table().equals(future.table())
