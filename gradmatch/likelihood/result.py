@@ -1,7 +1,7 @@
 """What every likelihood fit shares."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -183,13 +183,6 @@ class LikelihoodFit(Result):
     def _check(self) -> None:
         super()._check()
         self.table()
-
-    @classmethod
-    def _from_record(cls, record: Mapping[str, Any]) -> Self:
-        values = {field.name: record[field.name.lstrip("_")] for field in fields(cls)}
-        error = np.nan if record["loglik_se"] is None else record["loglik_se"]
-        values.update(counts=Counts._from_record(record["counts"]), loglik_se=error)
-        return cls(**values)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
