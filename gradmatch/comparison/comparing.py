@@ -20,8 +20,8 @@ from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.outliers import describe_changes, find_wild_counts, name_row, without_wild_counts, word_warning
 from gradmatch.data.reading import as_counts
-from gradmatch.likelihood.numerics import DENSITY_NOTE, Resolution
 from gradmatch.likelihood.particle.models.built_in import Gompertz
+from gradmatch.likelihood.resolution import DENSITY_NOTE, Resolution
 from gradmatch.likelihood.result import LikelihoodFit
 from gradmatch.rates.fitting import fit_rates, refine, simex
 from gradmatch.rates.result import RateFit

@@ -14,11 +14,11 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.seeds import child_seed
 from gradmatch.data.counts import Counts
 from gradmatch.likelihood.comparable import comparable_arma, comparable_gompertz, comparable_ricker, comparable_xia_tong
-from gradmatch.likelihood.numerics import grid_places
 from gradmatch.likelihood.particle.fitting import polished
 from gradmatch.likelihood.particle.if2 import Schedule
 from gradmatch.likelihood.particle.result import ParticleFit
 from gradmatch.likelihood.result import LikelihoodFit
+from gradmatch.likelihood.time_grid import grid_places
 from gradmatch.rates.result import RateFit
 
 # The name by which each is asked for, and the name of its row.

@@ -5,9 +5,10 @@ import numpy as np
 from gradmatch.core.arrays import Mask
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
-from gradmatch.likelihood.numerics import are_whole, later_than
+from gradmatch.data.detection import are_whole
 from gradmatch.likelihood.particle.models.markov import last_starting_row
 from gradmatch.likelihood.result import LikelihoodFit
+from gradmatch.likelihood.time_grid import later_than
 
 # A filter's error can lift the log probability of a nearly certain count this far above zero.
 _FILTER_ERROR = 0.1

@@ -1,7 +1,7 @@
 """Doubtful covariates: wild values, codes for a missing value, and too few values to cover the counts.
 
 A covariate is judged by its knots, the values at which its course bends. Further rows along the same course then
-change nothing. `simulations/doubtful_inputs.py` measures the false alarms and the power.
+change nothing. `simulations/accuracy/inputs/doubtful_inputs.py` measures the false alarms and the power.
 """
 
 import re

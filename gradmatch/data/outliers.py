@@ -3,7 +3,7 @@
 Each log count is compared with the line between its neighbours. The worst is set aside, and its residual is
 studentised by those that remain, as in Rosner's generalised extreme studentised deviate test, so that two wild counts
 do not hide each other. The scale is a root mean square and not a median: a series whose ordinary residuals have
-heavy tails should name nothing. `simulations/wild_counts.py` measures the false alarms and the power.
+heavy tails should name nothing. `simulations/accuracy/inputs/wild_counts.py` measures the false alarms and the power.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -51,7 +51,7 @@ def _encoded_rate(rate, x):  # type: ignore[no-untyped-def]  # numba compares th
     return evaluate
 
 
-@compiler(allocates=False)
+@compiler()
 def _state(segments: Floats, rows: Indices, reader: int, time: float) -> float:
     """The state at `time`. A segment is a row of start, length, two values and two slopes.
 
@@ -162,7 +162,7 @@ def _advance(
     return TOO_MANY_STEPS, t, x
 
 
-_advance_compiled = compiler(allocates=False)(_advance)
+_advance_compiled = compiler()(_advance)
 
 
 def integrate(

@@ -8,7 +8,7 @@ row for each state.
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.kernels.compiling import compiler
 
-kernel = compiler(allocates=False, error_model="numpy", fastmath={"contract"})
+kernel = compiler(error_model="numpy", fastmath={"contract"})
 
 
 @kernel

@@ -6,8 +6,8 @@ import numpy as np
 
 from gradmatch.data.detection import detection_limit
 from gradmatch.data.text.names import words
-from gradmatch.likelihood.numerics import duration
 from gradmatch.likelihood.ricker.steps import usual_step
+from gradmatch.likelihood.time_grid import duration
 from gradmatch.looking import suitability as can
 from gradmatch.looking.commands import FEW_ORIGINS, SEED, Suggestion, column_of, only, which, written
 from gradmatch.looking.communities import interactions, shared, system, trends

@@ -2,7 +2,7 @@
 
 A population that only wanders has long swings too, so a peak of the periodogram is not enough. Each of the highest is
 tested by an F test: does a wave of that period help to predict a count from the trend and the count before it?
-`simulations/cycle_detection.py` measures the false alarms and the power.
+`simulations/accuracy/inputs/cycle_detection.py` measures the false alarms and the power.
 """
 
 import numpy as np

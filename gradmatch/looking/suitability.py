@@ -7,7 +7,7 @@ import numpy as np
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
 from gradmatch.data.grids import check_grid
-from gradmatch.likelihood.numerics import grid_places
+from gradmatch.likelihood.time_grid import grid_places
 from gradmatch.looking.features import Features
 from gradmatch.systems.problem.inputs import MIN_TIMES
 

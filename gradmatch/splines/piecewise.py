@@ -8,7 +8,7 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.kernels.compiling import compiler
 
 
-@compiler(allocates=False, error_model="numpy", fastmath={"contract"})
+@compiler(error_model="numpy", fastmath={"contract"})
 def _evaluate(starts: Floats, cubics: Floats, x: Floats, derivative: int, out: Floats) -> None:
     piece = 0
     for i in range(len(x)):

@@ -13,14 +13,13 @@ from gradmatch.core.errors import InputError
 from gradmatch.core.seeds import child_seed, generator
 from gradmatch.rates.accuracy import scoring_densities
 from gradmatch.studies.design import Design
+from gradmatch.systems.language.errors import SD
 from gradmatch.systems.language.evaluation import Formula
 from gradmatch.systems.language.expressions import Node, parse
 from gradmatch.systems.language.field import VectorField
 from gradmatch.systems.language.model import SystemModel, read_model
 from gradmatch.systems.result import SystemFit
 from gradmatch.systems.simulation.running import NODES, Population, named_numbers
-
-SystemDesign = Design
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ class SystemTruth:
     def sampling(self, settings: Mapping[str, Any], length: int) -> float | None:
         """The standard deviation that replaces that of every normal and lognormal error."""
         sd = number(settings["sd"], "sd", above=0) if "sd" in settings else None
-        if sd and not any(each.error.endswith("normal") for each in self.model.observations.values()):
+        if sd and not any(each.family.dispersion is SD for each in self.model.observations.values()):
             raise InputError("sd belongs to normal and lognormal errors, and the truth has neither. Remove it.")
         return sd
 
@@ -144,8 +143,8 @@ def _stated(source: Mapping[str, Any]) -> Population:
     for name, state in model.states.items():
         known |= {f"first.{name}": state.first, f"process_sd.{name}": state.sd}
     for name, each in model.observations.items():
-        if each.error != "poisson":
-            known |= {f"size.{name}": each.size} if each.error == "negative binomial" else {f"error_sd.{name}": each.sd}
+        if own := each.family.dispersion:
+            known[f"{own.label}.{name}"] = each.dispersion
     known |= named_numbers(source.get("values"), "values", "name", known)
     curves = source.get("curves", {})
     if not isinstance(curves, Mapping) or set(curves) != set(model.curves):

@@ -119,5 +119,5 @@ def test_look(seed, command, tmp_path):
         found = json.loads(out, parse_constant=pytest.fail)
         assert found["commands"] or "No command suits" in found["warnings"][-1]
         for _, name, *words in map(shlex.split, found["commands"]):
-            if name == "ricker":  # the others are slower, and simulations/look_commands.py runs them
+            if name == "ricker":  # the others are slower, and simulations/accuracy/inputs/look_commands.py runs them
                 assert command(name, *words, "--bootstrap=0", "--json")[0] == 0

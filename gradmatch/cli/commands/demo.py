@@ -67,13 +67,14 @@ def _predator_and_prey(seed: int, output: Output) -> None:
     destination = output.destination(f"{_FOLDER}-predator-prey", files)
     with stage("Simulating and fitting a predator and its prey"):
         from gradmatch.rates.accuracy import curve_error
-        from gradmatch.studies.systems import SystemDesign, SystemTruth
+        from gradmatch.studies.systems import SystemTruth
+        from gradmatch.studies.truth import Design
         from gradmatch.systems.presentation.charts import system_charts
 
         values = _VALUES | {f"process_sd.{name}": _PROCESS_SD for name in ("prey", "predator")}
         values |= {f"error_sd.{name}": _ERROR_SD for name in ("prey", "predator")}
         truth = SystemTruth.build({"model": "predator-prey", "curves": _CURVES, "values": values})
-        table, true = SystemDesign.build({}, truth).observe(truth, seed)
+        table, true = Design.build({}, truth).observe(truth, seed)
         table = table.rename(columns={"time": "day"})
         estimate, curves = gm.fit_system(table, "predator-prey", seed=seed)._estimate, dict(truth.field.curves)
         errors = {name: curve_error(estimate.curves[name]._spline, curves[name], true["prey"]) for name in curves}

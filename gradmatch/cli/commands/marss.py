@@ -137,7 +137,7 @@ def _with_season(drivers: "Panel | None", y: "Panel", period: Any, ahead: int) -
     from gradmatch.data.calendars import following_times
     from gradmatch.data.panel import Panel
     from gradmatch.forecasting.future import forecast_times
-    from gradmatch.likelihood.numerics import duration, grid_places
+    from gradmatch.likelihood.time_grid import duration, grid_places
 
     length = duration(period, "--period", y.clock.time_unit)
     if not length > 2 * y.clock.interval:

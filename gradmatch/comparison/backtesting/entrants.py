@@ -19,11 +19,11 @@ from gradmatch.data.detection import detection_limit
 from gradmatch.forecasting.future import by_group, forecast_times
 from gradmatch.likelihood.arma.fitting import fit_gompertz, fit_log_arma
 from gradmatch.likelihood.marss.fit import fit_marss
-from gradmatch.likelihood.numerics import grid_places
 from gradmatch.likelihood.particle.result import ParticleFit
 from gradmatch.likelihood.ricker.fitting import fit_ricker
 from gradmatch.likelihood.ricker.result import RickerFit
 from gradmatch.likelihood.ricker.steps import usual_step
+from gradmatch.likelihood.time_grid import grid_places
 from gradmatch.rates.fitting import fit_rates, refine
 from gradmatch.rates.gradient.estimator import LEAST_COUNTS
 from gradmatch.rates.result import RateFit

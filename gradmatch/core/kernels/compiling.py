@@ -88,9 +88,9 @@ class _Listener(event.Listener):
 event.register("numba:compile", _Listener())
 
 
-def compiler(*, allocates: bool = True, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator. numba keeps the result beside the source or, if that is read-only, in the user's cache.
 
-    `options` are numba's. `allocates` has no effect.
+    `options` are numba's.
     """
     return lambda function: function if config.DISABLE_JIT else Kernel(function, {"nogil": True, **options})

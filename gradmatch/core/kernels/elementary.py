@@ -12,7 +12,6 @@ from gradmatch.core.kernels.compiling import compiler
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 kernel = compiler(**_OPTIONS)
-in_place = kernel
 inline = compiler(**_OPTIONS, forceinline=True)
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10

@@ -12,6 +12,7 @@ from gradmatch.core.checks import number, one_of
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
+from gradmatch.inference.normal import normal_quantile
 from gradmatch.likelihood.marss.fitting import equivalents
 from gradmatch.likelihood.marss.fitting.estimate import FROM_RECORD, Estimate, Sample, mirror
 from gradmatch.likelihood.marss.model.problem import MarssProblem
@@ -23,7 +24,6 @@ from gradmatch.likelihood.marss.uncertainty import forecasting, smoothing
 from gradmatch.likelihood.marss.uncertainty.bootstrap import bootstrap
 from gradmatch.likelihood.marss.uncertainty.intervals import METHODS, conf_int
 from gradmatch.likelihood.marss.uncertainty.posterior import posterior
-from gradmatch.likelihood.numerics import normal_quantile
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -21,9 +21,9 @@ from gradmatch.core.kernels.elementary import exp, kernel
 from gradmatch.core.parallel import in_threads
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
-from gradmatch.likelihood.numerics import later_than
 from gradmatch.likelihood.particle.allocation import allocate, memory_for
 from gradmatch.likelihood.particle.models.markov import StateModel, Swarm, Threads
+from gradmatch.likelihood.time_grid import later_than
 
 MAX_PARTICLES = 10_000_000
 # With fewer, handing a step to another thread takes longer than it saves.

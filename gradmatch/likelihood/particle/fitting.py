@@ -18,7 +18,7 @@ from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.outliers import wild_count_warnings
 from gradmatch.data.reading import as_counts
-from gradmatch.likelihood.numerics import NORMAL_95
+from gradmatch.inference.normal import NORMAL_95
 from gradmatch.likelihood.particle.allocation import memory_for
 from gradmatch.likelihood.particle.filtering import MAX_PARTICLES, Filter, evaluate, when
 from gradmatch.likelihood.particle.if2 import Parametrisation, Schedule

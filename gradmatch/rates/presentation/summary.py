@@ -16,7 +16,7 @@ from gradmatch.rates.records.rows import describe_left_out
 _PERCENTILES = (5, 25, 50, 75, 95)
 _MOST_SLIPS = 20  # named in a summary, which then still fits on a screen
 _EXPLODING_SHARE = 0.1  # of the simulations: with more lost, the rest are no fair sample
-_FLATTENING = 0.1  # about three times the error of its own estimate, in simulations/flattening.py
+_FLATTENING = 0.1  # about three times the error of its own estimate (docs/performance/rates.md)
 _SMALL_CORRECTION = 0.15  # of a curve: below it the quadratic's extra variance outweighs the bias that it removes
 
 

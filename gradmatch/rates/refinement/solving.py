@@ -24,6 +24,7 @@ from gradmatch.rates.refinement.spreading import WIDE, lags_for, seems_wide
 
 # The bends of the curves and the delay make up for each other. In simulations that moves it by about this many
 # sampling intervals, or this share of itself if that is more, which its own standard error leaves out.
+# Coverage is 93% without it and 98% with it (docs/performance/refinement.md).
 _DELAY_BIAS, _DELAY_BIAS_SHARE = 1 / 8, 0.02
 # In sampling intervals, and at least one delay: a stretch whose errors are taken to be unrelated to the next one's.
 _BLOCK = 8

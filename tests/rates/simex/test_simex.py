@@ -193,7 +193,7 @@ def test_averaging_the_true_rates_gives_the_flattened_gradient(jitter):
 
 
 def test_the_bias_of_births_with_an_allee_effect_falls_without_more_error():
-    # Twelve series measure the ratio of the biases only to about 0.2; simulations/simex_bias.py measures it closely.
+    # Twelve series measure the ratio of the biases only to about 0.2; docs/performance/simex.md has it closely.
     births, sampling = lambda x: 16 * x * x / (x + 400) * np.exp(-x / 450), gm.PoissonSampling(0.01)
     model, misses = gm.DelayModel(births, gm.LinearRate(0.2), delay=13, process_noise=0.15), []
     runs = [model.simulate(np.arange(0, 400, 2), history=450, start=-200, seed=k, tolerance=1e-2) for k in range(12)]

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.kernels.elementary import in_place, kernel
+from gradmatch.core.kernels.elementary import kernel
 from gradmatch.likelihood.marss.kernels.products import (
     add_product,
     borrowed,
@@ -54,7 +54,7 @@ def unpack(values: Floats, m: int, n: int, k: int) -> Any:
     )
 
 
-@in_place
+@kernel
 def move_to_row(current: Floats, values: Floats, varying: Indices, deviations: Floats, t: int) -> None:
     """Set the entries that vary to their values for row t."""
     for place in varying:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.kernels.elementary import in_place, kernel
+from gradmatch.core.kernels.elementary import kernel
 from gradmatch.likelihood.marss.kernels.kalman import backward, forward, move_to_row, unpack
 
 
@@ -32,7 +32,7 @@ class KalmanInputs(NamedTuple):
     guarded: bool
 
 
-@in_place
+@kernel
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):

@@ -20,7 +20,7 @@ from gradmatch.likelihood.marss.model.forms import written_out
 from gradmatch.likelihood.marss.model.problem import MarssProblem
 from gradmatch.likelihood.marss.model.structure import MarssModel, read_model
 from gradmatch.likelihood.marss.model.varying import with_schedules
-from gradmatch.likelihood.numerics import grid_places
+from gradmatch.likelihood.time_grid import grid_places
 
 # The information about a variance goes with the fourth power of the values, and floating point ends at 1e308.
 _MAX_VALUE = 1e70

@@ -8,11 +8,11 @@ import pandas as pd
 
 from gradmatch.core.charts import BLACK, BLUE, SERIES_COLOURS, Chart, Layer, Part, one_of_many
 from gradmatch.core.result import Charts
+from gradmatch.inference.normal import normal_quantile
 from gradmatch.likelihood.marss.fitting.equivalents import factors, is_factor_model
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
 from gradmatch.likelihood.marss.presentation.summary import describe_scale
 from gradmatch.likelihood.marss.uncertainty import smoothing
-from gradmatch.likelihood.numerics import normal_quantile
 
 # More figures than this, or more rows in a heat map, cannot be read.
 _MOST = 24

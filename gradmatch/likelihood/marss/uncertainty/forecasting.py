@@ -14,13 +14,13 @@ from gradmatch.data.calendars import times_at
 from gradmatch.data.panel import as_panel
 from gradmatch.forecasting.future import forecast_times
 from gradmatch.forecasting.given import Reader
+from gradmatch.inference.normal import normal_quantile
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
 from gradmatch.likelihood.marss.model.inputs import new_covariates
 from gradmatch.likelihood.marss.model.problem import MarssProblem
 from gradmatch.likelihood.marss.model.simulation import signal, simulate, through
 from gradmatch.likelihood.marss.uncertainty.mixtures import Mixture, tidy
 from gradmatch.likelihood.marss.uncertainty.posterior import predictive_draws
-from gradmatch.likelihood.numerics import normal_quantile
 
 MAX_STEPS = 1_000_000
 # A standard deviation's prior is flat in its logarithm, as scale invariance asks, down to this share of the series'

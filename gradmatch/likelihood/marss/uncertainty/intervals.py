@@ -15,6 +15,7 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.progress import stage
 from gradmatch.core.threads import single_threaded
 from gradmatch.inference.maximising import Surface, maximise
+from gradmatch.inference.normal import normal_quantile
 from gradmatch.inference.profiling import ENDLESS, Region
 from gradmatch.likelihood.marss.fitting.diagnostics import variance_parameters, zero_variances
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
@@ -22,7 +23,6 @@ from gradmatch.likelihood.marss.fitting.maximum import hessian_at
 from gradmatch.likelihood.marss.model.entries import VARIANCES
 from gradmatch.likelihood.marss.model.problem import MarssProblem
 from gradmatch.likelihood.marss.uncertainty.restricted import RestrictedLikelihood
-from gradmatch.likelihood.numerics import normal_quantile
 
 METHODS = ("profile", "hessian")
 # The default stops profiling here: SLSQP's own work grows as the fourth power of the parameters, and takes minutes.

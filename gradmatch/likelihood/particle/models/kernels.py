@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.kernels.elementary import exp, in_place, inline, kernel, log
+from gradmatch.core.kernels.elementary import exp, inline, kernel, log
 from gradmatch.likelihood.particle.models.proposals import gamma_constants, normal_proposal, shrink, steer
 from gradmatch.likelihood.particle.models.variates import (
     State,
@@ -66,7 +66,7 @@ def _count_term(count: float, mean: float, sigma_y: float) -> float:
     return -math.inf if (mean <= 0) & (count > 0) else term
 
 
-@in_place
+@kernel
 def _tabulated(table: Floats, spacing: float, params: Floats, first: int, x: Floats, out: Floats) -> None:
     """Per-capita rates from a table that is evenly spaced in sqrt(x), and constant beyond its end.
 
@@ -84,7 +84,7 @@ def _tabulated(table: Floats, spacing: float, params: Floats, first: int, x: Flo
         out[j] = exp(50.0 if out[j] > 50 else out[j])
 
 
-@in_place
+@kernel
 def _any_below(values: Floats, limit: float) -> bool:
     found = 0
     for j in range(len(values)):
@@ -92,7 +92,7 @@ def _any_below(values: Floats, limit: float) -> bool:
     return found > 0
 
 
-@in_place
+@kernel
 def _room(
     count: float,
     remaining: int,
@@ -113,7 +113,7 @@ def _room(
         factor[j] = 0.6 * ((gap if gap > 0 else 0.0) + spread) / recruits[j]
 
 
-@in_place
+@kernel
 def _aim(
     count: float,
     size: Floats,
@@ -240,7 +240,7 @@ def recruitment(
                 weight[j] += a[j] + _count_term(count, size[j], sigma_y[j])
 
 
-@in_place
+@kernel
 def ricker(job: Job, swarm: Any, count: float, steps: Floats) -> None:
     """``N(t + dt) = N exp(r (1 - N / K) dt + sigma sqrt(dt) z)`` for each dt of `steps`.
 
@@ -269,7 +269,7 @@ def ricker(job: Job, swarm: Any, count: float, steps: Floats) -> None:
             new[j, 0], weights[j] = size, weight
 
 
-@in_place
+@kernel
 def gompertz(job: Job, swarm: Any, count: float, dt: float, limit: float) -> None:
     """The exact step of ``d log N = r log(K / N) dt + sigma dW``, counted with lognormal error.
 
