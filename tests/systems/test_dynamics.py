@@ -225,7 +225,7 @@ def test_a_saved_fit_gives_the_same_forecast(fit, tmp_path):
         (lambda fit: fit.simulate(first={"prey": -3}), "negative"),
         (lambda fit: fit.simulate(group="a"), "one series"),
         (lambda fit: fit.equilibria(covariates={"heat": 1}), "heat"),
-        (lambda fit: gm.SystemFit(replace(fit._estimate, present=None)).forecast(3), "joint"),
+        (lambda fit: gm.SystemFit(replace(fit._estimate, latest_states=None)).forecast(3), "joint"),
     ],
 )
 def test_bad_requests_are_named(fit, call, message):
