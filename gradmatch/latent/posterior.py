@@ -150,12 +150,6 @@ class Posterior:
         score[: self.model.variance_slices[-1].start] += self.model.noise_shape - VARIANCE_SHAPE
         return float(score @ self.log_variance_covariance @ score / 2)
 
-    def moved(self, place: int, value: float) -> tuple[Floats, Floats]:
-        """The states and parameters that go, to first order, with another value of one parameter."""
-        covariances = self.root @ self.root[place]
-        move = covariances * (value - self.params[place]) / covariances[place]
-        return self.states - (self.system.shift.by_param @ move).reshape(self.states.shape), self.params + move
-
     def latest(self, times: Mapping[int, Floats]) -> list[tuple[Floats, Floats, Floats]]:
         """The joint posterior of the states at `times` near the end of each segment, from which a forecast starts.
 

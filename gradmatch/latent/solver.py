@@ -190,7 +190,9 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
         proposal.curvature @ proposal.move, score.information @ step if model.restricted else score.score
     )
     held = region.penalty > 0 or point.length < longest
-    shift = proposal.system.shift.offset if region.penalty else (point.states - iterate.states).ravel()
+    # States that hang on a formula of the parameters move with those by far more than their own standard deviations.
+    alone = region.penalty or model.state_prior.first_functions
+    shift = proposal.system.shift.offset if alone else (point.states - iterate.states).ravel()
     distance = float(weighted @ move) + _other_moves(iterate, shift / state_sd.ravel(), sites)
     reverses = iterate.move is not None and bool(weighted @ iterate.move < -weighted @ move / 2)
     # At a kink the move never shrinks, but one that reverses has the mode within the part of it that is taken.

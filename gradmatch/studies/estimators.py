@@ -7,20 +7,20 @@ from typing import Any
 
 from gradmatch.core.checks import flag, one_of, whole_number
 from gradmatch.core.errors import InputError
+from gradmatch.inference.simex import EXTRAPOLANTS, MAX_REFITS, check_extrapolant
 from gradmatch.rates.fitting import fit_rates, refine
 from gradmatch.rates.gradient.estimator import check_gradient_settings, estimate_gradient
 from gradmatch.rates.records.assumptions import Assumptions
 from gradmatch.rates.records.settings import RateSettings
 from gradmatch.rates.result import RateFit
-from gradmatch.rates.simex.doses import MAX_REFITS, add_doses
-from gradmatch.rates.simex.extrapolants import EXTRAPOLANTS, check_extrapolant
+from gradmatch.rates.simex.doses import add_doses
 from gradmatch.rates.simex.extrapolation import extrapolate
 from gradmatch.studies.design import Trial
 from gradmatch.studies.systems import SystemTruth
 from gradmatch.studies.truth import Truth
 from gradmatch.systems.estimate import METHODS
 from gradmatch.systems.fitting import fit_system
-from gradmatch.systems.language.model import read_model
+from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.result import SystemFit
 
 _FIT_DEFAULTS = {f.name: inspect.signature(fit_rates).parameters[f.name].default for f in fields(RateSettings)}

@@ -86,6 +86,8 @@ class SystemEstimate:
         The sets of unknowns that the data cannot tell apart, and those that they only just can.
     profiles
         For a parameter whose likelihood is lopsided: a row of signed roots of the likelihood ratio, and its values.
+    variances
+        The engine's own, by name: of the noises and of the curves' penalties.
     misfit
         The warnings that the equations do not follow the data.
     residual_df
@@ -114,6 +116,7 @@ class SystemEstimate:
     confounded: tuple[tuple[str, ...], ...] = ()
     weak: tuple[tuple[str, ...], ...] = ()
     profiles: dict[str, Floats] = dataclasses.field(default_factory=dict)
+    variances: dict[str, float] = dataclasses.field(default_factory=dict)
     rivals: tuple[Rival, ...] = ()
     misfit: tuple[str, ...] = ()
     correction: Correction | None = None
@@ -122,7 +125,7 @@ class SystemEstimate:
     version: str = __version__
 
     _saved_as: ClassVar = {"latest_states": "present"}
-    _added_later = ("latest_states", "profiles", "rivals", "misfit", "correction")
+    _added_later = ("latest_states", "profiles", "rivals", "misfit", "correction", "variances")
 
     def __post_init__(self) -> None:
         freeze_fields(self, "unknowns", "root", "states", "state_sd")

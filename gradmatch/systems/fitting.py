@@ -42,7 +42,8 @@ def fit_system(
         Keep only the rows that have these values, by column.
     method : {"joint", "two-step"}
         "joint" estimates the true states together with the equations. "two-step" only matches the equations to the
-        slopes of the smoothed series: it is quick and rough, has no intervals, and needs every state observed.
+        slopes of the smoothed series, or a map to the changes from one count to the next. It is quick and rough, has no
+        intervals, and needs every state observed. `simex` corrects it for sampling error.
     seed : int, optional
         For the random starts of the search.
 

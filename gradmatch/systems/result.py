@@ -18,7 +18,7 @@ from gradmatch.systems.inference import equilibria, formulas, interaction, lyapu
 from gradmatch.systems.inference.forms import FormScore, score_form
 from gradmatch.systems.inference.intervals import bands, intervals
 from gradmatch.systems.inference.steady import depends_on_time
-from gradmatch.systems.presentation import charts, tables
+from gradmatch.systems.presentation import charts, form_tests, tables
 from gradmatch.systems.simulation import running as simulation
 from gradmatch.systems.simulation.paths import origin, sample_paths
 from gradmatch.systems.solving import simex
@@ -81,8 +81,8 @@ class SystemFit(Result, Forecaster):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The method, and the step of the grid on which the states were estimated."""
-        return {"method": self._estimate.method, "step": self._estimate.grid.step}
+        """The method, the step of the grid on which the states were estimated, and any settings of `simex`."""
+        return self._estimate.settings
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -240,7 +240,8 @@ class SystemFit(Result, Forecaster):
         pandas.DataFrame
             After the states come `stability`; `chance_stable` and `chance_exists`, over the uncertainty of the fit;
             the `growth_rate` of a small disturbance and the `period` of its swings; and whether a curve is
-            `extrapolated` there. One that is not `isolated` stands for a whole line of equilibria.
+            `extrapolated` there. One that is not `isolated` stands for a whole line of equilibria. A map has a
+            `multiplier` too: what one step does to a small disturbance, which is negative if that overshoots.
         """
         return equilibria.equilibrium_table(self._estimate, group, covariates, level)
 
@@ -259,8 +260,9 @@ class SystemFit(Result, Forecaster):
         ----------
         curve : str
         form : str
-            "proportional", "linear", "holling ii", "holling iii", "hill", "ivlev", "ricker" or "theta-logistic"; or a
-            formula in x, such as ``"a * x / (h + x)"``, in which every new name is a parameter.
+            "proportional", "linear", "holling ii", "holling iii", "hill", "ivlev", "theta-logistic", "ricker",
+            "gompertz", "beverton-holt", "hassell", "schaefer" or "fox"; or a formula in x, such as
+            ``"a * x / (h + x)"``, in which every new name is a parameter. A curve's second argument is y.
         parameters : dict, optional
             Settings of the new parameters, as in a model file.
         seed : int, optional
@@ -307,8 +309,10 @@ class SystemFit(Result, Forecaster):
         return plain({name: getattr(self, name) for name in names} | figures)
 
     def _check(self) -> None:
-        """The search for equilibria is left out, since it is slow and reads nothing more."""
-        self.conf_int(), self.state_table(), self.table(), [repr(curve) for curve in self.curves.values()]
+        """Equilibria and a map's profiles are left out, since they are slow and read nothing more."""
+        self.state_table(), self.table(), [repr(curve) for curve in self.curves.values()]
+        if not self._estimate.model.discrete:
+            self.conf_int()
 
     def _charts(self) -> Charts:
         return charts.system_charts(self._estimate)
@@ -318,6 +322,7 @@ class SystemFit(Result, Forecaster):
 
     def _tables(self) -> dict[str, Any]:
         return self._equilibria_table() | {
+            **tables.curve_tables(self._estimate),
             "parameters": tables.parameter_table(self._estimate),
             "states": self.state_table(),
             "observations": self.table(),
@@ -333,7 +338,7 @@ class SystemFit(Result, Forecaster):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FormTest(Result):
-    """The result of `SystemFit.test_form`."""
+    """The result of `SystemFit.test_form` or `SystemFit.test_interaction`."""
 
     _kind = "FormTest"
     _saved_name = "form_test.json"
@@ -361,7 +366,7 @@ class FormTest(Result):
 
     def summary(self) -> Summary:
         """The p-value, both AICs and the form's parameters."""
-        return self._score.summary()
+        return form_tests.summary(self._score)
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
@@ -375,7 +380,7 @@ class FormTest(Result):
         return {name: getattr(self._score, name) for name in ("curve", "formula", "statistic", "p_value")}
 
     def _charts(self) -> Charts:
-        return {"form": self._score.chart}
+        return form_tests.charts(self._score)
 
     def _tables(self) -> dict[str, Any]:
         return {"form_parameters": tables.parameter_table(self._score.null)}

@@ -13,7 +13,6 @@ from gradmatch.core.progress import stage
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.sampling import Sampling, checked_sampling
-from gradmatch.inference.simex import MAX_REFITS as MAX_REFITS
 from gradmatch.inference.simex import Refits, checked_refits
 from gradmatch.rates.gradient.estimator import GradientMethod
 from gradmatch.rates.records.estimate import RateEstimate

@@ -12,6 +12,7 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import ExtrapolationWarning, InputError
 from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.inference.parameters import parameter_limits
 from gradmatch.systems.inference.support import among, arguments_seen, mesh
 from gradmatch.systems.problem.curves import SystemCurve
 from gradmatch.systems.problem.surfaces import SystemSurface
@@ -27,6 +28,7 @@ def quantile(estimate: SystemEstimate, level: float) -> float:
 
 def intervals(estimate: SystemEstimate, level: float) -> pd.DataFrame:
     offsets, rows = quantile(estimate, level) * np.array([-1, 1]), {}
+    profiled = parameter_limits(estimate, offsets[1])
     for label, (value, se, logged, lower, upper) in estimate.quantities.items():
         with np.errstate(over="ignore"):
             limits = value * np.exp(offsets * se) if logged else value + (offsets * se if se else np.zeros(2))
@@ -34,6 +36,8 @@ def intervals(estimate: SystemEstimate, level: float) -> pd.DataFrame:
             limits = value * _spread_factors(offsets, se, -2.0 if label.startswith("size.") else 1.0)
         if label in estimate.profiles:
             limits = make_interp_spline(*estimate.profiles[label], k=1)(offsets)
+        if label in profiled:
+            limits = profiled[label][0]
         # The interval reaches over any other mode that the likelihood does not rule out at this level.
         for behind, parameters in estimate.rivals:
             if label in parameters and (room := offsets[1] ** 2 - 2 * behind) > 0:

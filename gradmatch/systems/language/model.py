@@ -79,8 +79,8 @@ class Parameter:
     @property
     def guess(self) -> float | None:
         """The value that the model file suggests, if any."""
-        guesses = (self.fixed, self.start, self.prior and min(max(self.prior.median, self.lower), self.upper))
-        return next((each for each in guesses if each is not None), None)
+        median = min(max(self.prior.median, self.lower), self.upper) if self.prior else None
+        return next((each for each in (self.fixed, self.start, median) if each is not None), None)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from gradmatch.core.summary import Summary, figure
 from gradmatch.data.calendars import time_index
 from gradmatch.systems.estimate import SystemEstimate, label
 from gradmatch.systems.inference.intervals import bands, intervals, quantile
+from gradmatch.systems.inference.parameters import limit_warnings, parameter_limits
 from gradmatch.systems.inference.support import arguments_seen, slices
 from gradmatch.systems.language.expressions import written_arguments
 from gradmatch.systems.language.model import SystemModel
@@ -104,10 +105,12 @@ def summary(estimate: SystemEstimate) -> Summary:
         facts.append(("AIC", f"{aic:.2f}, with {estimate.n_params:.3g} parameters"))
         rates = "Rates and process noise are per step" if model.discrete else f"Rates are per {data.clock.rate_unit}"
         source = "the likelihood" + " and the priors" * bool(priors)
-        profiled = "".join(f", or for {name} from its profile" for name in estimate.profiles)
+        own = [*estimate.profiles, *parameter_limits(estimate, quantile(estimate, 0.95))]
+        profiled = f", or for {listed(own)} from its profile" if own else ""
         notes.append(f"{rates}. Intervals are 95%, from the curvature of {source}{profiled}.")
     shown = (table if joint else table[["parameter", "estimate"]]) if len(table) else None
-    return Summary.build(f"System of {listed(names)}", facts, table=shown, warnings=estimate.warnings, notes=notes)
+    warnings = (*estimate.warnings, *limit_warnings(estimate, quantile(estimate, 0.95)))
+    return Summary.build(f"System of {listed(names)}", facts, table=shown, warnings=warnings, notes=notes)
 
 
 def _model_facts(estimate: SystemEstimate) -> Iterator[tuple[str, str]]:

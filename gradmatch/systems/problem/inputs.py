@@ -112,7 +112,7 @@ def _unobserved(model: SystemModel, named: list[str], unread: tuple[str, ...]) -
 
 
 def _doubtful(model: SystemModel, data: Data) -> Iterator[str]:
-    fate = {"fate": "Its mean stands in there"} if model.discrete else {}
+    fate = {"fate": "A joint fit takes its mean there"} if model.discrete else {}
     yield from covariate_warnings(data.clock, data.covariates, data.seen, held=model.held, **fate)
     for name, values in data.observed.items():
         if (values < 0).any():  # the search for wild counts, which needs their logs, passes over these

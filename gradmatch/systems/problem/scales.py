@@ -136,9 +136,9 @@ class _LogSizes:
             case "share":
                 return self.known(1)
             case "curve":
-                for size, margin in zip(args, self.model.curves[node.name].margins, strict=True):
+                for argument, margin in zip(args, self.model.curves[node.name].margins, strict=True):
                     if margin.zero_at:
-                        self.equate(size, self.known(margin.zero_at), _FIRM)
+                        self.equate(argument, self.known(margin.zero_at), _FIRM)
                 return self.unknown(node.name)
             case "state" | "parameter":
                 return self.unknown(node.name)

@@ -27,9 +27,8 @@ def latest_states(equations: Equations, posterior: Posterior, widening: float) -
     """`widening` is the factor by which the fit widens all its standard errors."""
     data, size = equations.data, posterior.model.n_states
     longest = equations.longest_lag(posterior.params)
-    lags = np.linspace(longest, 0, 1 + min(int(np.ceil(2 * longest / data.interval)), _MOST_LAGS))
-    if data.step:
-        lags = data.step * np.arange(round(longest / data.step), -1, -1)
+    gaps = round(longest / data.step) if data.step else min(int(np.ceil(2 * longest / data.interval)), _MOST_LAGS)
+    lags = np.linspace(longest, 0, 1 + gaps)
     found = posterior.latest({g: np.maximum(last - lags, first) for g, (first, last) in enumerate(data.spans)})
     by_unknown, roots = [each[1][:-size] for each in found], [each[2][:-size, :-size] for each in found]
     shape = (len(found), len(lags), size)

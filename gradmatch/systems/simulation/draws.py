@@ -12,6 +12,7 @@ from gradmatch.inference import draws
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.expressions import SPREADS, Node
 from gradmatch.systems.language.field import Reader, VectorField
+from gradmatch.systems.language.model import State
 
 # The share of a draw's distance from the estimate over which the equations are differenced. Its error is as small, and
 # rounding leaves twelve digits, which is enough to difference the result again.
@@ -47,13 +48,24 @@ class DrawnField(VectorField):
             strict=True,
         )
         return [
-            (_extended_log if state.positive and not state.tree.can_be_negative else _extended)(centre, nudged)
-            for state, centre, nudged in parts
+            (_extended_log if self._in_logs(state) else _extended)(centre, nudged) for state, centre, nudged in parts
         ]
 
     def slopes(self, read: Reader, time: Any = 0.0) -> list[dict[Node, Any]]:
-        pairs = zip(self.centre.slopes(read, time), super().slopes(read, time), strict=True)
-        return [{node: _extended(slope, nudged[node]) for node, slope in centre.items()} for centre, nudged in pairs]
+        pairs = list(zip(self.centre.slopes(read, time), super().slopes(read, time), strict=True))
+        found = [{node: _extended(slope, nudged[node]) for node, slope in centre.items()} for centre, nudged in pairs]
+        for k, (name, state) in enumerate(self.model.states.items()):
+            if self._in_logs(state):
+                ends = self.centre.value(state.tree, read, time), self.value(state.tree, read, time)
+                for node in found[k]:
+                    own = node == Node("state", name=name)  # a map's change is its result less this
+                    of_log = _extended(*((each[node] + own) / end for each, end in zip(pairs[k], ends, strict=True)))
+                    found[k][node] = np.where(ends[0] > 0, _extended_log(*ends) * of_log - own, found[k][node])
+        return found
+
+    def _in_logs(self, state: State) -> bool:
+        """Whether it is a map's result that cannot be negative, and so is of first order in its log."""
+        return self.model.discrete and state.positive and not state.tree.can_be_negative
 
     def measured(self, name: str, read: Reader, time: Any = 0.0) -> Any:
         centre, nudged = self.centre.measured(name, read, time), super().measured(name, read, time)

@@ -91,7 +91,7 @@ class Population:
     def observe(self, name: str, read: Reader, time: Any, random: np.random.Generator) -> tuple[Floats, Floats]:
         """What a column measures, and its values with their errors. None is a slip."""
         error, mean = self.field.model.observations[name].family, self.field.measured(name, read, time)
-        dispersion = error.dispersion and self.noises[f"{error.dispersion.label}.{name}"]
+        dispersion: Any = error.dispersion and self.noises[f"{error.dispersion.label}.{name}"]
         if name in self.survey_variances:
             dispersion = np.sqrt(np.square(dispersion) + self.survey_variances[name])
         values = error.draw(mean, dispersion, random)

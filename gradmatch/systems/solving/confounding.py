@@ -1,6 +1,7 @@
 """Which parameters and curves the data cannot tell apart.
 
-A combination of unknowns is undetermined if the data's own information, with no penalty, lets it move by a good part
+A combination of unknowns is undetermined if the data's own information, with any priors and no penalty,
+lets it move by a good part
 of its size. A curve takes part only through a few broad changes, such as being multiplied by a constant, since its
 fine detail is always left to the penalty.
 """
@@ -10,8 +11,10 @@ from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from gradmatch.core.arrays import Floats
+from gradmatch.latent.parts.blocks import dense
 from gradmatch.systems.estimate import label
 from gradmatch.systems.problem.equations import Equations
+from gradmatch.systems.problem.parts import prior_scores
 
 # Standard errors of a combination, as a share of the unknowns' sizes. Beyond the first, not even its sign is known.
 UNDETERMINED = 1.5
@@ -32,7 +35,8 @@ def confounded_sets(
     limit: float = UNDETERMINED,
 ) -> tuple[tuple[str, ...], ...]:
     """The labels of each set of unknowns that trade against each other. A set of one is undetermined by itself."""
-    blocks, owners = [], []
+    blocks, owners, priors = [], [], dense(prior_scores(equations, unknowns)[1])
+    information = information + priors.T @ priors
     for name, part in equations.slices.items():
         if name in equations.spaces:
             blocks.append(_broad_changes(equations, name, unknowns, arguments[name]))
@@ -52,7 +56,7 @@ def confounded_sets(
     names = list(dict.fromkeys(owners))
     member = np.array(owners) == np.array(names)[:, None]
     alone = np.sum((information * (member.T @ member)) @ axes * axes, axis=0)
-    loose = axes[:, precisions < np.clip(_CANCELLED * alone, limit**-2, WEAK**-2)]
+    loose = axes[:, precisions < np.clip(_CANCELLED * alone * bool(equations.spaces), limit**-2, WEAK**-2)]
     # The projection on the loose combinations does not depend on how the eigenvectors among them were rotated.
     projection, linked = loose @ loose.T, np.zeros((len(names), len(names)), bool)
     for k in np.flatnonzero(np.diag(projection) > _LEAST_SHARE):

@@ -197,13 +197,8 @@ def _notes(estimate: SystemEstimate) -> Iterator[str]:
             yield f"{name} is zero throughout group{'s' * (len(groups) > 1)} {listed(groups)}, and so absent."
     for name, observation in estimate.model.observations.items():
         zeros = int((data.observed[name][data.scored(estimate.model, name)] == 0).sum())
-        if zeros and observation.family.censored:
+        if zeros and observation.family.censored and (estimate.method == "joint" or not estimate.model.discrete):
             yield (
                 f"{name} has {zeros} {'zero' if zeros == 1 else 'zeros'}, taken to mean too few to detect. The "
                 f"detection limit is {figure(detection_limit(data.observed[name]))}."
             )
-    if estimate.method == "two-step":
-        yield (
-            "The two-step method matches the equations to the slopes of smoothed series. It is quick, but smoothing "
-            'flattens the curves, and it has no likelihood or intervals. Use method="joint" for figures to report.'
-        )

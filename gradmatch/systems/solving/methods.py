@@ -1,6 +1,6 @@
 """The two methods, from a checked model and its data to an estimate."""
 
-from gradmatch.core.errors import FitError, InputError
+from gradmatch.core.errors import FitError
 from gradmatch.core.seeds import generator
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.language.model import SystemModel
@@ -10,10 +10,9 @@ from gradmatch.systems.search.first_guess import first_guess
 from gradmatch.systems.search.noise_selection import choose_noise
 from gradmatch.systems.search.race import find_mode
 from gradmatch.systems.search.regridding import on_finer_grid
-from gradmatch.systems.search.starts import matches
-from gradmatch.systems.solving.diagnostics import diagnosed, listed
+from gradmatch.systems.solving.diagnostics import diagnosed
 from gradmatch.systems.solving.recording import joint_estimate
-from gradmatch.systems.solving.two_step import two_step, two_step_estimate
+from gradmatch.systems.solving.two_step import two_step_estimate
 
 
 def estimate_system(model: SystemModel, data: Data, method: str, seed: int) -> SystemEstimate:
@@ -29,13 +28,9 @@ def with_warnings(estimate: SystemEstimate, model: SystemModel) -> SystemEstimat
 
 
 def bare_estimate(model: SystemModel, data: Data, method: str, seed: int) -> SystemEstimate:
-    first, rng = first_guess(model, data, lay_out(model, data, for_search=method == "joint")), generator(seed)
+    first = first_guess(model, data, lay_out(model, data, for_search=method == "joint"))
     if method == "joint":
-        found = find_mode(first, rng)
+        found = find_mode(first, generator(seed))
         mode = choose_noise(found.mode, refine=(coarse := first.layout.coarse) == 1)
         return joint_estimate(found._replace(mode=mode if coarse == 1 else on_finer_grid(mode, coarse)), seed)
-    if hidden := model.hidden:
-        raise InputError(
-            f'The two-step method needs a column for each state, and {listed(hidden)} has none. Use "joint".'
-        )
-    return two_step_estimate(first, *two_step(first, matches(first, rng)[0]), seed)
+    return two_step_estimate(first, seed)

@@ -29,11 +29,13 @@ _UNPARTED = 1.1  # the standard error of a log ratio of variances at which that 
 _LEAST_DF = 2.0  # with more unknowns than values, intervals are as wide as this makes them
 
 
-def joint_estimate(found: Found, seed: int) -> SystemEstimate:
+def joint_estimate(found: Found, seed: int, *, thorough: bool = True) -> SystemEstimate:
+    """A fit that is wanted only to draw from need not be `thorough`, and is spared the refits and the checks."""
     mode = found.mode
     equations, posterior, grid = mode.equations, mode.posterior, mode.grid
     model, data = equations.model, equations.data
-    highest, nested = _highest(found)  # first, since its refits need most memory and the covariances are large
+    # First, since its refits need most memory and the covariances are large.
+    highest, nested = _highest(found) if thorough else (posterior.log_likelihood, {})
     arguments = equations.arguments(grid, posterior.states, posterior.params)
     confounded = confounded_sets(equations, posterior.params, posterior.information, arguments)
     weak = confounded_sets(equations, posterior.params, posterior.information, arguments, WEAK)
@@ -71,7 +73,7 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         f"noise allow for the number of parameters, and with them it is {posterior.log_likelihood - jacobian:.2f}."
     )
     errors = {name: each.se for name, each in quantities.items() if name in equations.slices and name not in loose}
-    profiles = vaguest_profile(mode, errors, residual_df)
+    profiles = vaguest_profile(mode, errors, residual_df) if thorough else {}
     return SystemEstimate(
         equations=equations,
         method="joint",
@@ -91,12 +93,13 @@ def joint_estimate(found: Found, seed: int) -> SystemEstimate:
         + sum(bool(o.slips) for o in model.observations.values()),
         residual_df=residual_df,
         converged=posterior.converged and found.sure,
-        misfit=tuple(misfit_warnings(mode)),
+        misfit=tuple(misfit_warnings(mode)) if thorough else (),
         seed=seed,
         latest_states=latest_states(equations, posterior, widening),
-        warnings=(*found.warnings, *too_coarse(mode), *unlike_groups(mode)),
+        warnings=(*found.warnings, *too_coarse(mode), *(unlike_groups(mode) if thorough else ())),
         notes=(*[note] * bool(highest > posterior.log_likelihood + _NOTICED), *_unparted_noises(mode)),
         profiles=profiles,
+        variances=posterior.variances,
         rivals=tuple(
             _rival(min(behind, highest - nested.get(other, -np.inf)), other, widening) for behind, other in found.rivals
         ),

@@ -35,11 +35,6 @@ _MOST_COVERINGS, _SAME_RANGE = 4, 0.02  # knots are laid again until their range
 _TRADES = 200.0
 
 
-def two_step(first: FirstGuess, start: Match) -> tuple[()]:
-    """`two_step_estimate` finds its own start."""
-    return ()
-
-
 def two_step_estimate(first: FirstGuess, seed: int) -> SystemEstimate:
     """It has no likelihood, and no standard errors: those of the regression would ignore the error in the counts."""
     equations, rng = first.equations, generator(seed)
