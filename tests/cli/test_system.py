@@ -16,6 +16,7 @@ from gradmatch.systems.language.reading import read_model
 
 from community_series import predation
 
+DOCS = Path(__file__).parents[2] / "docs"
 # Figures, and the fits that fail to converge, take too long for every day.
 THOROUGH = int(os.environ.get("GRADMATCH_RANDOM_CASES", "0"))
 CASES = range(THOROUGH) or range(7, 16)
@@ -43,13 +44,30 @@ def test_a_printed_model_fits_tests_forecasts_and_reports(command, pelts, tmp_pa
     assert {"curve_attack", "phase_plane", "series_hare", "form_1", "form_2"} <= figures
 
 
+def test_a_map_with_a_surface_is_tested_forecast_and_reported(command, tmp_path):
+    model = '[next]\ndeer = "deer * exp(growth(deer, snow))"\n[curves]\ngrowth = [["decreasing"], []]'
+    (tmp_path / "m.toml").write_text(model)
+    asked = ["--test-interaction", "growth", "--forecast", 2, "--future", "snow=140,60", "--json", "--out", "o"]
+    code, out, _ = command("system", DOCS / "data/deer.csv", "--model", "m.toml", "--seed", 1, *asked)
+    found = json.loads(out)
+    assert (code, found["test_1"]["p_value"] < 0.05) == (0, True)
+    assert abs(found["equilibria"][0]["multiplier"]) < 1
+    expected = gm.load(tmp_path / "o/fit.json").forecast(2, covariates={"snow": [140, 60]}, seed=1)
+    assert [row["forecast"] for row in found["forecast"]["forecast"]] == pytest.approx(expected["forecast"].tolist())
+    assert list(pd.read_csv(tmp_path / "o/curve_growth.csv")) == ["x", "y", "estimate", "lower", "upper"]
+    figures = {path.stem for path in (tmp_path / "o/figures").iterdir()}
+    assert {"curve_growth", "slices_growth", "contours_growth", "next", "form_1"} <= figures
+
+
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("columns", [None, ["N", "lambda"], ["t", 'a "b"'], ["mortality", "b"], ["b", "a"]])
+@pytest.mark.parametrize(
+    "columns", [None, ["N", "lambda", "E"], ["t", 'a "b"', "pi"], ["mortality", "b", "K"], ["b", "a", "r"]]
+)
 def test_ready_made_models_take_any_columns(name, columns):
     columns = columns and columns[: len(MODELS[name][0])]
-    model = read_model(tomllib.loads(gm.system_model(name, columns)))
-    assert list(model.observations) == list(columns or MODELS[name][0])
-    assert [each.measures for each in model.observations.values()] == list(model.states)[-2:]
+    model = read_model(tomllib.loads(gm.system_model(name, columns)), columns or MODELS[name][0])
+    assert [*model.observations, *model.covariates] == list(columns or MODELS[name][0])
+    assert [each.measures for each in model.observations.values()] == list(model.states)[-len(model.observations) :]
 
 
 @pytest.mark.parametrize(
@@ -65,6 +83,11 @@ def test_ready_made_models_take_any_columns(name, columns):
         ("--model chemostat --fix dilution=fast", "finite number"),
         ("--model m.toml --fix a=1", "ready-made"),
         ("--model predator-prey --test atack=linear", "Did you mean 'attack'"),
+        ("--model predator-prey --test-interaction atack", "Did you mean 'attack'"),
+        ("--model census", "--columns"),
+        ("--model surplus-production --columns hare,cach", "no column 'cach'"),
+        ("--model census --future catch=1", "--forecast"),
+        ("--model census --forecast 2 --future catch=1,many", "finite number"),
         ("--model predator-prey --method two-step --forecast 3", "joint"),
     ],
 )
@@ -100,7 +123,8 @@ def test_random_tables_end_in_a_result_or_one_plain_message(seed, command, tmp_p
     flags = pick([], ["--method=two-step"], ["--method=two-step"], ["--forecast=2"]) + pick([], [], ["--group=site"])
     flags += ["--out=o"] * bool(THOROUGH)
     model = pick(*MODELS)
-    code, out, said = command("system", "t.csv", "--model", model, "--columns=u,v", "--seed=1", "--json", *flags)
+    flags += ["--columns=" + ",".join("uv"[: len(MODELS[model][0])])]
+    code, out, said = command("system", "t.csv", "--model", model, "--seed=1", "--json", *flags)
     assert (code, said.count("Error: ")) in ((0, 0), (1, 1), (2, 1))
     if code == 0:
         found = json.loads(out, parse_constant=pytest.fail)
@@ -112,7 +136,7 @@ def test_random_tables_end_in_a_result_or_one_plain_message(seed, command, tmp_p
 
 @pytest.mark.reference
 def test_the_manuals_conclusions_about_gauses_cultures_hold(command, shared):
-    page = (Path(__file__).parents[2] / "docs/gause.md").read_text()
+    page = (DOCS / "gause.md").read_text()
     _, _, file, *flags = max(re.findall("^gradmatch system gause.*", page, re.MULTILINE), key=len).split()
     found = json.loads(command("system", shared / "data" / file, *flags, "--json")[1])
     rival, winner, _ = found["equilibria"]

@@ -1,5 +1,6 @@
 """``gradmatch system``."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +11,7 @@ from typer import Argument, Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.output import Output
-from gradmatch.core.checks import one_of, whole_number
+from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
@@ -56,6 +57,10 @@ def system(
         Option(metavar="CURVE", help="Test whether a curve's two arguments interact. May be repeated."),
     ] = None,
     forecast: Annotated[int, Option(metavar="STEPS", help="Forecast so many sampling intervals ahead.")] = 0,
+    future: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="A covariate in the forecast: one value, or A,B,C by step. May be repeated."),
+    ] = None,
     seed: options.Seed = None,
     *,
     output: Output,
@@ -64,6 +69,9 @@ def system(
     """Fit equations of several populations, with free curves for their unknown parts."""
     forms, surfaces = _pairs(test, "--test", "CURVE=FORM"), test_interaction or []
     whole_number(forecast, "--forecast", at_most=10_000)
+    covariates = {name: _values(name, text) for name, text in _pairs(future, "--future", "NAME=VALUE")}
+    if covariates and not forecast:
+        raise InputError("--future gives the covariates of a forecast. Say how far ahead, as in --forecast 5.")
     if one_of(method, "method", ("joint", "two-step")) != "joint" and (forms or surfaces or forecast):
         raise InputError("Tests and forecasts need the joint method. Leave out --method.")
     source = _source(model, columns, fix, print_model)
@@ -73,6 +81,7 @@ def system(
         raise InputError("Name the file of data, as in: gradmatch system counts.csv --model model.toml")
     destination = output.destination(f"{file.stem}-system", _FILES, file, source if isinstance(source, Path) else None)
     with stage("Fitting the system"):
+        from gradmatch.systems.language.catalogue import MODELS
         from gradmatch.systems.language.model_file import model_tables
 
         tables = model_tables(source)
@@ -81,7 +90,8 @@ def system(
             one_of(curve, f"curve in {flag}:", curves if isinstance(curves, dict) else ())
         chosen: dict[str, Any] = {"time": time, "group": group, "where": options.conditions(where)}
         if isinstance(source, str):
-            _check_columns(file, list(tables["observations"]), columns is not None, reading.format)
+            wanted = options.names(columns) or MODELS[one_of(model, "model", MODELS)][0]
+            _check_columns(file, wanted, columns is None and len(tables["observations"]) > 1, reading.format)
         fit = gm.fit_system(file, source, method=method, seed=seed, _format=reading.format, **chosen)
     with destination.delivering(fit) as also:
         with stage("Testing the forms"):
@@ -89,12 +99,10 @@ def system(
                 also[f"test_{k}"] = _Numbered(fit.test_form(curve, form, seed=fit.seed), k)
             for k, curve in enumerate(surfaces, start=len(forms) + 1):
                 also[f"test_{k}"] = _Numbered(fit.test_interaction(curve, seed=fit.seed), k)
-        if forecast and fit._estimate.model.covariates:
-            raise InputError(
-                "A forecast needs the covariates' future values. In Python, use fit.forecast(covariates=)."
-            )
+        for name in (name for name in fit._estimate.model.covariates if forecast and name not in covariates):
+            raise InputError(f"A forecast needs each covariate's future values. Add them, as in --future {name}=10.")
         if forecast:
-            also["forecast"] = fit.project(forecast, seed=fit.seed)
+            also["forecast"] = fit.project(forecast, covariates=covariates, seed=fit.seed)
 
 
 class _Numbered:
@@ -122,16 +130,21 @@ def _pairs(given: list[str] | None, flag: str, form: str) -> list[tuple[str, str
     return [(name, value) for name, _, value in parts]
 
 
-def _check_columns(file: Path, wanted: list[str], named: bool, file_format: Any) -> None:
-    """Of a ready-made model. One of its own may be missing, and is then hidden; one that the user named may not."""
+def _values(name: str, text: str) -> float | list[float]:
+    values = [number(options.number_or_word(each), f"{name} in --future") for each in text.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
+def _check_columns(file: Path, wanted: Sequence[str], may_hide: bool, file_format: Any) -> None:
+    """Of a ready-made model. If it `may_hide` one, that one may be missing, and its state is then hidden."""
     from gradmatch.data.tables.from_file import read_table
     from gradmatch.data.text.names import matching_columns
 
     header = read_table(file, file_format).header
     lacking = [name for name in wanted if name not in header and not matching_columns(header, name)]
-    if len(lacking) > (0 if named else 1):
+    if len(lacking) > may_hide:
         raise InputError(
-            f"{file.name} has no column {' or '.join(map(repr, lacking))}. Name the populations with --columns, "
+            f"{file.name} has no column {' or '.join(map(repr, lacking))}. Name the model's with --columns, "
             f"from: {', '.join(header)}."
         )
 

@@ -21,6 +21,8 @@ from gradmatch.systems.simulation.running import group_numbers
 
 _STARTS = 60  # of Newton's method, for each set of species
 _MOST_SETS = 32  # of species: all those of five, and beyond that the ones that lack the fewest
+# Times its size. In a draw, both of a close pair may lie to one side, and a search from here finds only the nearer.
+_PAIR_STARTS = (1.0, 0.25, 4.0)
 _DRAWS = 400  # these fix a chance to 2.5 points or better
 _WORK = 4e8  # draws times the cube of the eigenproblem's size: about a second. Larger ones get fewer draws
 
@@ -35,7 +37,10 @@ class EquilibriumDraws(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """What is slow to work out waits until it is asked for. `errors` holds draws of those of the unknowns."""
+    """What is slow to work out waits until it is asked for. `errors` holds draws of those of the unknowns.
+
+    It is `paired` if it is one of just two of a single population, as under a catch or an Allee effect.
+    """
 
     system: Steady
     group: int
@@ -43,6 +48,7 @@ class Equilibrium:
     present: Mask
     isolated: bool
     errors: Floats | None
+    paired: bool = False
 
     @cached_property
     @np.errstate(all="ignore")
@@ -81,12 +87,18 @@ class Equilibrium:
         if self.errors is None or self.stability == "unknown":
             return EquilibriumDraws(states[:, :0])
         drawn = replace(self.system, field=drawn_field(self.system.estimate, self.group, self.errors))
-        ends, exists = drawn.solve(states.repeat(len(self.errors), axis=1), self.present[:, None])
-        (lags, slopes), centre = drawn.linearised(ends), self.system.linearised(states)[1]
-        # A draw that lacks this equilibrium may lead to a neighbour, at which the determinant has the other sign.
-        own = np.ix_(self.present, self.present)
-        signs = [np.sign(np.linalg.det(np.nan_to_num(each).sum(axis=1)[:, *own])) for each in (slopes, centre)]
-        exists &= np.isfinite(slopes).all(axis=(1, 2, 3)) & ((signs[0] == signs[1]) | (self.stability == "neutral"))
+        own, centre = np.ix_(self.present, self.present), self.system.linearised(states)[1]
+        ends, exists = states.repeat(len(self.errors), axis=1), np.zeros(len(self.errors), bool)
+        for factor in _PAIR_STARTS if self.paired else (1.0,):
+            reached, at_rest = drawn.solve(factor * states.repeat(len(self.errors), axis=1), self.present[:, None])
+            slopes = drawn.linearised(reached)[1]
+            # A draw that lacks this equilibrium may lead to a neighbour, at which the determinant has the other sign.
+            signs = [np.sign(np.linalg.det(np.nan_to_num(each).sum(axis=1)[:, *own])) for each in (slopes, centre)]
+            at_rest &= np.isfinite(slopes).all(axis=(1, 2, 3)) & (
+                (signs[0] == signs[1]) | (self.stability == "neutral")
+            )
+            ends, exists = np.where(exists, ends, reached), exists | at_rest
+        lags, slopes = drawn.linearised(ends)
         points = points_needed(lags, centre[0])
         tried = np.flatnonzero(exists)[: max(int(_WORK / (points * len(states)) ** 3), 20)]
         stable = np.mean(drawn.roots(lags[tried], slopes[tried], points).real < -self._zero) if tried.size else np.nan
@@ -123,11 +135,13 @@ def _search(system: Steady, group: int) -> list[Equilibrium]:
     starts = np.where(system.positive, starts * np.exp(scatter), starts + system.typical * scatter)
     errors = draw_errors(estimate, _DRAWS, random) if np.isfinite(estimate.root).all() else None
     ends, at_rest = system.solve(np.tile(starts, len(sets)), np.repeat(sets, _STARTS, axis=0).T)
-    return [
+    found = [
         Equilibrium(system, group, states, present, isolated, errors)
         for present, own, kept in zip(sets, np.hsplit(ends, len(sets)), at_rest.reshape(len(sets), -1), strict=True)
         for states, isolated in _distinct(system, own[:, kept], present)
     ]
+    paired = len(system.positive) == 1 and system.positive.all() and sum(each.present[0] for each in found) == 2
+    return [replace(each, paired=bool(paired and each.present[0])) for each in found]
 
 
 def _distinct(system: Steady, ends: Floats, present: Mask) -> list[tuple[Floats, bool]]:

@@ -3,15 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.typography import plain_formula
 from gradmatch.data.text.names import matching_columns
 from gradmatch.systems.estimate import SystemEstimate
+from gradmatch.systems.inference.support import arguments_seen
 from gradmatch.systems.language.expressions import Node, bare_names, parse
 from gradmatch.systems.language.model import SystemModel
 
-# Each parameter's name follows the curve's, as in attack_max.
+# Each parameter's name follows the curve's, as in attack_max. {1} is a usual x: about it, a log is unlike a constant.
 FORMS = {
     "proportional": "{0}_slope * x",
     "linear": "{0}_intercept + {0}_slope * x",
@@ -20,7 +23,7 @@ FORMS = {
     "hill": "{0}_max / (1 + ({0}_half / x)^{0}_power)",
     "ivlev": "{0}_max * (1 - exp(-x / {0}_scale))",
     "theta-logistic": "{0}_rate * (1 - (x / {0}_scale)^{0}_power)",
-    "gompertz": "{0}_rate - {0}_slope * log(x)",
+    "gompertz": "{0}_rate - {0}_slope * log(x / {1})",
     "ricker": "{0}_slope * x * exp(-x / {0}_scale)",
     "beverton-holt": "{0}_slope * x / (1 + x / {0}_scale)",
     "hassell": "{0}_slope * x / (1 + x / {0}_scale)^{0}_power",
@@ -30,7 +33,7 @@ FORMS = {
 # These name a whole map, of which a curve may be only a part. Each entry is what crowding takes from the log growth.
 _CROWDING = {
     "ricker": "{0}_slope * x",
-    "gompertz": "{0}_slope * log(x)",
+    "gompertz": "{0}_slope * log(x / {1})",
     "beverton-holt": "log(1 + x / {0}_scale)",
     "hassell": "{0}_power * log(1 + x / {0}_scale)",
 }
@@ -54,7 +57,12 @@ def read_form(
     word = _SYNONYMS.get(word, word)
     if word not in FORMS and not {*letters} & {*bare_names(form)}:
         one_of(form, "form", [*FORMS, f"a formula in {arguments}"])
-    formula = _named(model, curve, word).format(curve) if word in FORMS else form
+    seen = arguments_seen(free, curve)[0]
+    if word in ("gompertz", "fox") and seen.min() <= 0:
+        raise InputError(f"The form {word} takes the log of x, and {curve!r} is given {seen.min():.4g}. Test another.")
+    formula = (
+        _named(model, curve, word).format(curve, f"{float(f'{np.median(seen):.2g}'):g}") if word in FORMS else form
+    )
     taken = {*model.parameters, *letters, "t", "pi"}
     settings: dict[str, Any] = {name: {} for name in bare_names(formula) if name not in taken}
     for name in settings:
@@ -88,7 +96,7 @@ def _named(model: SystemModel, curve: str, word: str) -> str:
         return crowding + " - {0}_rate" * (model.curves[curve].margins[0].zero_at != 0)
     if any({*node.args} == {call, call.args[0]} for node in model.find("*") for call in calls):
         return f"exp({{0}}_rate - {crowding})"
-    return "x * exp({0}_rate - {0}_slope * log(x))" if word == "gompertz" else FORMS[word]
+    return f"x * exp({FORMS[word]})" if word == "gompertz" else FORMS[word]
 
 
 def _sign(tree: Node, term: Node) -> int:

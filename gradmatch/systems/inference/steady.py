@@ -123,7 +123,7 @@ class Steady:
                 low = min(low, 0.0) if margin.curve.zero_at == 0 and not np.any(at > ROUNDING * high) else low
                 outside = outside | (at < low - _SLACK * (high - low)) | (at > high + _SLACK * (high - low))
             if len(ranges) > 1:  # a corner of the two ranges may hold no data
-                outside |= ~among(arguments_seen(self.estimate, name), x) & (ranges[:, 0] <= x.T).T.all(axis=0)
+                outside |= ~among(arguments_seen(self.estimate, name), x) & np.all(ranges[:, 0] <= x.T, axis=-1).T
             return value + outside * (not derivative) * self.estimate.equations.scales.size[name]
 
         if not self.field.curves:

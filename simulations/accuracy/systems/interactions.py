@@ -52,6 +52,14 @@ def population(case, length, noises, random):
     return table[-length:].assign(year=range(length))
 
 
+def deer(random: np.random.Generator) -> pd.DataFrame:
+    """The manual's example: deep snow hurts only a crowded herd. The process noise is 0.07 and the error 0.05."""
+    case = Case(False, lambda x, y: 0.4 * (1 - x) - 0.1 * np.logaddexp(0, 3 * y) * x**2 + 0.1, first=150)
+    table = population(case, 50, (0.07, 0.05), random)
+    columns = {"year": 1975 + table["year"], "deer": table["n"], "snow": 100 + 30 * table["weather"]}
+    return pd.DataFrame(columns).round().astype(int)
+
+
 def trial(case, length, noises, random):
     shape = [["decreasing"], []] if case.second else ["decreasing"]
     arguments = ", ".join(filter(None, ["n", case.second]))
