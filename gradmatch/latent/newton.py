@@ -135,15 +135,18 @@ def line_search(
     shift, ending = system.shift(proposal.move), system.residuals(proposal.move)
     beginning, steps = system.whiten(system.raw_residuals), system.steps.steps
 
-    def cost(white: Floats, params: Floats) -> float:
+    def cost(white: Floats, params: Floats, linear: bool = False) -> float:
         misfit = prior.rows @ params - prior.target
+        if model.parameters.scores is not None and not linear:
+            scores = model.parameters.scores(params)[0]
+            misfit[len(misfit) - len(scores) :] = scores
         return float(white @ white + misfit @ misfit + 2 * (proposal.slope + prior.slope) @ params)
 
     before = cost(beginning, proposal.params)
     for length in longest * 0.5 ** np.arange(halvings):
         trial, params = states - length * shift.reshape(states.shape), proposal.params + length * proposal.move
         expected, least, best = beginning + length * (ending - beginning), np.inf, None
-        foreseen = max(before - cost(expected, params), _ROUNDING * abs(before))
+        foreseen = max(before - cost(expected, params, linear=True), _ROUNDING * abs(before))
         if by_factors is not None:
             params = np.where(by_factors, proposal.params * np.exp(length * proposal.move / proposal.params), params)
         for _ in range(1 + _CORRECTIONS):

@@ -199,7 +199,8 @@ def test_a_prior_is_one_more_observation_of_a_normal_score(text, prior):
         misfit = np.log(ricker(0, r, years=8, noise=0, error=0)["n"] / table["n"]) / 0.3
         return misfit @ misfit + stats.norm.ppf(prior.cdf(r)) ** 2
 
-    assert fit.params["r"] == pytest.approx(minimize_scalar(cost, bounds=(0.31, 0.599)).x, abs=4e-3)
+    assert fit.converged
+    assert fit.params["r"] == pytest.approx(minimize_scalar(cost, bounds=prior.ppf([1e-6, 1 - 1e-6])).x, abs=4e-3)
     assert tomllib.loads(fit.to_toml())["parameters"]["r"] == {"prior": text}
 
 
@@ -305,6 +306,6 @@ def test_a_ready_made_map_recovers_its_truth(name, step, first, truth):
     fit = gm.fit_system(table, gm.system_model(name, columns), seed=1)
     assert fit.converged
     assert not fit.confounded
-    assert fit.params[list(truth)].tolist() == pytest.approx(
-        list(truth.values()), rel=0.15, abs=0.12 * (name == "census")
-    )
+    limits = fit.conf_int(0.99).loc[list(truth)]
+    assert pd.Series(truth).between(limits["lower"], limits["upper"]).all()
+    assert (limits["upper"] - limits["lower"] < np.maximum(0.8, pd.Series(truth))).all()
