@@ -8,7 +8,7 @@ import pandas as pd
 from gradmatch.censuses.census import Census
 from gradmatch.censuses.estimate import CONVINCING, CensusEstimate, has_form, has_role, is_regulated
 from gradmatch.censuses.findings import limits
-from gradmatch.censuses.rivals import ALIKE, INTERACTING, effect_name
+from gradmatch.censuses.rivals import ALIKE, FORMS, INTERACTING, effect_name
 from gradmatch.core.arrays import Floats
 from gradmatch.core.summary import Summary, figure
 from gradmatch.systems.inference.intervals import intervals
@@ -18,7 +18,7 @@ Draws = dict[str, Floats]
 
 _UNLIKELY = 0.1  # of the weight: below it, the counts speak against a claim
 _SHOWN = 0.01  # of the weight: rivals with less are left out of the summary
-_CLEAR_SPLIT = 0.3  # the standard error of the log of each noise, below which the counts have parted the two
+_LOST = 0.2  # of its weight before the counts: odds of five to one against
 
 
 def _short(value: float) -> str:
@@ -31,9 +31,10 @@ def _share(chance: float) -> str:
 
 def _with_limits(draws: Floats, unit: str = "") -> str:
     middle, lower, upper = limits(draws).tolist()
+    span = f"{_short(lower)} to {_short(upper)}"
     if np.isinf(upper):
-        return f"{_short(middle)}{unit} ({f'at least {_short(lower)}, with no upper limit' if lower else 'with no limits'})"
-    return f"{_short(middle)}{unit} ({_short(lower)} to {_short(upper)})"
+        span = f"at least {_short(lower)}, with no upper limit" if lower else "with no limits"
+    return f"{_short(middle)}{unit} ({span})"
 
 
 def _percent(draws: Floats) -> str:
@@ -59,87 +60,84 @@ def _data(estimate: CensusEstimate) -> Iterator[Fact]:
 
 
 def _regulated(estimate: CensusEstimate) -> str:
-    chance, census = estimate.chance(is_regulated), estimate.census
+    chance = estimate.chance(is_regulated)
     weight = f"Models with density dependence have {_share(chance)} of the weight"
-    if chance >= CONVINCING:
+    if estimate.regulated:
         return f"Yes: growth slows as the population rises. {weight}."
-    if chance < _UNLIKELY:
-        return f"There is no sign of it at the sizes that were seen. {weight}. Weak regulation is hard to rule out."
-    remedy = " Knowing the sampling error would help: see error_sd (--error-sd)." * (not (census.se or census.error_sd))
-    return f"The counts cannot tell. {weight}, and a yes needs {CONVINCING:.0%}.{remedy}"
+    if (estimate.chance_if_exact or 0) >= CONVINCING:
+        return (
+            f"The counts cannot tell. {weight}, and a yes needs {CONVINCING:.0%}. If the counts were exact it would be "
+            "yes, but sampling error alone can make their pattern. If you know that error, give error_sd (--error-sd)."
+        )
+    if chance < _UNLIKELY and not estimate.census.unlike_sizes:
+        return f"There is no sign of it. {weight}. Weak regulation, or a ceiling not yet reached, cannot be ruled out."
+    return f"The counts cannot tell. {weight}, and a yes needs {CONVINCING:.0%}."
 
 
 def _level(estimate: CensusEstimate, draws: Draws) -> Iterator[Fact]:
-    census, chance = estimate.census, estimate.chance(is_regulated)
-    if chance < _UNLIKELY or "level" not in draws:
-        return
-
-    def said(text: str) -> str:
-        return text[0].upper() + text[1:] if chance >= CONVINCING else f"If it is regulated, {text}"
-
-    middle, conditions = limits(draws["level"])[0], ["no catch"] * bool(census.catch)
-    conditions += [f"average {name}" for name in census.covariates]
+    census, middle = estimate.census, limits(draws["level"])[0]
     if not 0 < middle < np.inf:
-        yield "Level", f"The counts cannot tell. Any level lies far {'above' if middle else 'below'} them."
+        yield "Level", f"the counts cannot tell its level, which lies far {'above' if middle else 'below'} them."
         return
+    conditions = ["no catch"] * bool(census.catch) + [f"average {name}" for name in census.covariates]
     text = f"it tends to {_with_limits(draws['level'])}" + f", with {' and '.join(conditions)}" * bool(conditions) + "."
-    moving = estimate.chance(has_form("moving")) / chance
-    text += f" The level {'has' if moving >= CONVINCING else 'may have'} moved over time, and this is the latest." * (
-        moving > 0.5
-    )
-    text += " That is beyond the counts, so it rests on the formula." * (
-        not census.sizes.min() <= middle <= census.sizes.max()
-    )
-    yield "Level", said(text)
+    if estimate.chance(has_form("moving")) > estimate.chance(is_regulated) / 2:
+        text += " The level seems to have moved over time, and this is the latest."
+    if not census.sizes.min() <= middle <= census.sizes.max():
+        text += " That is beyond the counts, so it rests on the formula."
+    yield "Level", text
     if np.isinf(limits(draws["half_life"])[0]):
-        yield "Return", said("it does not settle at that level, but keeps swinging about it.")
+        yield "Return", "it does not settle at that level, but keeps swinging about it."
     else:
-        swings = ", and it tends to overshoot" * bool(draws["overshoot"].mean() > 0.5)
-        yield (
-            "Return",
-            said(f"half of a disturbance is gone in {_with_limits(draws['half_life'], f' {census.unit}s')}{swings}."),
-        )
-    if census.catch:
-        text = "the counts cannot tell."
-        if np.isfinite(limits(draws["sustainable_yield"])[0]):
-            text = f"the greatest catch that could last is {_with_limits(draws['sustainable_yield'], f' a {census.unit}')}."
-        text += f" The unfished stock is {_with_limits(draws['unfished_stock'])}." if census.index else ""
-        yield "Yield", said(text)
+        half_life, swings = _with_limits(draws["half_life"], f" {census.unit}s"), draws["overshoot"].mean() > 0.5
+        yield "Return", f"half of a disturbance is gone in {half_life}{', and it tends to overshoot' * bool(swings)}."
+    if census.catch and np.isfinite(limits(draws["sustainable_yield"])[0]):
+        most = _with_limits(draws["sustainable_yield"], f" a {census.unit}")
+        stock = f" The unfished stock is {_with_limits(draws['unfished_stock'])}." if census.index else ""
+        yield "Yield", f"the greatest catch that could last is {most}.{stock}"
+
+
+def _if_regulated(estimate: CensusEstimate, draws: Draws) -> Iterator[Fact]:
+    if "level" in draws and estimate.chance(is_regulated) >= _UNLIKELY:
+        for label, text in _level(estimate, draws):
+            yield label, text[0].upper() + text[1:] if estimate.regulated else f"If it is regulated, {text}"
 
 
 def _trend(estimate: CensusEstimate) -> Iterator[Fact]:
     """From the likeliest rival that has a trend."""
     census = estimate.census
     fits = (each.estimate for each in estimate.entries if each.rival.form == "trend" and each.estimate)
-    if estimate.chance(is_regulated) < CONVINCING and (fit := next(fits, None)):
+    if not estimate.regulated and (fit := next(fits, None)):
         middle, lower, upper = np.expm1(intervals(fit, 0.95).loc[census.free_name("growth")])
-        change = f"{middle:+.1%} a {census.unit} ({lower:+.1%} to {upper:+.1%})" + ", before the catch" * bool(
-            census.catch
-        )
-        yield "Trend", f"If it is not regulated, it changes by {change}."
+        change = f"{middle:+.1%} a {census.unit} ({lower:+.1%} to {upper:+.1%})"
+        yield "Trend", f"If it is not regulated, it changes by {change}{', before the catch' * bool(census.catch)}."
+
+
+def _unproven(estimate: CensusEstimate, form: str) -> str:
+    """A form has little weight to begin with, so only one that has lost most of that is spoken against."""
+    chance = estimate.chance(has_form(form))
+    verdict = "The counts speak against it" if chance < _LOST * FORMS[form].chance else "The counts cannot tell"
+    return f"{verdict} ({_share(chance)} of the weight)."
 
 
 def _delay(estimate: CensusEstimate, draws: Draws) -> str:
     chance, unit = estimate.chance(has_form("delayed")), estimate.census.unit
     if chance < CONVINCING:
-        return (
-            f"{'No sign of one' if chance < _UNLIKELY else 'The counts cannot tell'} ({_share(chance)} of the weight)."
-        )
+        return _unproven(estimate, "delayed")
     text = f"Yes: growth is lower a {unit} after high numbers ({_share(chance)} of the weight)."
-    cycles = np.isfinite(limits(draws["period"])[2])
-    return text + f" That gives cycles of {_with_limits(draws['period'], f' {unit}s')}." * bool(cycles)
+    if np.isfinite(limits(draws["period"])[2]):
+        text += f" That gives cycles of {_with_limits(draws['period'], f' {unit}s')}."
+    return text
 
 
 def _allee(estimate: CensusEstimate, draws: Draws) -> str:
     chance, census = estimate.chance(has_form("allee")), estimate.census
-    weight, least = f"{_share(chance)} of the weight", _short(float(census.counts[census.present].min()))
     if chance >= CONVINCING:
-        return (
-            f"Yes, they do worse: an Allee effect ({weight}). Growth is fastest at {_with_limits(draws['best_size'])}."
-        )
-    if chance < _UNLIKELY and estimate.chance(is_regulated) >= CONVINCING:
-        return f"No sign that they do worse ({weight}). The counts say nothing of sizes below {least}."
-    return f"The counts cannot tell whether they do worse ({weight})."
+        best = _with_limits(draws["best_size"])
+        return f"Yes: small populations do worse ({_share(chance)} of the weight). Growth is fastest at {best}."
+    least = float(census.counts[census.present].min())
+    unseen = f" They say nothing of sizes below {_short(least)}." * (least > 0)
+    return f"Do small populations do worse? {_unproven(estimate, 'allee')}{unseen}"
 
 
 def _covariate(estimate: CensusEstimate, draws: Draws, place: int) -> str:
@@ -149,15 +147,14 @@ def _covariate(estimate: CensusEstimate, draws: Draws, place: int) -> str:
     text = f"{verdict} ({_share(acts)} of the weight)."
     if (effect := draws.get(effect_name(census, name, ALIKE))) is None:
         return text
-    rise = f"{_short(float(np.nanstd(census.data.covariates[name])))} more, which is one standard deviation,"
-    text += f" {'At the usual size,' if acts >= CONVINCING else 'If it acts,'} {rise} changes the next size by {_percent(effect)}."
-    if interacts >= CONVINCING:
-        same = np.median(draws[effect_name(census, name, INTERACTING)]) * np.median(effect) > 0
-        text += (
-            f" That is {'stronger' if same else 'weaker'} in a crowded population ({_share(interacts)} of the weight)."
-        )
-    elif acts >= CONVINCING:
-        text += f" It is not clear that crowding changes this ({_share(interacts)} of the weight)."
+    text += (
+        f" {'At the usual size' if acts >= CONVINCING else 'If it acts'}, one standard deviation more "
+        f"({_short(float(np.nanstd(census.data.covariates[name])))}) changes the next size by {_percent(effect)}."
+    )
+    if interacts > 0.5:
+        is_same = np.median(draws[effect_name(census, name, INTERACTING)]) * np.median(effect) > 0
+        change = f"{'is' if interacts >= CONVINCING else 'may be'} {'stronger' if is_same else 'weaker'}"
+        text += f" That {change} in a crowded population ({_share(interacts)} of the weight)."
     return text
 
 
@@ -174,39 +171,30 @@ def _next(census: Census, forecast: pd.DataFrame) -> Iterator[Fact]:
 
 def _noises(estimate: CensusEstimate) -> str:
     census, found = estimate.census, estimate.chosen.quantities
-    process, error = (
-        found[f"process_sd.{census.state}"],
-        found.get(f"error_sd.{census.count}") or found[f"size.{census.count}"],
-    )
-    text = f"The true log size varies by {_short(process.value)} a {census.unit}, and "
     if census.se:
-        return text + f"the counts' standard errors are those of {census.se}."
-    if estimate.entries[0].rival.counted:
-        text += f"the counts have Poisson error and a further {_short(error.value**-0.5)} (standard deviations)."
+        error = f"that given in {census.se}"
+    elif estimate.entries[0].rival.counted:
+        error = f"Poisson's and a further {_short(found[f'size.{census.count}'].value ** -0.5)}"
     else:
-        text += f"the log counts err by {_short(error.value)} (standard deviations)."
-    is_vague = error.se > 0 and max(process.se, error.se / (1 + estimate.entries[0].rival.counted)) > _CLEAR_SPLIT
-    return text + " The counts can hardly part the two, so the split leans on its prior." * bool(is_vague)
+        error = _short(found[f"error_sd.{census.count}"].value)
+    process = _short(found[f"process_sd.{census.state}"].value)
+    return f"As standard deviations of the log, its process noise is {process} and its sampling error {error}."
 
 
 def summary(estimate: CensusEstimate, draws: Draws, forecast: pd.DataFrame | None) -> Summary:
     census, chosen = estimate.census, estimate.chosen
-    facts = [*_data(estimate), ("Regulated?", _regulated(estimate)), *_level(estimate, draws), *_trend(estimate)]
-    facts += [("Delayed effect?", _delay(estimate, draws)), ("Small populations", _allee(estimate, draws))]
+    facts = [*_data(estimate), ("Regulated?", _regulated(estimate)), *_if_regulated(estimate, draws), *_trend(estimate)]
+    facts += [("Delayed effect?", _delay(estimate, draws)), ("Allee effect?", _allee(estimate, draws))]
     facts += [(name, _covariate(estimate, draws, place)) for place, name in enumerate(census.covariates)]
     facts += [] if forecast is None else _next(census, forecast)
-    aic = f"AIC {2 * (chosen.n_params - chosen.loglik):.2f}, with {chosen.n_params:.3g} parameters"
-    facts += [
-        ("Likeliest model", f"{estimate.entries[0].rival.title(census)}; {aic}"),
-        ("Its noises", _noises(estimate)),
-    ]
+    aic = f"AIC {2 * (chosen.n_params - chosen.loglik):.2f} and {chosen.n_params:.3g} parameters"
+    facts.append(("Likeliest model", f"{estimate.entries[0].rival.title(census)}, with {aic}. {_noises(estimate)}"))
     table = models_table(estimate).query(f"weight >= {_SHOWN}")
-    table = table.assign(weight=table["weight"].map(_share)).drop(columns="regulated")
+    table = table.assign(weight=table["weight"].map(_share), regulated=np.where(table["regulated"], "yes", "no"))
     notes = [note for note in chosen.notes if not note.startswith("The log-likelihood is")]
     notes.append(
         "A weight is the chance of a model, given the counts, if one of these is true. The answers average over the "
         "models by their weights, and their limits are 95%."
     )
-    return Summary.build(
-        f"Census of {census.count}", facts, table=table, notes=notes, warnings=[*chosen.warnings, *estimate.warnings]
-    )
+    warnings = [*chosen.warnings, *estimate.warnings]
+    return Summary.build(f"Census of {census.count}", facts, table=table, notes=notes, warnings=warnings)

@@ -87,6 +87,13 @@ class Census:
         _, change, steps = self.changes
         return float(np.sqrt(np.mean(change**2 / steps)))
 
+    @cached_property
+    def unlike_sizes(self) -> tuple[float, float] | None:
+        """The least and greatest usual size of a group, if groups differ by more than their own counts vary."""
+        logs = pd.Series(np.log(self.sizes)).groupby(self.data.group[self.present])
+        means = logs.mean()
+        return tuple(np.exp([means.min(), means.max()]).tolist()) if means.var() > logs.var().mean() else None
+
     def free_name(self, name: str) -> str:
         """For a parameter."""
         return _unlike(name, [self.state, self.count, *self.data.covariates])

@@ -30,11 +30,15 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CensusEstimate(Record):
-    """`entries` are in order of weight, and the first has the warnings and notes of a system."""
+    """`entries` are in order of weight, and the first has the warnings and notes of a system.
+
+    `chance_if_exact` is that of regulation if the counts had almost no error. It is found only where that is in doubt.
+    """
 
     census: Census
     entries: tuple[Entry, ...]
     seed: int
+    chance_if_exact: float | None = None
     warnings: tuple[str, ...] = ()
     version: str = __version__
 
@@ -43,6 +47,11 @@ class CensusEstimate(Record):
         if (estimate := self.entries[0].estimate) is None:
             raise ValueError("its likeliest model is missing")
         return estimate
+
+    @property
+    def regulated(self) -> bool:
+        """It cannot win for want of a rival."""
+        return self.chance(is_regulated) >= CONVINCING and not all(each.rival.regulated for each in self.entries)
 
     def chance(self, claim: Claim) -> float:
         """The share of the weight that is held by the rivals of which the claim is true."""

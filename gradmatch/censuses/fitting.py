@@ -1,17 +1,19 @@
 """`fit_census`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
 
 from gradmatch.censuses.census import Census, read_census
-from gradmatch.censuses.estimate import CensusEstimate, Entry, has_role, is_regulated
+from gradmatch.censuses.estimate import CensusEstimate, Entry, has_form, has_role, is_regulated
 from gradmatch.censuses.result import CensusFit
 from gradmatch.censuses.rivals import ALIKE, INTERACTING, Rival
-from gradmatch.censuses.weighing import weigh
+from gradmatch.censuses.weighing import chance_if_exact, weigh
 from gradmatch.core.seeds import resolve_seed
+from gradmatch.core.summary import figure
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.files.options import Format
 from gradmatch.systems.search.modes import Mode
@@ -81,17 +83,26 @@ def fit_census(
 
 def _estimate(census: Census, scores: dict[Rival, float], modes: dict[Rival, Mode | None], seed: int) -> CensusEstimate:
     ranked = sorted((rival for rival in scores if modes[rival]), key=lambda rival: -scores[rival])
-    # What is reported of regulation is on condition that there is some, however unlikely that is; and so of the effects.
+    # Each finding is reported on condition that its claim is true, however unlikely that is.
     regulated = [*filter(is_regulated, ranked)]
     kept = {each for own in (ranked, regulated) for each in own if scores[each] > scores[own[0]] + np.log(_TRIFLING)}
-    for place in range(len(census.covariates)):
-        kept |= {next(filter(has_role(place, role), ranked), ranked[0]) for role in (ALIKE, INTERACTING)}
+    claims = [has_role(place, role) for place in range(len(census.covariates)) for role in (ALIKE, INTERACTING)]
+    kept |= {next(filter(claim, ranked), ranked[0]) for claim in (*claims, has_form("trend"))}
     total, entries = logsumexp([scores[rival] for rival in ranked]), []
     for rival in ranked:
-        estimate = joint_estimate(Found(mode), seed) if rival in kept and (mode := modes[rival]) else None
-        if estimate and rival == ranked[0]:
-            estimate = with_warnings(estimate, estimate.model)
-        entries.append(Entry(rival, float(scores[rival] - total), estimate))
+        fit = joint_estimate(Found(mode), seed) if rival in kept and (mode := modes[rival]) else None
+        if fit and rival == ranked[0]:
+            fit = with_warnings(fit, fit.model)
+        entries.append(Entry(rival, float(scores[rival] - total), fit))
     failed = [rival.title(census) for rival in scores if not modes[rival]]
     warnings = [f"These models could not be fitted, and have no weight: {'; '.join(failed)}."] * bool(failed)
-    return CensusEstimate(census=census, entries=tuple(entries), seed=seed, warnings=tuple(warnings))
+    if census.unlike_sizes:
+        warnings.append(
+            f"The groups differ in their usual size, from {' to '.join(map(figure, census.unlike_sizes))}, and the "
+            "models give them all one level. That hides any regulation about levels of their own. Fit each alone, with "
+            "where= (--where)."
+        )
+    estimate = CensusEstimate(census=census, entries=tuple(entries), seed=seed, warnings=tuple(warnings))
+    if estimate.regulated or census.se or census.error_sd or ranked[0].counted:
+        return estimate
+    return replace(estimate, chance_if_exact=chance_if_exact(census, scores))

@@ -1,7 +1,8 @@
 """Sample paths of a census's future. Each path follows one of the rivals, as often as its weight says."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,18 @@ import pandas as pd
 
 from gradmatch.censuses.estimate import CensusEstimate
 from gradmatch.core.arrays import Floats, frozen
+from gradmatch.core.errors import InputError
 from gradmatch.core.summary import figure
 from gradmatch.data.counts import Counts
 from gradmatch.forecasting.forecaster import Forecaster, Origin
 from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.forecasting.projection import Projection
+from gradmatch.systems.language.expressions import nearest
+from gradmatch.systems.problem.covariates import Course
 from gradmatch.systems.simulation.paths import sample_paths
 from gradmatch.systems.simulation.running import group_numbers
 
 _PATHS = 4000  # these fix a 95% limit to 4% of a standard deviation
-_BATCH = 40  # paths that share their weather
 
 
 @dataclass(frozen=True)
@@ -62,23 +65,27 @@ class Outlook(Forecaster):
             time, *rates = future.management
             padded = (np.pad(each, ((0, 0), (0, 1))) for each in rates)
             future = replace(future, management=type(future.management)(time, *padded))
+        if census.catch and census.catch not in self.given:
+            last = census.data.courses[census.catch](future.start, *group_numbers(census.data, future.group))
+            future = replace(future, courses=future.courses | {census.catch: (future.time[:1], np.atleast_1d(last))})
         for estimate, count in self.estimate.shared_out(paths):
-            drawn = [name for name in census.covariates if name in estimate.model.covariates and name not in self.given]
-            for size in np.diff(np.r_[0 : count : _BATCH if drawn else count, count]).tolist():
-                courses = self._courses(future, random) | future.courses
-                parts.append(np.array(sample_paths(estimate, replace(future, courses=courses), size, random))[..., -1])
+            drawn = self._weather(future, count, random)
+            parts.append(np.array(sample_paths(estimate, future, count, random, drawn))[..., -1])
         return SamplePaths(*random.permutation(np.concatenate(parts, axis=1), axis=1))
 
-    def _courses(self, future: Future, random: np.random.Generator) -> dict[str, tuple[Floats, Floats]]:
-        census = self.estimate.census
-        data, (group,) = census.data, group_numbers(census.data, future.group)
-        rows, found = random.choice(np.flatnonzero(data.group == group), len(future.time)), {}
-        for name in census.covariates:
+    def _weather(self, future: Future, paths: int, random: np.random.Generator) -> dict[str, Callable[[float], Floats]]:
+        """Each covariate that was not given, as a function of the time. They are drawn together, a past row at once."""
+        data = self.estimate.census.data
+        (group,), found = group_numbers(data, future.group), {}
+        own = np.flatnonzero(data.group == group)
+        rows = random.choice(own, (len(future.time), paths))
+        for name in (name for name in self.estimate.census.covariates if name not in self.given):
             values = data.covariates[name]
-            others = random.choice(values[(data.group == group) & ~np.isnan(values)], len(rows))
-            found[name] = future.time, np.where(np.isnan(values[rows]), others, values[rows])
-        if census.catch:
-            found[census.catch] = future.time, np.full(len(rows), data.covariate(census.catch, future.start, group))
+            others = random.choice(values[own][~np.isnan(values[own])], rows.shape)
+            drawn = np.where(np.isnan(values[rows]), others, values[rows])
+            if not np.isnan(values[own[-1]]):  # the last row's own value acts on the first step
+                drawn[0] = values[own[-1]]
+            found[name] = partial(_in_turn, data.courses_of(group)[name], drawn, future.start, data.interval)
         return found
 
     def with_past(self, projection: Projection) -> Projection:
@@ -88,11 +95,22 @@ class Outlook(Forecaster):
         return replace(projection, _tracks=tuple(replace(each, past=pasts[each.group]) for each in projection._tracks))
 
 
+def _in_turn(past: Course, drawn: Floats, start: float, step: float, time: float) -> Floats:
+    row = round((time - start) / step)
+    return past(time) if row < 0 else drawn[row]
+
+
 def named_in(covariates: Any, names: tuple[str, ...]) -> tuple[str, ...]:
-    """Those of `names` that a user's future values give. If they name none, they must give all."""
-    if covariates is None:
-        return ()
-    keys = [covariates.name] if isinstance(covariates, pd.Series) else getattr(covariates, "keys", list)()
-    return tuple(name for name in names if name in list(keys)) or names * (
-        len(keys) > 0 or not hasattr(covariates, "keys")
-    )
+    """Those of `names` that a user's future values give.
+
+    Values by group, or with no name, must give all. A mistyped name is refused, since its values would be ignored.
+    """
+    if not isinstance(covariates, Mapping | pd.DataFrame | pd.Series):
+        return () if covariates is None else names
+    keys = [covariates.name] if isinstance(covariates, pd.Series) else list(covariates)
+    if not (named := tuple(name for name in names if name in keys)):
+        return names if keys else ()
+    for key in keys:
+        if key not in names and (meant := nearest(str(key), [name for name in names if name not in named], cutoff=0.7)):
+            raise InputError(f"The fit has no covariate {key!r}. Is it {meant!r}?")
+    return named

@@ -39,7 +39,7 @@ class CensusFit(Result, Forecaster):
     @property
     def regulated(self) -> bool:
         """Whether the counts show density dependence. False means that it was not shown, not that there is none."""
-        return self.chance_regulated >= CONVINCING
+        return self._estimate.regulated
 
     @property
     def chance_regulated(self) -> float:

@@ -24,14 +24,16 @@ class Form(NamedTuple):
     logged: bool = True  # whether growth is a straight line in the log of the size, or in the size
 
 
-# Half of the weight goes to each side of the main question.
+# Two thirds of the weight go to the unregulated forms. Real levels seldom last, so a forecast that counts on a return
+# to one has more to lose. Momentum is there because runs of good and bad years imitate a delayed effect.
 FORMS = {
-    "walk": Form("random walk", 0.35, regulated=False),
-    "trend": Form("trend", 0.15, regulated=False),
-    "gompertz": Form("direct (Gompertz)", 0.17),
-    "ricker": Form("direct (Ricker)", 0.1, logged=False),
-    "delayed": Form("delayed", 0.15),
-    "moving": Form("direct, moving level", 0.04),
+    "walk": Form("random walk", 0.42, regulated=False),
+    "trend": Form("trend", 0.12, regulated=False),
+    "momentum": Form("walk with runs", 0.12, regulated=False),
+    "gompertz": Form("Gompertz", 0.1),
+    "ricker": Form("Ricker", 0.07, logged=False),
+    "delayed": Form("delayed", 0.1),
+    "moving": Form("moving level", 0.03),
     "allee": Form("Allee effect", 0.04, logged=False),
 }
 # A covariate is left out, acts alike at every size, or interacts with the size.
@@ -39,7 +41,8 @@ OUT, ALIKE, INTERACTING = range(3)
 _ROLE_CHANCES = {True: (0.5, 0.3, 0.2), False: (0.5, 0.5, 0.0)}  # by whether the form is regulated
 
 # Lognormal priors, as a median and the s.d. of the log.
-_PULL = 0.4, 0.9  # 95% lies between a disturbance that halves in ten steps and one that is overcorrected twice over
+_PULL = 0.3, 0.9  # 95% lies between a disturbance that halves in thirteen steps and one that is nearly reversed in one
+_HARVESTED_PULL = 0.15, 0.9  # the same for a logistic stock at half its ceiling, whose growth when small is about 0.3
 _ALLEE = 0.2, 0.7  # a tenth of the usual size then costs 0.07 to 1.1 of growth
 _PROCESS, _ERROR = (0.7, 0.7), (0.35, 0.7)  # of the usual change: either noise may make up nearly all of it
 _HARVEST_RATE = 0.2, 1.0  # of a stock that is known only by an index
@@ -87,7 +90,7 @@ class Rival:
             ["[next]", f"{state} = {quoted(formula)}"],
             ["[parameters]", *(f"{name} = {{ {own} }}  # {meaning}" for name, own, meaning in parameters)]
             * bool(terms),
-            ["[covariates]", f"{quoted(census.catch or '')} = {{ held = true }}"] * bool(census.catch),
+            ["[covariates]", f"{quoted(str(census.catch))} = {{ held = true }}"] * bool(census.catch),
             ["[process]", f'{state} = {{ noise = "environmental", {_lognormal(*_PROCESS, census.usual_change)} }}'],
             ["[observations]", _observation(census, self.counted)],
         ]
@@ -95,8 +98,8 @@ class Rival:
 
 
 def forms(census: Census) -> list[str]:
-    """A population that is harvested and has no growth of its own could only vanish."""
-    return [name for name in FORMS if not (census.catch and name == "walk")]
+    """A harvested population with no growth of its own could only vanish, and a moving level would hide its decline."""
+    return [name for name in FORMS if not (census.catch and name in ("walk", "momentum", "moving"))]
 
 
 def effect_name(census: Census, covariate: str, role: int) -> str:
@@ -134,23 +137,19 @@ def _terms(census: Census, rival: Rival) -> Iterator[tuple[str, Parameter, str]]
     n, form, name, unit = census.state, rival.form, census.free_name, census.unit
     relative, effect = f"{n} / {_rounded(usual_size(census, form))}", _normal(0, _EFFECT * census.usual_change)
     density = f"log({relative})" if FORMS[form].logged else f"({relative} - 1)"
-    if form != "walk":
+    if form not in ("walk", "momentum"):
         yield "+", Parameter(name("growth"), _growth_prior(census), f"the mean change in the log size in a {unit}"), ""
     if rival.regulated:
         bounds = "lower = 0" + f", upper = {_MOST_PULL:g}" * FORMS[form].logged
-        meaning = f"the share of a small disturbance that is undone in a {unit}"
-        yield "-", Parameter(name("pull"), f"{bounds}, {_lognormal(*_PULL)}", meaning), f" * {density}"
-    if form == "delayed":
-        meaning = f"the harm that is done a {unit} late; the direct harm is pull less this"
-        yield "+", Parameter(name("delayed"), 'prior = "uniform(0, 1)"', meaning), f" * log({n} / {n}(t - 1))"
+        settings = f"{bounds}, {_lognormal(*(_HARVESTED_PULL if census.catch else _PULL))}"
+        yield "-", Parameter(name("pull"), settings, "how fast growth falls as the size rises"), f" * {density}"
+    if form in ("delayed", "momentum"):
+        meaning = "the late harm; the direct harm is pull less this" if rival.regulated else "the growth that runs on"
+        yield "+", Parameter(name(form), 'prior = "uniform(0, 1)"', meaning), f" * log({n} / {n}(t - 1))"
     if form == "moving":
         time = census.data.clock.time[census.present]
-        meaning = "the change in growth with time, which moves the level"
-        yield (
-            "+",
-            Parameter(name("shift"), _normal(0, census.usual_change), meaning),
-            f" * {_centred('t', time.mean(), time.std())}",
-        )
+        own = Parameter(name("shift"), _normal(0, census.usual_change), "the change in growth with time")
+        yield "+", own, f" * {_centred('t', time.mean(), time.std())}"
     if form == "allee":
         own = Parameter(name("allee"), f"lower = 0, {_lognormal(*_ALLEE)}", "how much worse small populations do")
         yield "+", own, f" * (log({relative}) - {relative} + 1)"
@@ -190,5 +189,6 @@ def _observation(census: Census, counted: bool) -> str:
         error = f'error = "lognormal", se = {quoted(census.se)}'
     else:
         error = f'error = "lognormal", {f"sd = {census.error_sd!r}" if census.error_sd else _lognormal(median, sd)}'
-    own = census.count == census.state
-    return f"{census.count if own else quoted(census.count)} = {{ {f'of = {quoted(census.state)}, ' * (not own)}{error}, slips = false }}"
+    if census.count == census.state:
+        return f"{census.count} = {{ {error} }}"
+    return f"{quoted(census.count)} = {{ of = {quoted(census.state)}, {error} }}"

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import expit, logsumexp
 
 from gradmatch.censuses.census import Census
 from gradmatch.censuses.rivals import ALIKE, INTERACTING, OUT, Rival, forms
@@ -17,6 +18,7 @@ from gradmatch.systems.search.first_guess import first_guess
 from gradmatch.systems.search.modes import Mode, climb
 
 _FEW = 10  # with more in every count, whole numbers play no part, and the unit of the counts must not matter
+_SLIGHT = 0.1  # of the usual change: an error that makes up a fiftieth of its variance
 
 
 def log_evidence(mode: Mode) -> float:
@@ -78,6 +80,15 @@ def weigh(census: Census) -> tuple[dict[Rival, float], dict[Rival, Mode | None]]
         causes = " ".join(census.data.warnings) or "Check the counts, and that any catch is in their unit."
         raise FitError(f"None of the models could be fitted. {causes}")
     return scores, {rival: contest.modes[rival] for rival in field}
+
+
+def chance_if_exact(census: Census, scores: dict[Rival, float]) -> float:
+    """That of regulation, between the two best rivals of each side, if the sampling error were known to be slight."""
+    contest = Contest(replace(census, error_sd=_SLIGHT * census.usual_change))
+    ranked = sorted(scores, key=lambda rival: -scores[rival])
+    sides = ([rival for rival in ranked if rival.regulated == side][:2] for side in (True, False))
+    regulated, other = (logsumexp(list(map(contest.score, side))) for side in sides)
+    return float(expit(regulated - other)) if np.isfinite(regulated + other) else 0.0
 
 
 def _may_be_counted(census: Census) -> bool:

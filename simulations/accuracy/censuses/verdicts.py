@@ -1,0 +1,104 @@
+"""How often `fit_census` finds regulation, a delayed effect, an Allee effect or a covariate's, and how its limits hold.
+
+The first argument is the part: "walks", "power" or "limits". Seeds below 1000 were used to set the threshold.
+"""
+
+import argparse
+from collections.abc import Callable, Iterator
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+import gradmatch as gm
+from gradmatch.censuses.census import read_census
+from gradmatch.censuses.estimate import CONVINCING
+from gradmatch.censuses.weighing import weigh
+from gradmatch.core.threads import single_threaded
+
+Growth = Callable[[float, float, float], float]  # of the size, the size before and the weather
+LEVEL = 200.0
+LENGTHS = (15, 30, 60)
+# The sampling error over the process noise; 0 stands for Poisson counts of about 20.
+ERRORS = (0.3, 1.0, 2.0, 0.0)
+POPULATIONS: dict[str, tuple[Growth, float]] = {  # each with its first size
+    "Gompertz, pull 0.3": (lambda n, before, weather: -0.3 * np.log(n / LEVEL), LEVEL),
+    "Gompertz, pull 0.7": (lambda n, before, weather: -0.7 * np.log(n / LEVEL), LEVEL),
+    "Ricker, recovering": (lambda n, before, weather: 0.4 * (1 - n / LEVEL), 10.0),
+    "cycles": (lambda n, before, weather: 0.2 * np.log(n / LEVEL) - 0.7 * np.log(before / LEVEL), LEVEL),
+    "Allee": (lambda n, before, weather: 1.0 * (n / (n + 30) - 0.1) - 0.77 * n / LEVEL, 7.0),
+    "weather": (lambda n, before, weather: -0.5 * np.log(n / LEVEL) + 0.1 * weather, LEVEL),
+}
+
+
+def simulate(
+    growth: Growth, years: int, random: np.random.Generator, *, first: float = LEVEL, sd: float = 0.15, error: float = 0.5
+) -> pd.DataFrame:
+    weather, sizes = random.normal(size=years), [first, first]
+    for each in weather[:-1]:
+        sizes.append(sizes[-1] * np.exp(growth(sizes[-1], sizes[-2], each) + sd * random.normal()))
+    true = np.array(sizes[1:])
+    counts = true * np.exp(error * sd * random.normal(size=years)) if error else random.poisson(true / 10)
+    return pd.DataFrame({"year": 1960 + np.arange(years), "count": counts.astype(float), "weather": weather})
+
+
+@single_threaded
+def weights(table: pd.DataFrame, covariates: list[str]) -> dict[str, float]:
+    """Of each claim. The verdicts need only these, which is half the work of a fit."""
+    unset = dict.fromkeys(("catch", "index", "se", "error_sd", "time", "group", "where", "given"))
+    scores = weigh(read_census(table, count="count", covariates=covariates, **unset))[0]
+    shares = np.exp(np.array(list(scores.values())) - max(scores.values()))
+    claims = [(each.regulated, each.form == "delayed", each.form == "allee", any(each.roles)) for each in scores]
+    return dict(zip(("regulated", "delayed", "allee", "weather"), shares @ claims / shares.sum(), strict=True))
+
+
+def walks(runs: int, seed: int) -> Iterator[dict[str, object]]:
+    """Half have a trend, and half of each kind miss a fifth of their years."""
+    for (k, (years, error)), run in product(enumerate(product(LENGTHS, ERRORS)), range(runs)):
+        random, trend, gaps = np.random.default_rng([seed, k, run]), run % 2 == 1, run % 4 > 1
+        drift = trend * random.choice([-0.03, 0.03])
+        table = simulate(lambda *_, drift=drift: drift, years, random, error=error)
+        table.loc[gaps & (random.random(years) < 0.2), "count"] = np.nan
+        yield {"years": years, "error": error, "trend": trend, "gaps": gaps} | weights(table, [])
+
+
+def power(runs: int, seed: int) -> Iterator[dict[str, object]]:
+    for (k, (name, years)), run in product(enumerate(product(POPULATIONS, LENGTHS[1:])), range(runs)):
+        growth, first = POPULATIONS[name]
+        table = simulate(growth, years, np.random.default_rng([seed, k, run]), first=first)
+        yield {"population": name, "years": years} | weights(table, ["weather"] * (name == "weather"))
+
+
+def limits(runs: int, seed: int) -> Iterator[dict[str, object]]:
+    """Of 40 years, with a pull between 0.2 and 0.8 and an error of up to the process noise."""
+    for run in range(runs):
+        random = np.random.default_rng([seed, run])
+        pull, error = random.uniform(0.2, 0.8), random.uniform(0.2, 1.0)
+        table = simulate(lambda n, *_, pull=pull: -pull * np.log(n / LEVEL), 43, random, error=error)
+        fit = gm.fit_census(table[:40], count="count", seed=run)
+        found, ahead = fit.findings(), fit.forecast(3, seed=run)
+        truth = pd.Series({"level": LEVEL, "half_life": np.log(0.5) / np.log(1 - pull)})
+        held = truth.between(found["lower"], found["upper"]).to_dict()
+        coming = table["count"][40:].reset_index(drop=True).between(ahead["lower"], ahead["upper"])
+        yield {"called regulated": fit.regulated, **held, "forecast": coming.mean()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["walks", "power", "limits"])
+    parser.add_argument("--runs", type=int, default=60, help="of each design")
+    parser.add_argument("--seed", type=int, default=1000)
+    asked = parser.parse_args()
+    table = pd.DataFrame({"walks": walks, "power": power, "limits": limits}[asked.part](asked.runs, asked.seed))
+    if asked.part == "limits":
+        print(table.mean().round(3), table.groupby("called regulated").agg(["mean", "size"]).round(3), sep="\n")
+        return
+    claims = ["regulated", "delayed", "allee", "weather"]
+    table[claims] = table[claims] >= CONVINCING
+    print(f"Of all {len(table)}:", table[claims].mean().round(3).to_dict())
+    for keys in ["years", "error", "trend", "gaps"] if asked.part == "walks" else [["population", "years"]]:
+        print(table.groupby(keys)[claims].mean().round(3))
+
+
+if __name__ == "__main__":
+    main()
