@@ -25,6 +25,7 @@ from gradmatch.studies.systems import SystemTruth
 from gradmatch.studies.truth import Design, Truth
 
 from simulations import DOCS
+from simulations.accuracy.systems.interactions import deer
 from simulations.shared.reference import FOLDER
 
 # A Python block, and the picture that directly follows it if there is one.
@@ -102,9 +103,21 @@ def aphids() -> pd.DataFrame:
     return table[["time", "prey", "predator"]].set_axis(["day", "aphids", "ladybirds"], axis=1).round().astype(int)
 
 
+def cod(random: np.random.Generator) -> pd.DataFrame:
+    """A stock with Schaefer's production, r = 0.4 and K = 1000, that is overfished and then allowed to recover."""
+    stock, rows = 1000.0, []
+    for year, rate in enumerate(np.interp(np.arange(40), [0, 20, 26, 39], [0.03, 0.36, 0.12, 0.15]), 1985):
+        catch, cv = stock * rate * random.lognormal(0, 0.1), random.uniform(0.08, 0.2)
+        index = 0.05 * stock * random.lognormal(0, cv)
+        rows.append((year, round(catch, 1), round(index, 1), round(cv * index, 1)))
+        stock = (stock * (1 + 0.4 * (1 - stock / 1000)) - catch) * random.lognormal(0, 0.04)
+    return pd.DataFrame(rows, columns=["year", "catch", "survey", "se"])
+
+
 def write_examples() -> None:
     tables = {"flies": flies(0.2), "trapped-flies": flies(0.01), "aphids": aphids()}
     tables |= {make.__name__: make(np.random.default_rng(1)) for make in (warblers, diatoms, salps, plankton, seals)}
+    tables |= {make.__name__: make(np.random.default_rng(1)) for make in (deer, cod)}
     for name, table in tables.items():
         table.to_csv(DOCS / "data" / f"{name}.csv", index=False)
 

@@ -277,7 +277,7 @@ def test_a_fishery_that_starts_at_its_ceiling_matches_least_squares():
 @pytest.mark.parametrize(
     ("name", "step", "first", "truth"),
     [
-        ("census", lambda n: [n * np.exp(0.9 * (1 - n / 80))], [10], {"momentum": 0.0}),
+        ("census", lambda n: [n * np.exp(0.9 * (1 - n / 80))], [10], {"process_sd.x0": 0.15}),
         (
             "stock-recruits",
             lambda s, r: [0.5 * s + 0.2 * r, s * np.exp(2.2 - s / 80)],

@@ -209,8 +209,11 @@ def system_model(name: str, columns: Sequence[str] | None = None, *, fixed: Mapp
     taken = {"t", *re.findall(r"^(\w+) =", text, re.MULTILINE)}
     usable = [bool(re.fullmatch(NAME, each)) and each.isascii() and each not in taken for each in given]
     states = [each if ok else role + "_" * (role in given) for each, role, ok in zip(given, roles, usable, strict=True)]
-    if has_observations := "[observations]" in text:  # its columns are no states, so any name will do
-        states = [json.dumps(given[0], ensure_ascii=False), given[1] if usable[1] else f"`{given[1]}`"]
+    if has_observations := "\n[observations]" in text:  # its columns are no states, so any name will do
+        states = [
+            json.dumps(given[0], ensure_ascii=False),
+            given[1] if usable[1] else json.dumps(f"`{given[1]}`", ensure_ascii=False)[1:-1],
+        ]
     text = Template(text).substitute(dict(zip(roles, states, strict=True)))
     if not isinstance(fixed, Mapping | None):
         raise InputError(f"fixed must give a number for each parameter by name, not {fixed!r}.")
