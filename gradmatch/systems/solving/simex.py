@@ -210,7 +210,9 @@ def _changes(
     """
     equations = fit.equations
     arguments = equations.arguments(fit.grid, fit.states, fit.unknowns, used_steps(matcher))
-    for name, part in equations.slices.items():
+    shared_first = sorted(equations.slices, key=lambda name: equations.blocks.own[equations.columns[name].start])
+    for name in shared_first:
+        part = equations.slices[name]
         if space := equations.spaces.get(name):
             design = space.functions(arguments[name] if arguments[name].size else space.sites)
             measures = {f"{name} curve": (part, design / np.sqrt(len(design)))}

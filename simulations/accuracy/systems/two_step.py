@@ -9,7 +9,6 @@ the square of the bias is less its own sampling variance. SIMEX is told the true
 import sys
 import time
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -66,8 +65,9 @@ def predation(times, error, runs, seed):
         {"attack": ("a * x / (h + x)", {"a": 1.5, "h": 400}, "N")},
         {"r": 0.8, "K": 1000, "e": 0.5, "m": 0.3},
         np.arange(float(times)),
+        error=error,
     )
-    tables, sizes = zip(*replace(community, error=error).simulate(runs, seed), strict=True)
+    tables, sizes = zip(*community.simulate(runs, seed), strict=True)
     x = pd.concat(sizes)["N"].quantile(np.linspace(0.1, 0.9, 9)).to_numpy()
     scored = {name: (lambda fit, name=name: fit.params[name], community.parameters[name]) for name in "rm"}
     return (
