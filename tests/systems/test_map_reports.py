@@ -53,6 +53,14 @@ def test_a_named_map_is_the_same_map_however_the_model_is_written(formula, shape
     assert null.equilibria()["n"][0] == pytest.approx(300, rel=0.1)
 
 
+@pytest.mark.parametrize(("form", "holds"), [("ricker", True), ("gompertz", False)])
+def test_a_named_form_keeps_the_zero_at_one(form, holds):
+    model = {"next": {"n": "n * exp(f(n / K))"}, "curves": {"f": ["zero at one"]}, "parameters": {"K": {"lower": 0}}}
+    test = gm.fit_system(counts(ricker, 20), model | EXACT, seed=1).test_form("f", form)
+    assert (test.p_value > 0.05, test.fit.confounded) == (holds, ())
+    assert test.fit.params["K"] == pytest.approx(test.fit.equilibria()["n"][0])
+
+
 def test_a_prior_that_the_data_agree_with_does_not_reject_a_true_form(overshooting):
     plain = overshooting.test_form("growth", "a - b * x")
     prior = {"a": {"prior": f"lognormal({np.log(plain.fit.params['a'])}, 0.05)"}}

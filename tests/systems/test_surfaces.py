@@ -135,6 +135,8 @@ def test_what_has_no_interaction_to_test_is_refused():
         fitted(table, [], "n * exp(growth(n))").test_interaction("growth")
     with pytest.raises(gm.InputError, match="both arguments"):
         fitted(table, [["zero at zero"]] * 2, "n * exp(0.5 + growth(n, snow))").test_interaction("growth")
+    with pytest.raises(gm.InputError, match="never changes"):
+        fitted(table.assign(snow=5)).test_interaction("growth")
     with pytest.raises(gm.InputError, match="joint"):
         fitted(table, method="two-step").test_interaction("growth")
 

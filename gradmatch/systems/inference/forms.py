@@ -12,19 +12,15 @@ import numpy as np
 from scipy.linalg import null_space
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.charts import BLACK, BLUE, Chart, Layer
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.seeds import generator
-from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.inference.score_tests import chi_square_tail, net_information, penalty_leaving
 from gradmatch.latent.newton import prior_rows
 from gradmatch.systems.estimate import SystemEstimate
-from gradmatch.systems.inference.intervals import bands, intervals
 from gradmatch.systems.inference.named_forms import read_form
-from gradmatch.systems.language.evaluation import Formula
-from gradmatch.systems.language.expressions import parse, substitute
+from gradmatch.systems.language.expressions import substitute
 from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.problem.curves import CurveSpace
@@ -42,6 +38,7 @@ _FREEDOM = 2.0  # the degrees of freedom that the departure is given
 _LEAST_INFORMATION = 1e-2  # of a departure as large as the curve: below it, the standard error is ten times the curve
 # Of a surface: a bend beside a slope. In plain regressions on six kinds of interaction, 0.15 to 0.5 had the most power.
 _BEND = 0.5
+_KNOT_SHIFT = 0.25  # of their range: arguments that have moved less still lie among enough of the free curve's knots
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,28 +62,6 @@ class FormScore:
         null = "no interaction" if self.parts else "the form"
         unsure = [f"The fit with {null} did not converge, so the p-value may be wrong."] * (not self.null.converged)
         return (*unsure, *(f"With {null}: {text}" for text in self.null.warnings))
-
-    def summary(self) -> Summary:
-        own = [label for label in self.null.quantities if label not in self.free.quantities]
-        null, free = (2 * (each.n_params - each.loglik) for each in (self.null, self.free))
-        facts = [
-            ("p-value", f"{self.p_value:.3g}; a small one means that the data depart from the form"),
-            ("AIC", f"{null:.2f} with the form, and {free:.2f} with the free curve; lower is better"),
-        ]
-        table = intervals(self.null, 0.95).loc[own].rename_axis("parameter").reset_index() if own else None
-        return Summary.build(f"Test that {self.curve}(x) = {self.formula}", facts, table=table, warnings=self.warnings)
-
-    def chart(self) -> Chart:
-        band = bands(self.free, self.curve, None, 0.95)
-        x, params = band["x"].to_numpy(), self.null.field().params
-        formula = Formula.of(parse(self.formula, dict.fromkeys([*params, "x"], "parameter"), "The form"))
-        form = formula(lambda node: x if node.name == "x" else params[node.name], {})
-        layers = [
-            Layer("band", x, lower=band["lower"], upper=band["upper"], label="95% band", colour=BLUE),
-            Layer("line", x, band["estimate"], label="free curve", colour=BLUE),
-            Layer("dashed", x, form, label="form", colour=BLACK),
-        ]
-        return Chart("The form beside the free curve", "x", self.curve, layers, caption=f"The form is {self.formula}.")
 
 
 @single_threaded
@@ -138,11 +113,14 @@ def _departure(
 ) -> tuple[Floats, Floats, CurveSpace | SurfaceSpace]:
     """The score and information for a curve added to the formula, net of what the other unknowns can absorb."""
     null, old, space = mode.equations, mode.posterior, free.curves[curve]._space
-    margins = tuple(replace(each, curve=replace(each.curve, shape=())) for each in space.margins)
-    space = replace(space, margins=margins) if isinstance(space, SurfaceSpace) else margins[0]
     scales = Scales(null.scales.size | {curve: free.equations.scales.size[curve]}, null.scales.rate)
     equations = Equations(model, null.data, scales, null.spaces | {curve: space}, null.n_lags)
     unknowns = np.r_[old.params, np.zeros(space.size)]
+    margins = tuple(
+        map(_unshaped, space.margins, np.atleast_2d(equations.arguments(mode.grid, old.states, unknowns)[curve]))
+    )
+    space = replace(space, margins=margins) if isinstance(space, SurfaceSpace) else margins[0]
+    equations = replace(equations, spaces=null.spaces | {curve: space})
     wider = climb(equations, mode.grid, mode.guess, old.states, unknowns, old, rounds=0)
     if wider is None:
         raise FitError("The fit with the form is too poor to be tested. Compare the AIC of the two models instead.")
@@ -154,6 +132,14 @@ def _departure(
     gradient = at.gradient + (prior.rows @ unknowns - prior.target) @ prior.rows
     gradient[own] = at.gradient[own]
     return -gradient @ moves, information, space
+
+
+def _unshaped(space: CurveSpace, arguments: Floats) -> CurveSpace:
+    """With no shape, and on knots that span these arguments. The form may give a hidden state quite another scale."""
+    space = replace(space, curve=replace(space.curve, shape=()))
+    moved = CurveSpace.covering(space.curve, arguments) if arguments.size else space
+    shift = max(abs(moved.lower - space.lower), abs(moved.upper - space.upper)) / space.basis.width
+    return moved if shift > _KNOT_SHIFT and moved.size == space.size else space
 
 
 def _departures(space: CurveSpace | SurfaceSpace, interaction: bool) -> Floats:

@@ -26,6 +26,9 @@ def _sum_of_curves(free: SystemEstimate, curve: str) -> tuple[str, dict[str, Any
             f"The curve {curve!r} has one argument, so there is no interaction to test. Give it a second in the model, "
             f"as in {curve}(n, winter), and fit again."
         )
+    seen = arguments_seen(free, curve)
+    if not np.ptp(seen, axis=1).all():
+        raise InputError(f"One argument of {curve!r} never changes, so no interaction could show. Check its column.")
     tied = [k for k, each in enumerate(margins) if each.zero_at is not None]
     if len(tied) == 2:
         raise InputError(
@@ -42,7 +45,7 @@ def _sum_of_curves(free: SystemEstimate, curve: str) -> tuple[str, dict[str, Any
     terms = [f"{names[main]}({'xy'[main]})"]
     # What is zero at one x for every y can be a sum only if y adds nothing.
     if not tied:
-        argument, tie = _tied_at_middle(arguments_seen(free, curve)[1])
+        argument, tie = _tied_at_middle(seen[1])
         terms, shapes[1] = [*terms, f"{names[1]}({argument})"], [*shapes[1], tie]
     curves = {names[k]: {"shape": shapes[k], "knots": margins[k].knots} for k in tied or (0, 1)}
     return " + ".join(terms), {"curves": curves}

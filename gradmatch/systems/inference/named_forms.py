@@ -37,6 +37,15 @@ _CROWDING = {
     "beverton-holt": "log(1 + x / {0}_scale)",
     "hassell": "{0}_power * log(1 + x / {0}_scale)",
 }
+# A growth that is "zero at one", as in growth(n / K), has its scale in the model and so takes one parameter fewer.
+_THROUGH_ONE = {
+    "linear": "{0}_slope * (x - 1)",
+    "theta-logistic": "{0}_rate * (1 - x^{0}_power)",
+    "gompertz": "-{0}_slope * log(x)",
+    "ricker": "{0}_rate * (1 - x)",
+    "beverton-holt": "log(({0}_scale + 1) / ({0}_scale + x))",
+    "hassell": "{0}_power * log(({0}_scale + 1) / ({0}_scale + x))",
+}
 _SYNONYMS = {"holling i": "proportional", "holling 2": "holling ii", "holling 3": "holling iii"}
 _SYNONYMS |= {name.replace("-", " "): name for name in FORMS}
 _POSITIVE = ("half", "scale", "power")  # the endings of the parameters that have a lower bound of zero
@@ -86,14 +95,17 @@ def read_form(
 
 def _named(model: SystemModel, curve: str, word: str) -> str:
     """Ricker's map is a hump if the curve is the next size, but a straight line if it is the log of the growth."""
+    calls, zero = [call for call in model.find("curve") if call.name == curve], model.curves[curve].margins[0].zero_at
+    signs = {_sign(node.args[0], call) for node in model.find("exp") for call in calls}
+    if zero == 1 and word in _THROUGH_ONE:
+        return f"-({_THROUGH_ONE[word]})" if signs - {0} == {-1} else _THROUGH_ONE[word]
     if not (model.discrete and word in _CROWDING):
         return FORMS[word]
-    calls, crowding = [call for call in model.find("curve") if call.name == curve], _CROWDING[word]
-    signs = {_sign(node.args[0], call) for node in model.find("exp") for call in calls}
+    crowding = _CROWDING[word]
     if 1 in signs:
         return "{0}_rate - " + crowding
     if -1 in signs:
-        return crowding + " - {0}_rate" * (model.curves[curve].margins[0].zero_at != 0)
+        return crowding + " - {0}_rate" * (zero != 0)
     if any({*node.args} == {call, call.args[0]} for node in model.find("*") for call in calls):
         return f"exp({{0}}_rate - {crowding})"
     return f"x * exp({FORMS[word]})" if word == "gompertz" else FORMS[word]

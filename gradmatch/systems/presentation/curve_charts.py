@@ -8,7 +8,6 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLACK, BLUE, GREEN, GREY, RED, Chart, Charts, Layer
-from gradmatch.core.summary import figure
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.inference.intervals import bands
 from gradmatch.systems.inference.support import among, arguments_seen, mesh, slices
@@ -77,7 +76,7 @@ def slice_chart(estimate: SystemEstimate, name: str, along: int, form: Callable[
     for line, level, colour in zip(lines, levels.tolist(), colours, strict=False):
         centre, lower, upper = _line_and_band(estimate, name, line)
         layers.append(Layer("band", line[along], lower=lower, upper=upper, colour=colour))
-        layers.append(Layer("line", line[along], centre, label=f"{other[:20]} {figure(level)}", colour=colour))
+        layers.append(Layer("line", line[along], centre, label=f"{other[:20]} {level:.6g}", colour=colour))
         layers += [Layer("dashed", line[along], form(line), colour=colour)] if form else []
         drawn += [lower, upper, *([form(line)] if form else [])]
     caption = f"Each line holds {other} at one value, and goes only as far as the data do there."

@@ -87,16 +87,17 @@ def next_against_present(estimate: SystemEstimate) -> Chart:
     (pairs, label), sizes = _successive(estimate, name), estimate.sizes[:, 0]
     shown = np.append(sizes, pairs)
     logged, ends = is_wide(shown, _LOG_RANGE_ACROSS), [shown.min(), shown.max()]
-    x = (np.geomspace if logged else np.linspace)(sizes.min(), sizes.max(), 101)
+    spaced = np.geomspace if logged else np.linspace
     layers = [Layer("points", *pairs, label=label, colour=GREY), Layer("dashed", ends, ends, label="1:1")]
     means = [steady_system(estimate, g).covariates for g in range(len(labels))]
     if len(labels) > 1 and any(each.per_group for each in model.parameters.values()):
         for g, colour in zip(range(min(len(labels), MOST_GROUPS)), SERIES_COLOURS, strict=False):
-            line, *marks = _one_step(estimate, g, means[g], x, banded=False)
+            own = sizes[estimate.grid.segment == g]
+            line, *marks = _one_step(estimate, g, means[g], spaced(own.min(), own.max(), 101), banded=False)
             layers += [replace(line, label=labels[g][:20], colour=colour), *(replace(m, label=None) for m in marks)]
     else:
         held = {key: float(np.mean([each[key] for each in means])) for key in model.covariates}
-        layers += _one_step(estimate, 0, held, x, banded=estimate.method == "joint")
+        layers += _one_step(estimate, 0, held, spaced(sizes.min(), sizes.max(), 101), banded=estimate.method == "joint")
     caption = f"Above the dashed line {name} grows, and where the fitted map crosses it there is an equilibrium."
     caption += " The map is drawn at the covariates' means, and the points felt their own." * bool(model.covariates)
     if any(node.lag for node in model.find("state")):

@@ -147,7 +147,7 @@ def _curve_facts(estimate: SystemEstimate, name: str) -> Iterator[tuple[str, str
     (x, y), lines = argument_names(estimate.model, name), slices(arguments_seen(estimate, name), 0)
     yield name, f"{shapes[0]} along {x}; {shapes[1]} along {y}{df}"
     for line in (each[:, [0, -1]] for each in lines[:: max(len(lines) - 1, 1)]):
-        yield name, f"where {y} is {figure(float(line[1, 0]))}: {ends(line[0], line, x + ' ')}"
+        yield name, f"where {y} is {line[1, 0]:.6g}: {ends(line[0], line, x + ' ')}"
 
 
 def _priors(model: SystemModel) -> list[str]:

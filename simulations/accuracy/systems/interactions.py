@@ -77,7 +77,7 @@ def trial(case, length, noises, random):
     return found
 
 
-def main(runs=90, seed=1, *names):
+def main(runs=72, seed=1, *names):
     """The runs of each case are shared evenly among the lengths and the noises."""
     rows = []
     for number, (name, case) in enumerate(CASES.items()):
