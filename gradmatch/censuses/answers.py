@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gradmatch.censuses.census import Census
-from gradmatch.censuses.estimate import CONVINCING, CensusEstimate, has_form, has_role, is_regulated
+from gradmatch.censuses.estimate import CONVINCING, REGULATED, CensusEstimate, has_form, has_role, is_regulated
 from gradmatch.censuses.findings import limits
 from gradmatch.censuses.rivals import ALIKE, FORMS, INTERACTING, effect_name
 from gradmatch.core.arrays import Floats
@@ -64,14 +64,14 @@ def _regulated(estimate: CensusEstimate) -> str:
     weight = f"Models with density dependence have {_share(chance)} of the weight"
     if estimate.regulated:
         return f"Yes: growth slows as the population rises. {weight}."
-    if (estimate.chance_if_exact or 0) >= CONVINCING:
+    if (estimate.chance_if_exact or 0) >= REGULATED:
         return (
-            f"The counts cannot tell. {weight}, and a yes needs {CONVINCING:.0%}. If the counts were exact it would be "
+            f"The counts cannot tell. {weight}, and a yes needs {REGULATED:.0%}. If the counts were exact it would be "
             "yes, but sampling error alone can make their pattern. If you know that error, give error_sd (--error-sd)."
         )
     if chance < _UNLIKELY and not estimate.census.unlike_sizes:
         return f"There is no sign of it. {weight}. Weak regulation, or a ceiling not yet reached, cannot be ruled out."
-    return f"The counts cannot tell. {weight}, and a yes needs {CONVINCING:.0%}."
+    return f"The counts cannot tell. {weight}, and a yes needs {REGULATED:.0%}."
 
 
 def _level(estimate: CensusEstimate, draws: Draws) -> Iterator[Fact]:
@@ -98,7 +98,7 @@ def _level(estimate: CensusEstimate, draws: Draws) -> Iterator[Fact]:
 
 
 def _if_regulated(estimate: CensusEstimate, draws: Draws) -> Iterator[Fact]:
-    if "level" in draws and estimate.chance(is_regulated) >= _UNLIKELY:
+    if "level" in draws and (estimate.chance(is_regulated) >= _UNLIKELY or estimate.census.catch):
         for label, text in _level(estimate, draws):
             yield label, text[0].upper() + text[1:] if estimate.regulated else f"If it is regulated, {text}"
 
@@ -122,7 +122,7 @@ def _unproven(estimate: CensusEstimate, form: str) -> str:
 
 def _delay(estimate: CensusEstimate, draws: Draws) -> str:
     chance, unit = estimate.chance(has_form("delayed")), estimate.census.unit
-    if chance < CONVINCING:
+    if not estimate.shows("delayed"):
         return _unproven(estimate, "delayed")
     text = f"Yes: growth is lower a {unit} after high numbers ({_share(chance)} of the weight)."
     if np.isfinite(limits(draws["period"])[2]):
@@ -132,7 +132,7 @@ def _delay(estimate: CensusEstimate, draws: Draws) -> str:
 
 def _allee(estimate: CensusEstimate, draws: Draws) -> str:
     chance, census = estimate.chance(has_form("allee")), estimate.census
-    if chance >= CONVINCING:
+    if estimate.shows("allee"):
         best = _with_limits(draws["best_size"])
         return f"Yes: small populations do worse ({_share(chance)} of the weight). Growth is fastest at {best}."
     least = float(census.counts[census.present].min())
@@ -191,7 +191,8 @@ def summary(estimate: CensusEstimate, draws: Draws, forecast: pd.DataFrame | Non
     facts.append(("Likeliest model", f"{estimate.entries[0].rival.title(census)}, with {aic}. {_noises(estimate)}"))
     table = models_table(estimate).query(f"weight >= {_SHOWN}")
     table = table.assign(weight=table["weight"].map(_share), regulated=np.where(table["regulated"], "yes", "no"))
-    notes = [note for note in chosen.notes if not note.startswith("The log-likelihood is")]
+    # Advice on a model file is of no use here.
+    notes = [note.split(" If you know the error")[0] for note in chosen.notes if "log-likelihood" not in note]
     notes.append(
         "A weight is the chance of a model, given the counts, if one of these is true. The answers average over the "
         "models by their weights, and their limits are 95%."

@@ -13,9 +13,9 @@ from gradmatch.core.storage.records import Record
 from gradmatch.core.version import __version__
 from gradmatch.systems.estimate import SystemEstimate
 
-# The share of the weight at which a claim is made. Sampling error imitates regulation, and the ratio of likelihoods
-# has no chi-squared distribution under a random walk, so it was set by simulations/accuracy/censuses/verdicts.py.
-CONVINCING = 0.75
+# The shares of the weight at which a claim is made: odds of three to one, and more for regulation, which sampling error
+# imitates. That was set so that about 3% of random walks reach it (simulations/accuracy/censuses/verdicts.py).
+CONVINCING, REGULATED = 0.75, 0.9
 
 Claim = Callable[[Rival], bool]
 
@@ -51,7 +51,11 @@ class CensusEstimate(Record):
     @property
     def regulated(self) -> bool:
         """It cannot win for want of a rival."""
-        return self.chance(is_regulated) >= CONVINCING and not all(each.rival.regulated for each in self.entries)
+        return self.chance(is_regulated) >= REGULATED and not all(each.rival.regulated for each in self.entries)
+
+    def shows(self, form: str) -> bool:
+        """Whether the counts show this kind of regulation."""
+        return self.regulated and self.chance(has_form(form)) >= CONVINCING
 
     def chance(self, claim: Claim) -> float:
         """The share of the weight that is held by the rivals of which the claim is true."""

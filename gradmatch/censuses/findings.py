@@ -71,7 +71,7 @@ def _regulation(growth: Growth) -> dict[str, Floats]:
     spread = np.sqrt(now**2 + 4 * before + 0j)
     root = np.maximum(np.abs(now + spread), np.abs(now - spread)) / 2
     with np.errstate(divide="ignore"):
-        half_life = np.where(root < 1, np.log(0.5) / np.log(root), np.inf)
+        half_life = np.where((root < 1) & (level == at), np.log(0.5) / np.log(root), np.inf)
         period = 2 * np.pi / np.abs(np.angle(now + spread))
     found = {"level": level, "half_life": half_life, "period": period, "overshoot": 1.0 * (now < 0)}
     found["best_size"] = sizes[np.argmax(values, axis=0), 0]

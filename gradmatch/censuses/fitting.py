@@ -90,8 +90,9 @@ def _estimate(census: Census, scores: dict[Rival, float], modes: dict[Rival, Mod
     kept |= {next(filter(claim, ranked), ranked[0]) for claim in (*claims, has_form("trend"))}
     total, entries = logsumexp([scores[rival] for rival in ranked]), []
     for rival in ranked:
-        fit = joint_estimate(Found(mode), seed) if rival in kept and (mode := modes[rival]) else None
-        if fit and rival == ranked[0]:
+        mode, is_chosen = modes[rival], rival == ranked[0]
+        fit = joint_estimate(Found(mode), seed, thorough=is_chosen) if mode and rival in kept else None
+        if fit and is_chosen:
             fit = with_warnings(fit, fit.model)
         entries.append(Entry(rival, float(scores[rival] - total), fit))
     failed = [rival.title(census) for rival in scores if not modes[rival]]

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from gradmatch.censuses import answers, charts
-from gradmatch.censuses.estimate import CONVINCING, CensusEstimate, has_form, is_regulated
+from gradmatch.censuses.estimate import CensusEstimate, is_regulated
 from gradmatch.censuses.findings import draw_findings, findings_table
 from gradmatch.censuses.outlook import Outlook, named_in
 from gradmatch.core.arrays import Floats
+from gradmatch.core.checks import flag
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
@@ -49,7 +50,7 @@ class CensusFit(Result, Forecaster):
     @property
     def allee(self) -> bool:
         """Whether the counts show that small populations grow more slowly than middling ones."""
-        return self._estimate.chance(has_form("allee")) >= CONVINCING
+        return self._estimate.shows("allee")
 
     @property
     def system(self) -> SystemFit:
@@ -112,9 +113,12 @@ class CensusFit(Result, Forecaster):
         """A row for each `model`, the likeliest first, with whether it is `regulated` and its `weight`."""
         return answers.models_table(self._estimate)
 
-    def to_toml(self) -> str:
-        """The likeliest model as the text of a model file, to be edited and given to `fit_system`."""
-        return self._estimate.entries[0].rival.to_toml(self._estimate.census)
+    def to_toml(self, *, free: bool = False) -> str:
+        """The likeliest model as the text of a model file, to be edited and given to `fit_system`.
+
+        With `free`, growth is a free curve of the size, in place of that model's formula.
+        """
+        return self._estimate.entries[0].rival.to_toml(self._estimate.census, flag(free, "free"))
 
     def project(
         self,

@@ -36,6 +36,7 @@ FORMS = {
     "moving": Form("moving level", 0.03),
     "allee": Form("Allee effect", 0.04, logged=False),
 }
+_STEADY = ("walk", "momentum")  # those with no trend
 # A covariate is left out, acts alike at every size, or interacts with the size.
 OUT, ALIKE, INTERACTING = range(3)
 _ROLE_CHANCES = {True: (0.5, 0.3, 0.2), False: (0.5, 0.5, 0.0)}  # by whether the form is regulated
@@ -54,6 +55,9 @@ class Parameter(NamedTuple):
     name: str
     settings: str
     meaning: str
+
+
+Term = tuple[str, Parameter, str]  # of the growth: its sign, its parameter, and what that is multiplied by
 
 
 @dataclass(frozen=True)
@@ -77,29 +81,36 @@ class Rival:
         terms = [name + " x size" * (role == INTERACTING) for name, role in pairs if role]
         return " + ".join([FORMS[self.form].title, *terms])
 
-    def to_toml(self, census: Census) -> str:
-        state, terms = census.state, list(_terms(census, self))
-        growth = " ".join(f"{sign} {each.name}{factor}" for sign, each, factor in terms).removeprefix("+ ")
-        formula, parameters = state + f" * exp({growth})" * bool(terms), [each for _, each, _ in terms]
+    def to_toml(self, census: Census, free: bool = False) -> str:
+        """If `free`, a curve takes the place of the terms in this step's size alone."""
+        state, curve = census.state, census.free_name("growth")
+        terms = [*(() if free else _size_terms(census, self.form)), *_other_terms(census, self)]
+        parts = [f"{curve}({state})"] * free + [f"{sign} {each.name}{factor}" for sign, each, factor in terms]
+        formula = state + f" * exp({' '.join(parts).removeprefix('+ ')})" * bool(parts)
+        parameters = [each for _, each, _ in terms] + ([_catchability(census)] if census.index else [])
         if census.catch:
-            parameters += [_catchability(census)] * census.index
-            formula += f" - {f'{parameters[-1].name} * ' * census.index}{in_formula(census.catch)}"
-        strided = census.data.step != 1 or np.gcd.reduce(np.round(census.changes[2]).astype(int)) > 1
-        blocks = [
-            [f"# The census model: {self.title(census)}.", *[f"step = {census.data.step!r}"] * bool(strided)],
-            ["[next]", f"{state} = {quoted(formula)}"],
-            ["[parameters]", *(f"{name} = {{ {own} }}  # {meaning}" for name, own, meaning in parameters)]
-            * bool(terms),
-            ["[covariates]", f"{quoted(str(census.catch))} = {{ held = true }}"] * bool(census.catch),
-            ["[process]", f'{state} = {{ noise = "environmental", {_lognormal(*_PROCESS, census.usual_change)} }}'],
-            ["[observations]", _observation(census, self.counted)],
-        ]
-        return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
+            scale = f"{parameters[-1].name} * " if census.index else ""
+            if self.form in _STEADY and not free:  # it makes up for the usual catch, or it could only vanish
+                formula += f" * (1 + {scale}{_rounded(_catch_share(census))})"
+            formula += f" - {scale}{in_formula(census.catch)}"
+        is_strided = census.data.step != 1 or np.gcd.reduce(np.round(census.changes[2]).astype(int)) > 1
+        noise = f'noise = "environmental", {_lognormal(*_PROCESS, census.usual_change)}'
+        tables = {
+            "next": [f"{state} = {quoted(formula)}"],
+            "curves": [f'{curve} = []  # of any shape; write ["decreasing"] to rule out an Allee effect'] * free,
+            "parameters": [f"{name} = {{ {settings} }}  # {meaning}" for name, settings, meaning in parameters],
+            "covariates": [f"{quoted(census.catch)} = {{ held = true }}"] if census.catch else [],
+            "process": [f"{state} = {{ {noise} }}"],
+            "observations": [_observation(census, self.counted)],
+        }
+        heading = f"# Census model: {' '.join(self.title(census).split())}{', with a free curve' * free}."
+        blocks = ["\n".join([f"[{name}]", *lines]) for name, lines in tables.items() if lines]
+        return "\n\n".join([heading + f"\nstep = {census.data.step!r}" * bool(is_strided), *blocks]) + "\n"
 
 
 def forms(census: Census) -> list[str]:
-    """A harvested population with no growth of its own could only vanish, and a moving level would hide its decline."""
-    return [name for name in FORMS if not (census.catch and name in ("walk", "momentum", "moving"))]
+    """A moving level would explain away the decline that a catch has caused."""
+    return [name for name in FORMS if not (census.catch and name == "moving")]
 
 
 def effect_name(census: Census, covariate: str, role: int) -> str:
@@ -110,9 +121,10 @@ def effect_name(census: Census, covariate: str, role: int) -> str:
     return census.free_name(stem + ("_effect" if role == ALIKE else "_by_size"))
 
 
-def usual_size(census: Census, form: str) -> float:
-    """The size at which a form's terms average zero, which makes its `growth` the mean growth."""
-    return float(np.exp(np.log(census.sizes).mean()) if FORMS[form].logged else census.sizes.mean())
+def _relative(census: Census, form: str) -> str:
+    """The size over that at which the form's terms average zero, which makes its `growth` the mean growth."""
+    usual = np.exp(np.log(census.sizes).mean()) if FORMS[form].logged else census.sizes.mean()
+    return f"{census.state} / {_rounded(usual)}"
 
 
 def _rounded(value: float, digits: int = 3) -> str:
@@ -132,17 +144,30 @@ def _centred(name: str, mean: float, sd: float) -> str:
     return f"({name} {'+' if mean < 0 else '-'} {_rounded(abs(mean), 15)}) / {_rounded(sd)}"
 
 
-def _terms(census: Census, rival: Rival) -> Iterator[tuple[str, Parameter, str]]:
-    """Of the growth: each one's sign, its parameter, and what that is multiplied by."""
-    n, form, name, unit = census.state, rival.form, census.free_name, census.unit
-    relative, effect = f"{n} / {_rounded(usual_size(census, form))}", _normal(0, _EFFECT * census.usual_change)
-    density = f"log({relative})" if FORMS[form].logged else f"({relative} - 1)"
-    if form not in ("walk", "momentum"):
-        yield "+", Parameter(name("growth"), _growth_prior(census), f"the mean change in the log size in a {unit}"), ""
-    if rival.regulated:
+def _density(census: Census, form: str) -> str:
+    """The size as the form's growth reads it. It is zero at the usual size, where its slope in the log is one."""
+    relative = _relative(census, form)
+    return f"log({relative})" if FORMS[form].logged else f"({relative} - 1)"
+
+
+def _size_terms(census: Census, form: str) -> Iterator[Term]:
+    name = census.free_name
+    if form not in _STEADY:
+        meaning = f"the mean change in the log size in a {census.unit}" + ", before the catch" * bool(census.catch)
+        yield "+", Parameter(name("growth"), _growth_prior(census), meaning), ""
+    if FORMS[form].regulated:
         bounds = "lower = 0" + f", upper = {_MOST_PULL:g}" * FORMS[form].logged
         settings = f"{bounds}, {_lognormal(*(_HARVESTED_PULL if census.catch else _PULL))}"
-        yield "-", Parameter(name("pull"), settings, "how fast growth falls as the size rises"), f" * {density}"
+        own = Parameter(name("pull"), settings, "how fast growth falls as the size rises")
+        yield "-", own, f" * {_density(census, form)}"
+    if form == "allee":
+        own = Parameter(name("allee"), f"lower = 0, {_lognormal(*_ALLEE)}", "how much worse small populations do")
+        yield "+", own, f" * (log({_relative(census, form)}) - {_density(census, form)})"
+
+
+def _other_terms(census: Census, rival: Rival) -> Iterator[Term]:
+    n, form, name = census.state, rival.form, census.free_name
+    density, effect = _density(census, form), _normal(0, _EFFECT * census.usual_change)
     if form in ("delayed", "momentum"):
         meaning = "the late harm; the direct harm is pull less this" if rival.regulated else "the growth that runs on"
         yield "+", Parameter(name(form), 'prior = "uniform(0, 1)"', meaning), f" * log({n} / {n}(t - 1))"
@@ -150,9 +175,6 @@ def _terms(census: Census, rival: Rival) -> Iterator[tuple[str, Parameter, str]]
         time = census.data.clock.time[census.present]
         own = Parameter(name("shift"), _normal(0, census.usual_change), "the change in growth with time")
         yield "+", own, f" * {_centred('t', time.mean(), time.std())}"
-    if form == "allee":
-        own = Parameter(name("allee"), f"lower = 0, {_lognormal(*_ALLEE)}", "how much worse small populations do")
-        yield "+", own, f" * (log({relative}) - {relative} + 1)"
     for covariate, role in zip(census.covariates, rival.roles, strict=True):
         values = census.data.covariates[covariate]
         score = _centred(in_formula(covariate), float(np.nanmean(values)), float(np.nanstd(values)))

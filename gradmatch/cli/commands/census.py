@@ -25,6 +25,7 @@ def census(
     print_model: Annotated[
         bool, Option("--print-model", help="Print only the likeliest model, as a file for gradmatch system.")
     ] = False,
+    free: Annotated[bool, Option("--free", help="In the printed model, make growth a free curve.")] = False,
     time: options.Time = None,
     count: options.Count = None,
     group: options.Group = None,
@@ -49,8 +50,9 @@ def census(
     chosen |= {"covariates": options.names(covariates), "catch": catch, "index": index, "se": se, "error_sd": error_sd}
     with stage("Fitting the models"):
         fit = gm.fit_census(file, seed=seed, _format=reading.format, **chosen)
+    text = fit.to_toml(free=free)
     if destination is None:
-        return typer.echo(fit.to_toml(), nl=False)
+        return typer.echo(text, nl=False)
     also = {"forecast": fit.project(forecast, seed=fit.seed)} if forecast else {}
-    model = f"The likeliest model, to edit for gradmatch system (--print-model prints it alone):\n\n{fit.to_toml()}"
+    model = f"The likeliest model, to edit for gradmatch system (--print-model prints it alone):\n\n{text}"
     destination.deliver(fit, also, further_summaries=[model])

@@ -1,0 +1,1 @@
+"""Yearly counts in one call."""

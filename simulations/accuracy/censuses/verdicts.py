@@ -1,18 +1,19 @@
 """How often `fit_census` finds regulation, a delayed effect, an Allee effect or a covariate's, and how its limits hold.
 
-The first argument is the part: "walks", "power" or "limits". Seeds below 1000 were used to set the threshold.
+The first argument is the part: "walks", "harvested", "power" or "limits". Seeds below 1000 were used to set the threshold.
 """
 
 import argparse
 from collections.abc import Callable, Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import gradmatch as gm
 from gradmatch.censuses.census import read_census
-from gradmatch.censuses.estimate import CONVINCING
+from gradmatch.censuses.estimate import CONVINCING, REGULATED
 from gradmatch.censuses.weighing import weigh
 from gradmatch.core.threads import single_threaded
 
@@ -32,7 +33,13 @@ POPULATIONS: dict[str, tuple[Growth, float]] = {  # each with its first size
 
 
 def simulate(
-    growth: Growth, years: int, random: np.random.Generator, *, first: float = LEVEL, sd: float = 0.15, error: float = 0.5
+    growth: Growth,
+    years: int,
+    random: np.random.Generator,
+    *,
+    first: float = LEVEL,
+    sd: float = 0.15,
+    error: float = 0.5,
 ) -> pd.DataFrame:
     weather, sizes = random.normal(size=years), [first, first]
     for each in weather[:-1]:
@@ -43,10 +50,10 @@ def simulate(
 
 
 @single_threaded
-def weights(table: pd.DataFrame, covariates: list[str]) -> dict[str, float]:
+def weights(table: pd.DataFrame, **given: Any) -> dict[str, float]:
     """Of each claim. The verdicts need only these, which is half the work of a fit."""
-    unset = dict.fromkeys(("catch", "index", "se", "error_sd", "time", "group", "where", "given"))
-    scores = weigh(read_census(table, count="count", covariates=covariates, **unset))[0]
+    unset = dict.fromkeys(("catch", "index", "se", "error_sd", "covariates", "time", "group", "where", "given"))
+    scores = weigh(read_census(table, count="count", **unset | given))[0]
     shares = np.exp(np.array(list(scores.values())) - max(scores.values()))
     claims = [(each.regulated, each.form == "delayed", each.form == "allee", any(each.roles)) for each in scores]
     return dict(zip(("regulated", "delayed", "allee", "weather"), shares @ claims / shares.sum(), strict=True))
@@ -59,14 +66,26 @@ def walks(runs: int, seed: int) -> Iterator[dict[str, object]]:
         drift = trend * random.choice([-0.03, 0.03])
         table = simulate(lambda *_, drift=drift: drift, years, random, error=error)
         table.loc[gaps & (random.random(years) < 0.2), "count"] = np.nan
-        yield {"years": years, "error": error, "trend": trend, "gaps": gaps} | weights(table, [])
+        yield {"years": years, "error": error, "trend": trend, "gaps": gaps} | weights(table)
+
+
+def harvested(runs: int, seed: int) -> Iterator[dict[str, object]]:
+    """Walks of 30 years, from which a changing share is taken. Half are seen as an index."""
+    for run in range(runs):
+        random, index = np.random.default_rng([seed, run]), run % 2 == 1
+        shares = random.choice([0.02, 0.15]) * random.uniform(0.5, 1.5, 30)
+        growth = np.log((1 - shares) / (1 - shares.mean())) + random.normal(0, 0.15, 30)
+        sizes = LEVEL * np.exp(np.cumsum(growth) - growth)
+        counts = sizes * np.exp(random.normal(0, 0.1, 30)) * (0.01 if index else 1)
+        table = pd.DataFrame({"year": 1960 + np.arange(30), "count": counts, "catch": shares * sizes})
+        yield {"index": index} | weights(table, catch="catch", index=index)
 
 
 def power(runs: int, seed: int) -> Iterator[dict[str, object]]:
     for (k, (name, years)), run in product(enumerate(product(POPULATIONS, LENGTHS[1:])), range(runs)):
         growth, first = POPULATIONS[name]
         table = simulate(growth, years, np.random.default_rng([seed, k, run]), first=first)
-        yield {"population": name, "years": years} | weights(table, ["weather"] * (name == "weather"))
+        yield {"population": name, "years": years} | weights(table, covariates=["weather"] * (name == "weather"))
 
 
 def limits(runs: int, seed: int) -> Iterator[dict[str, object]]:
@@ -85,18 +104,22 @@ def limits(runs: int, seed: int) -> Iterator[dict[str, object]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["walks", "power", "limits"])
+    parser.add_argument("part", choices=["walks", "harvested", "power", "limits"])
     parser.add_argument("--runs", type=int, default=60, help="of each design")
     parser.add_argument("--seed", type=int, default=1000)
     asked = parser.parse_args()
-    table = pd.DataFrame({"walks": walks, "power": power, "limits": limits}[asked.part](asked.runs, asked.seed))
+    table = pd.DataFrame(
+        {"walks": walks, "harvested": harvested, "power": power, "limits": limits}[asked.part](asked.runs, asked.seed)
+    )
     if asked.part == "limits":
         print(table.mean().round(3), table.groupby("called regulated").agg(["mean", "size"]).round(3), sep="\n")
         return
     claims = ["regulated", "delayed", "allee", "weather"]
-    table[claims] = table[claims] >= CONVINCING
+    table[claims] = table[claims] >= [REGULATED, CONVINCING, CONVINCING, CONVINCING]
+    table[["delayed", "allee"]] &= table[["regulated"]].to_numpy()
     print(f"Of all {len(table)}:", table[claims].mean().round(3).to_dict())
-    for keys in ["years", "error", "trend", "gaps"] if asked.part == "walks" else [["population", "years"]]:
+    designs = [name for name in table if name not in claims]
+    for keys in [designs] if asked.part == "power" else designs:
         print(table.groupby(keys)[claims].mean().round(3))
 
 
