@@ -44,7 +44,7 @@ def growth_rate(along: Slopes, discrete: bool, start: Floats, *, repeat: bool = 
     values, logs, each = np.zeros((len(time), cases, size)), np.zeros((len(time), cases)), np.arange(cases)[:, None]
     values[0] = start / np.linalg.norm(start)
     for i in range(len(widths)):
-        new = 0.0 if discrete else now[i % steps] @ values[i, ..., None]
+        new = np.zeros((cases, size, 1)) if discrete else now[i % steps] @ values[i, ..., None]
         if discrete or along.lags.any():
             # A delay that is under half a step reads on along the line through the last two nodes.
             then = np.maximum(time[i] + widths[i] / 2 * (not discrete) - along.lags, 0)

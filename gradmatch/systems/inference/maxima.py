@@ -127,17 +127,17 @@ def _place_limits(curve: _Slice, z: float) -> tuple[Floats, list[str]]:
     # A slope that passes from too high to too low between two points was zero there. At an end it may point outwards.
     level = ~steep | np.r_[slopes[0] < 0, (slopes[1:-1] > 0) & (slopes[2:] < 0), slopes[-1] > 0]
     possible = level & (scores(curve.rows(place) - curve.heights) < z)
-    limits, ends = np.array([x[0], x[-1]]), ["reached", "reached"]
+    single = "concave" in curve.space.curve.shape  # and so has no other peak
+    limits, ends = np.zeros(2), ["reached", "reached"]
     for s, sign in enumerate((-1, 1)):
         beyond = np.flatnonzero(sign * (x - place) > 0)[::sign]
-        falls = beyond[steep[beyond] & (sign * slopes[beyond] < 0)]
-        if falls.size:
-            distance, ends[s] = _level_until(curve, place, x[falls[0]], z)
-            others = x[possible & (sign * (x - x[falls[0]]) > 0)]
-            limits[s] = place + sign * np.max(sign * (others - place), initial=distance)
-        else:
-            limits[s] = place + sign * np.max(sign * (x[possible] - place), initial=0.0)
-    return np.clip(limits, x[0], x[-1]), ends
+        falls, distance = beyond[steep[beyond] & (sign * slopes[beyond] < 0)], 0.0
+        if falls.size or (single and beyond.size):
+            foot = falls[0] if falls.size else beyond[-1]
+            distance, ends[s] = _level_until(curve, place, x[foot], z)
+            beyond = beyond[(sign * (beyond - foot) > 0) & (not single)]
+        limits[s] = place + sign * np.max(np.abs(x[beyond[possible[beyond]]] - place), initial=distance)
+    return np.where(np.abs(limits - x[[0, -1]]) < 1e-9 * np.ptp(x), x[[0, -1]], np.clip(limits, x[0], x[-1])), ends
 
 
 def _level_until(curve: _Slice, place: float, guess: float, z: float) -> tuple[float, str]:

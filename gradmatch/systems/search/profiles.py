@@ -29,15 +29,16 @@ Target = Callable[[Floats], tuple[float, Floats]]
 _ROUNDS = 30  # from so near a start, a search that needs more is going nowhere
 _TOLERANCE = 0.1  # of the solver. What a round of that size leaves undone moves a limit by well under 1%
 _STIFFNESS = 0.02  # the prior's s.d., over the distance from the estimate. A fit then falls 0.2% short of its aim
+_FAR = 10.0  # standard errors, beyond which that s.d. stops growing, or it would yield to the fit's own vague prior
 _STALLED = 0.1  # one that falls short by this share, and still fits well, has met a bound
 # The most fits on each side, and the share of the root that is sought within which one must come. Interpolation from
 # there errs by about a tenth as much.
 _EXACT, _ROUGH = (14, 0.05), (4, 0.08)
 _FAILURES = 4  # on each side, each of which shortens the next step
 _GROWTH = 3.0  # of the distance, at most, from one probe to the next
-# If the last two growths each closed less than this share of the gap to the root that is sought, a million times the
-# distance would not close it, and there is no limit.
-_FLAT = 0.06
+# If the last two growths each closed less than this share of the gap to the root that is sought, a hundred times the
+# distance would not close it, and there is taken to be no limit.
+_FLAT = 0.2
 _NEAR = 1e-3  # a root at which the profile is still as its curvature says
 
 
@@ -111,12 +112,12 @@ class Summit:
         The `other` side shows which way it leans. One that is `rough` takes few fits.
         """
         centre, gradient = target(self.posterior.params)
+        se = float(self.se(gradient))
 
         def probe(distance: float, start: Posterior) -> Probe | None:
-            found = self.held(target, centre + sign * distance, _STIFFNESS * distance, start)
+            found = self.held(target, centre + sign * distance, _STIFFNESS * min(distance, _FAR * se), start)
             return found and Probe(sign * (target(found[1].params)[0] - centre), *found)
 
-        se = float(self.se(gradient))
         lean = np.clip(2 - goal * se / np.float64(other.distance), 1 / 2, 2) if other and other.distance else 1.0
         return self.walk(probe, se, goal, goal * se / lean, rough)
 
