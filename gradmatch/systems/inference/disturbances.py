@@ -31,9 +31,8 @@ class Slopes(NamedTuple):
 def growth_rate(along: Slopes, discrete: bool, start: Floats, *, repeat: bool = False) -> Floats:
     """Of a disturbance that begins as `start`, in each case. It is NaN if a slope is undefined.
 
-    The steps' growths are averaged with weights that fade at both ends, which cancels the swings of a cycle far
-    faster than a plain mean does. With `repeat` the path is gone over several times, so that each step counts alike:
-    the result is then the log of the greatest eigenvalue of the whole path, over its duration.
+    With `repeat` the path is gone over several times, so that each step counts alike. The result is then the log of
+    the greatest eigenvalue of the whole path, over its duration.
     """
     steps, cases, size, _ = along.slopes.shape
     passes = 1 + max(-(-_LEAST_STEPS // steps), 2) if repeat else 1
@@ -57,10 +56,15 @@ def growth_rate(along: Slopes, discrete: bool, start: Floats, *, repeat: bool = 
             new = new + slopes[i % steps] @ ((1 - share) * before + share * after)[..., None]
         norm = np.maximum(np.linalg.norm(new[..., 0], axis=1), _LEAST_FACTOR)
         values[i + 1], logs[i + 1] = new[..., 0] / norm[:, None], logs[i] + np.log(norm)
-    first = steps if repeat else int(_SETTLING * steps)
-    middles = (time[first:-1] + widths[first:] / 2 - time[first]) / (time[-1] - time[first])
-    weights = np.sin(np.pi * middles) ** 2
-    return np.asarray(weights @ np.diff(logs[first:], axis=0) / (weights @ widths[first:]))
+    return mean_rise(time, logs, steps if repeat else None)
+
+
+def mean_rise(time: Floats, logs: Floats, first: int | None = None) -> Floats:
+    """Per unit of time, after the `first` of them. The weights fade at both ends, which cancels a cycle's swings."""
+    own = slice(int(_SETTLING * len(time)) if first is None else first, None)
+    time, widths = time[own] - time[own][0], np.diff(time[own])
+    weights = np.sin(np.pi * (time[:-1] + widths / 2) / time[-1]) ** 2
+    return np.asarray(weights @ np.diff(logs[own], axis=0) / (weights @ widths))
 
 
 def _over_steps(along: Slopes) -> tuple[Floats, Floats]:

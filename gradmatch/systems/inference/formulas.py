@@ -1,7 +1,6 @@
 """Any formula of a fit's parameters and curves, with an interval from the profile likelihood."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,6 +46,10 @@ class _Rows:
     def value(self, tree: Node, unknowns: Floats) -> Floats:
         return np.asarray(self.values(tree, unknowns)[-1] + np.zeros(len(self.group)))
 
+    def argument(self, call: Node, unknowns: Floats) -> Any:
+        """What a curve is called with."""
+        return curve_input([self.value(arg, unknowns) for arg in call.args], tuple(range(len(call.args))))
+
     @np.errstate(all="ignore")
     def with_gradients(self, tree: Node, unknowns: Floats, rows: Any = slice(None)) -> tuple[Floats, Floats]:
         equations, formula, group = self.equations, Formula.of(tree), self.group[rows]
@@ -68,18 +71,16 @@ def evaluate(estimate: SystemEstimate, formula: str, at: Any, level: float) -> p
         index = pd.RangeIndex(1) if at is None else _table(at).index
         return limit_table(estimate, intervals(estimate, level).loc[formula], index, ())
     tree, rows, index = _read(estimate, formula, at)
-    values, laid_out = rows.values(tree, estimate.unknowns), Formula.of(tree)
-    for node, places in zip(laid_out.nodes, laid_out.arguments, strict=True):
-        if node.kind == "curve":
-            estimate.curves[node.name]._checked(curve_input(values, places))
-    centre = rows.value(tree, estimate.unknowns)
+    centre, (outer, core) = rows.value(tree, estimate.unknowns), _peeled(equations, tree)
+    banded = has_limits(estimate) and core.kind == "curve" and _is_linear(equations, core)
+    for node in () if banded else tree.find("curve"):  # a band names any extrapolation itself
+        estimate.curves[node.name]._checked(rows.argument(node, estimate.unknowns))
     given = ~np.isnan([np.zeros(len(index)), *rows.columns.values()]).any(axis=0)
     doubts = list(_in_rows(given & ~np.isfinite(centre), "The formula has no finite value{}."))
     if not has_limits(estimate):
         return limit_table(estimate, (centre, np.nan, np.nan), index, doubts)
 
-    outer, core = _peeled(equations, tree)
-    inner, ends = _limits(estimate, rows, core, level, z)
+    inner, ends = _band(estimate, rows, core, level) if banded else _limits(estimate, rows, core, z)
     limits = np.array(
         [replace(rows, columns={**rows.columns, _CORE: x}).value(outer, estimate.unknowns) for x in inner]
     )
@@ -103,16 +104,19 @@ def _in_rows(marked: Any, text: str) -> Iterator[str]:
         yield text.replace("{}", f" in {marked.sum():,} of the {len(marked):,} rows" * (len(marked) > 1))
 
 
-def _limits(estimate: SystemEstimate, rows: _Rows, tree: Node, level: float, z: float) -> tuple[Floats, Any]:
+def _band(estimate: SystemEstimate, rows: _Rows, call: Node, level: float) -> tuple[Floats, Any]:
+    at, limits = rows.argument(call, estimate.unknowns), np.full((2, len(rows.group)), np.nan)
+    known = np.isfinite(np.atleast_2d(at)).all(axis=0)
+    limits[:, known] = bands(estimate, call.name, at[..., known], level)[["lower", "upper"]].to_numpy().T
+    return limits, np.full(limits.shape, "reached")
+
+
+def _limits(estimate: SystemEstimate, rows: _Rows, tree: Node, z: float) -> tuple[Floats, Any]:
     """As `profile_limits`. A side ends "flat" if the formula has no slope at the estimate, but is no constant."""
     centre, gradients = rows.with_gradients(tree, estimate.unknowns)
     se = np.linalg.norm(gradients @ estimate.root, axis=1)
     limits, ends = centre + z * np.outer([-1, 1], se), np.full((2, len(se)), "reached", object)
     if _is_linear(estimate.equations, tree):
-        if tree.kind == "curve" and len(tree.args) == 1 and np.isfinite(centre).all() and len(centre):
-            with warnings.catch_warnings(action="ignore"):  # any extrapolation has been named
-                band = bands(estimate, tree.name, rows.value(tree.args[0], estimate.unknowns), level)
-            limits = band[["lower", "upper"]].to_numpy().T
         return limits, ends
     if (own := np.flatnonzero(np.isfinite(centre + se) & (se > 0))).size:
         limits[:, own], ends[:, own] = profile_limits(

@@ -16,7 +16,7 @@ from gradmatch.core.progress import stage
 from gradmatch.core.seeds import generator, resolve_seed
 from gradmatch.core.threads import single_threaded
 from gradmatch.systems.estimate import SystemEstimate
-from gradmatch.systems.inference.disturbances import Slopes, growth_rate
+from gradmatch.systems.inference.disturbances import Slopes, growth_rate, mean_rise
 from gradmatch.systems.inference.equilibria import distinct_groups
 from gradmatch.systems.inference.intervals import quantile
 from gradmatch.systems.inference.limits import has_limits, limit_table, summit_of
@@ -199,6 +199,9 @@ def _deterministic(estimate: SystemEstimate, group: int, errors: Floats, seed: i
     found = np.concatenate([slopes(part) for part in np.array_split(then, len(then) // _CHUNK)])
     along = Slopes(np.full(len(then), step), found * typical[states, 0] / typical, states, _lags(field, places, cases))
     rates = np.where(_lost(estimate, sizes, typical), np.nan, _growth(estimate, group, along))
+    # While a run is still leaving an unstable equilibrium, its own steps grow as a disturbance does. That is no chaos.
+    strides = np.linalg.norm(np.diff(sizes[-len(ahead) - 1 :], axis=0) / np.where(typical, typical, 1), axis=1)
+    rates -= np.clip(mean_rise(ahead, np.log(strides + _NUDGE)), 0, np.maximum(rates, 0))
     rates = np.r_[rates[:_COPIES].mean(), rates[_COPIES:]]
     return np.where(np.abs(rates) * step * len(then) < _LEAST_GROWTH, 0.0, rates)
 

@@ -28,8 +28,8 @@ Target = Callable[[Floats], tuple[float, Floats]]
 
 _ROUNDS = 30  # from so near a start, a search that needs more is going nowhere
 _TOLERANCE = 0.1  # of the solver. What a round of that size leaves undone moves a limit by well under 1%
-_STIFFNESS = 0.02  # the prior's s.d., over the distance from the estimate. A fit then falls 0.2% short of its aim
-_FAR = 10.0  # standard errors, beyond which that s.d. stops growing, or it would yield to the fit's own vague prior
+_STIFFNESS = 0.1  # the prior's s.d., in the standard errors that its aim implies. A fit then falls 1% short of that
+_VAGUER = 1e3  # times as wide as in the fit, the priors that only keep parameters finite. They must not set a limit
 _STALLED = 0.1  # one that falls short by this share, and still fits well, has met a bound
 # The most fits on each side, and the share of the root that is sought within which one must come. Interpolation from
 # there errs by about a tenth as much.
@@ -82,7 +82,8 @@ class Summit:
         """The fit in which the `target` has a normal prior about `aim`, after the root of its likelihood ratio."""
         model = self.posterior.model
         scores = partial(_with_row, model, target, aim, sd)
-        pulled = replace(model, parameters=replace(model.parameters, scores=scores), tolerance=_TOLERANCE)
+        rows = model.blocks.stack([model.parameters.rows[: self.named] / _VAGUER, model.parameters.rows[self.named :]])
+        pulled = replace(model, parameters=replace(model.parameters, rows=rows, scores=scores), tolerance=_TOLERANCE)
         try:
             found = solver.fit(pulled, start.states, start.params, start, _ROUNDS)
         except FitError:
@@ -102,7 +103,7 @@ class Summit:
         )
         if not found.model.restricted:
             return float(found.log_likelihood - given / 2)
-        vague = (own.rows @ found.params - own.target)[: self.named]
+        vague = (found.model.parameters.rows @ found.params)[: self.named]
         return float(found.log_posterior + (vague @ vague + all_scores - given) / 2)
 
     @np.errstate(all="ignore")
@@ -115,7 +116,7 @@ class Summit:
         se = float(self.se(gradient))
 
         def probe(distance: float, start: Posterior) -> Probe | None:
-            found = self.held(target, centre + sign * distance, _STIFFNESS * min(distance, _FAR * se), start)
+            found = self.held(target, centre + sign * distance, _STIFFNESS * distance / goal, start)
             return found and Probe(sign * (target(found[1].params)[0] - centre), *found)
 
         lean = np.clip(2 - goal * se / np.float64(other.distance), 1 / 2, 2) if other and other.distance else 1.0
@@ -151,8 +152,9 @@ class Summit:
             side = [*inside, *reversed(outside)]
             ahead = _crossing(side, goal)
             low, high = inside[-1].distance, outside[-1].distance if outside else np.inf
-            if abs(found.root / goal - 1) < close_enough or high - low < close_enough * low / 4:
-                return Side(side, float(np.clip(ahead, low, min(high, _GROWTH * found.distance))), "reached")
+            near = abs(found.root / goal - 1) < close_enough and abs(ahead / found.distance - 1) < 3 * close_enough
+            if near or high - low < close_enough * low / 4:
+                return Side(side, float(np.clip(ahead, low, high)), "reached")
             if not outside and _is_flat(inside, goal):
                 return Side(side, np.inf, "unbounded")
             # At a cliff, interpolation alone would creep along the near end of the bracket.
