@@ -31,9 +31,7 @@ def has_limits(estimate: SystemEstimate) -> bool:
 def summit_of(estimate: SystemEstimate) -> Summit:
     """It is found from what is saved, so a fit gives the same limits when it is loaded."""
     try:
-        return Summit.at(
-            estimate.equations, estimate.grid, estimate.states, estimate.unknowns, getattr(estimate, "variances", {})
-        )
+        return Summit.at(estimate.equations, estimate.grid, estimate.states, estimate.unknowns, estimate.variances)
     except FitError as error:
         raise FitError("The fit is too poor to be given limits. See its warnings, and try a simpler model.") from error
 

@@ -21,7 +21,7 @@ from gradmatch.systems.inference.equilibria import distinct_groups
 from gradmatch.systems.inference.intervals import quantile
 from gradmatch.systems.inference.limits import has_limits, limit_table, summit_of
 from gradmatch.systems.language.expressions import Node
-from gradmatch.systems.language.field import Reader, VectorField
+from gradmatch.systems.language.field import VectorField
 from gradmatch.systems.problem.covariates import Course
 from gradmatch.systems.problem.equations import Equations
 from gradmatch.systems.simulation.draws import draw_errors, drawn_field
@@ -39,7 +39,8 @@ _SPANS, _MAP_STEPS, _FLOW_STEPS = 5, (1000, 5000), (2000, 8000)
 # periods a disturbance grows in proportion to the time, and that gives up to 2.
 _LEAST_GROWTH = 2.5
 _TOLERANCE = 1e-4  # of a step of that run
-_NUDGE = 1e-6  # of a state or of a draw, for differences
+_NUDGE = 1e-6  # of a draw, for differences
+_NEGLIGIBLE = 1e-6  # of a state's typical size
 _CHUNK = 100  # steps whose slopes are found together. All at once, the curves' bases would fill the memory
 _ROWS = ("observed", "deterministic")
 
@@ -98,6 +99,13 @@ def _inputs(equations: Equations) -> tuple[dict[Node, slice], Indices]:
     return places, np.repeat([equations.index[node.name] for node in nodes], sizes)
 
 
+def _kept(equations: Equations) -> Floats:
+    """What turns the slopes of a map's changes into those of its results: 1 where an input is the state itself."""
+    places, states = _inputs(equations)
+    own = [[places[Node("state", name=name)].start] for name in equations.index]
+    return np.asarray(equations.model.discrete * (np.arange(len(states)) == own), float)
+
+
 def _lags(field: VectorField, places: dict[Node, slice], cases: int) -> Floats:
     return np.vstack([field.lag(node) + np.zeros(cases) for node in places]).T
 
@@ -128,10 +136,7 @@ def _observed(estimate: SystemEstimate, groups: list[int], errors: Floats, rando
             by_input = equations.rate(name, at, unknowns).by_input
             for node, rows in term.inputs.items():
                 found[:, k, places[node]] = np.atleast_2d(by_input[rows]).T
-            if discrete:
-                found[:, k] *= widths[:, None]
-                found[:, k, places[Node("state", name=name)]] += 1
-        return found
+        return found * (widths[:, None, None] if discrete else 1.0) + _kept(equations)
 
     centre = slopes(estimate.states, estimate.unknowns)
     drawn = [
@@ -187,13 +192,10 @@ def _deterministic(estimate: SystemEstimate, group: int, errors: Floats, seed: i
             return own[left, each] + (place - left) * (own[left + 1, each] - own[left, each])
 
         found = np.zeros((len(states), len(typical), len(then), cases))
-        by_state = (
-            _map_slopes(equations, field, read, then[:, None]) if model.discrete else field.slopes(read, then[:, None])
-        )
-        for k, by_node in enumerate(by_state):
+        for k, by_node in enumerate(field.slopes(read, then[:, None])):
             for node, slope in by_node.items():
                 found[places[node], k] = slope
-        return found.transpose(2, 3, 1, 0)
+        return found.transpose(2, 3, 1, 0) + _kept(equations)
 
     then = ahead - step * (1 if model.discrete else 1 / 2)
     found = np.concatenate([slopes(part) for part in np.array_split(then, len(then) // _CHUNK)])
@@ -201,28 +203,13 @@ def _deterministic(estimate: SystemEstimate, group: int, errors: Floats, seed: i
     rates = np.where(_lost(estimate, sizes, typical), np.nan, _growth(estimate, group, along))
     # While a run is still leaving an unstable equilibrium, its own steps grow as a disturbance does. That is no chaos.
     strides = np.linalg.norm(np.diff(sizes[-len(ahead) - 1 :], axis=0) / np.where(typical, typical, 1), axis=1)
-    rates -= np.clip(mean_rise(ahead, np.log(strides + _NUDGE)), 0, np.maximum(rates, 0))
+    rates -= np.clip(mean_rise(ahead, np.log(strides + _NEGLIGIBLE)), 0, np.maximum(rates, 0))
     rates = np.r_[rates[:_COPIES].mean(), rates[_COPIES:]]
     return np.where(np.abs(rates) * step * len(then) < _LEAST_GROWTH, 0.0, rates)
-
-
-def _map_slopes(equations: Equations, field: VectorField, read: Reader, time: Floats) -> list[dict[Node, Floats]]:
-    """Of a map's results, by differences, which hold for the very map that a draw follows."""
-    centre, found = field.next_states(read, time), [dict[Node, Floats]() for _ in field.model.states]
-    for node in _inputs(equations)[0]:
-        size = np.abs(read(node.name, node.lag))
-        nudge = _NUDGE * (size + _APART * equations.scales.size[node.name])
-
-        def nudged(name: str, lag: Any, node: Node = node, nudge: Floats = nudge) -> Any:
-            return read(name, lag) + nudge * ((name, lag) == (node.name, node.lag))
-
-        for own, before, after in zip(found, centre, field.next_states(nudged, time), strict=True):
-            own[node] = (after - before) / nudge
-    return found
 
 
 def _lost(estimate: SystemEstimate, sizes: Floats, typical: Floats) -> Mask:
     """Whether each run exploded, or had a state taken to zero outright, as by a catch. One that fades away is kept."""
     positive = np.array([[state.positive] for state in estimate.model.states.values()])
-    taken = positive & (sizes[1:] == 0) & (sizes[:-1] > _NUDGE * typical)
+    taken = positive & (sizes[1:] == 0) & (sizes[:-1] > _NEGLIGIBLE * typical)
     return np.asarray(taken.any(axis=(0, 1)) | (np.abs(sizes[-1]) > EXPLODED * typical).any(axis=0))

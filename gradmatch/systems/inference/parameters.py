@@ -21,7 +21,7 @@ _MOST = 12  # parameters, which take a second or two. With more, those of single
 _LEAN = 1.2  # of one limit's distance over the other's: as when each is a tenth from where the curvature puts it
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=4)
 @single_threaded
 def parameter_limits(estimate: SystemEstimate, quantile: float) -> dict[str, tuple[Floats, Any]]:
     """By label, the limits that `evaluate` gives and how each side ended. It is empty for any other kind of model."""

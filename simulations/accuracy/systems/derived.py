@@ -64,6 +64,16 @@ def ricker(rate, free, seed):
     yield ["observed", "deterministic"], fit.lyapunov, truth
 
 
+def recruits(seed):
+    """Forty generations of Ricker's curve, with so much noise that they lie on both sides of its peak."""
+    random, sizes = np.random.default_rng(seed), [0.2]
+    for _ in range(39):
+        sizes.append(sizes[-1] * np.exp(2.2 * (1 - sizes[-1]) + random.normal(0, 0.3)))
+    table = pd.DataFrame({"year": range(40), "n": 200 * np.array(sizes) * random.lognormal(0, 0.1, 40)})
+    fit = _fit(table, {"next": {"n": "recruits(n)"}, "curves": {"recruits": ["non-negative", "zero at zero"]}})
+    yield ["height", "place"], partial(fit.maximum, "recruits"), [200 * np.exp(1.2) / 2.2, 200 / 2.2]
+
+
 def predators(seed):
     """Differential equations whose swings would die away without their noise."""
     random, logs, product, step, rows = np.random.default_rng(seed), np.log([1.5, 0.4]), np.eye(2), 0.05, []
@@ -84,6 +94,7 @@ CASES = {
     "schaefer": schaefer,
     "fishery": fishery,
     "mates": mates,
+    "recruits": recruits,
     "stable": partial(ricker, 0.5, False),
     "chaos": partial(ricker, 3.0, False),
     "free-stable": partial(ricker, 0.5, True),
