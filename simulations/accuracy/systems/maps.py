@@ -100,6 +100,24 @@ def likelihood() -> None:
         print(f"r {r}, K {K}, noise {sd}: ours less the filter's", np.round(gaps, 2))
 
 
+def albacore_posterior(draws: int = 2_000_000) -> None:
+    """Meyer and Millar's posterior, by weighting draws from their priors with an extended Kalman filter."""
+    random, table = np.random.default_rng(1), pd.read_csv(FOLDER / "data/albacore.csv")
+    K, r = random.lognormal(5.04, 0.5162, draws), random.lognormal(-1.38, 0.51, draws)
+    noise, error = 0.0102 / random.gamma(3.79, size=draws), 0.0086 / random.gamma(1.71, size=draws)
+    first_index = np.log(table["index"][0]) + random.uniform(-0.6, 0.6, draws)  # log(q K), so flat in log q
+    level, variance, log_weight = np.zeros(draws), noise, np.zeros(draws)
+    for catch, index in zip(table["catch"], np.log(table["index"]), strict=True):
+        miss, total = index - first_index - level, variance + error
+        log_weight -= (miss**2 / total + np.log(total)) / 2
+        share, variance = np.exp(level + variance / total * miss), variance * error / total
+        after = np.maximum(share * (1 + r * (1 - share)) - catch / K, 1e-3)
+        level, variance = np.log(after), variance * (share * (1 + r - 2 * r * share) / after) ** 2 + noise
+    kept = random.choice(draws, 20_000, p=np.exp(log_weight - logsumexp(log_weight)))
+    posterior = pd.DataFrame({"r": r, "K": K, "r * K / 4": r * K / 4}).iloc[kept]
+    print(posterior.describe(percentiles=[0.025, 0.5, 0.975]).round(3).to_string())
+
+
 def published() -> None:
     surplus, formulas = tomllib.loads(gm.system_model("surplus-production")), ("r", "K", "r * K / 4")
 
@@ -115,9 +133,10 @@ def published() -> None:
     surplus["process"] = {"stock": {"prior": "lognormal(-2.89, 0.275)"}}
     surplus["observations"]["index"]["prior"] = "lognormal(-2.49, 0.444)"
     report("albacore, with process noise and priors", "albacore", surplus)
+    albacore_posterior()
 
     beetles, path = tomllib.loads(gm.system_model("larvae-pupae-adults")), FOLDER / "data/tribolium.csv"
-    exact = beetles | {"observations": dict.fromkeys(beetles["next"], {"sd": 1e-3, "slips": False})}
+    exact = beetles | {"observations": {name: {"sd": 1e-3, "slips": False} for name in beetles["next"]}}
     exact["process"] = {name: {"noise": "environmental"} for name in beetles["next"]}
     ways = {"two-step": (beetles, "two-step"), "no sampling error": (exact, "joint"), "both noises": (beetles, "joint")}
     fits = {
