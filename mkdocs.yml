@@ -53,6 +53,11 @@ nav:
       - Simple models: arma.md
       - Gaps and seasons: ricker.md
       - Abundance classes: binned.md
+  - Yearly counts:
+      - A census: census.md
+      - Maps: maps.md
+      - Weather and density: surfaces.md
+      - Derived quantities: derived.md
   - Several populations:
       - Systems: systems.md
       - Gause's competitors: gause.md
@@ -79,6 +84,7 @@ nav:
       - Likelihood fits: performance/likelihood.md
       - Field series: performance/field.md
       - Systems: performance/systems.md
+      - Maps and censuses: performance/maps.md
       - MARSS: performance/marss.md
       - Forecasts: performance/forecasts.md
       - Warnings about a table: performance/inputs.md

@@ -117,7 +117,7 @@ def cod(random: np.random.Generator) -> pd.DataFrame:
 def write_examples() -> None:
     tables = {"flies": flies(0.2), "trapped-flies": flies(0.01), "aphids": aphids()}
     tables |= {make.__name__: make(np.random.default_rng(1)) for make in (warblers, diatoms, salps, plankton, seals)}
-    tables |= {make.__name__: make(np.random.default_rng(1)) for make in (deer, cod)}
+    tables |= {"deer": deer(np.random.default_rng(1)), "cod": cod(np.random.default_rng(2))}
     for name, table in tables.items():
         table.to_csv(DOCS / "data" / f"{name}.csv", index=False)
 
