@@ -155,7 +155,7 @@ class SystemFit(Result, Forecaster):
             For a curve of two arguments, the value at which the second is held.
         level : float
         seed : int, optional
-            It is this fit's by default.
+            It has no effect, since nothing is drawn.
         """
         return maxima.maximum(self._estimate, curve, at, level, self.seed if seed is None else seed)
 

@@ -43,7 +43,7 @@ def _on_calendar(model: SystemModel, data: Data, months: int) -> Data:
     if isinstance(model.step, float):
         months = max(round(model.step * 12 if model.step < 1 else model.step / _MONTH), 1)  # of years, or of days
     dates = time_index(data.clock)
-    position = (dates.year.to_numpy() + (dates.dayofyear.to_numpy() - 0.5) / 365.25) * 12 / months
+    position = (dates.year.to_numpy() + (dates.day_of_year.to_numpy() - 0.5) / 365.25) * 12 / months
     season = np.angle(np.exp(2j * np.pi * position[data.seen]).mean()) / (2 * np.pi) % 1
     time = _whole_steps(data, position - season, _OFF_DATE if months > 1 else 0.5) * months / 12
     if len(np.unique([data.group, time], axis=1).T) < len(np.unique([data.group, data.clock.time], axis=1).T):
