@@ -64,14 +64,16 @@ def _regulated(estimate: CensusEstimate) -> str:
     weight = f"Models with density dependence have {_share(chance)} of the weight"
     if estimate.regulated:
         return f"Yes: growth slows as the population rises. {weight}."
+    verdict = "Probably, but the counts fall short of showing it" if chance >= CONVINCING else "The counts cannot tell"
+    text = f"{verdict}. {weight}, and a yes needs {REGULATED:.0%}."
     if (estimate.chance_if_exact or 0) >= REGULATED:
         return (
-            f"The counts cannot tell. {weight}, and a yes needs {REGULATED:.0%}. If the counts were exact it would be "
-            "yes, but sampling error alone can make their pattern. If you know that error, give error_sd (--error-sd)."
+            f"{text} If the counts were exact it would be yes, but sampling error alone can make their pattern. If "
+            "you know that error, give error_sd (--error-sd)."
         )
     if chance < _UNLIKELY and not estimate.census.unlike_sizes:
         return f"There is no sign of it. {weight}. Weak regulation, or a ceiling not yet reached, cannot be ruled out."
-    return f"The counts cannot tell. {weight}, and a yes needs {REGULATED:.0%}."
+    return text
 
 
 def _level(estimate: CensusEstimate, draws: Draws) -> Iterator[Fact]:

@@ -31,6 +31,7 @@ from gradmatch.systems.problem.inputs import read_inputs
 _LEAST_CHANGES = 5  # from one count to the next: the simplest models have a trend and two noises
 _MOST_COVARIATES = 6  # a census is seldom long enough for half as many
 _FIRST_YEAR, _MOST_YEARS_APART = 1500, 3  # times with no unit are years if they begin so late, or lie so close
+_OFF_YEAR = 0.05  # as in any map: times that are numbers are meant exactly
 _INDICES = {"index", "indice", "cpue", "lpue"}
 _RESERVED = {"t", "pi", "exp", "log"}  # what the rivals' formulas need for themselves
 
@@ -155,6 +156,12 @@ def read_census(
         )
     if not (counts.count > 0).any():
         raise InputError(f"{count!r} has no count above zero, so there is no population to follow.")
+    years = counts.time - counts.time[0]
+    for row in np.flatnonzero(np.abs(years - np.round(years)) > _OFF_YEAR)[: int(yearly and not counts.start_date)]:
+        raise InputError(
+            f"The row {name_row(counts, row)} is not a whole number of years after the first. A census needs counts "
+            "from one season of each year. For uneven times, use fit_gompertz or fit_system."
+        )
     state = count if is_name(count) else _unlike("n", table.header)
     reads_all = {
         "step": 1 if yearly and counts.start_date is None else "interval",
@@ -204,7 +211,7 @@ def _is_yearly(counts: Counts, source: Counts | None) -> bool:
     if counts.start_date is not None:
         return counts.interval > 300
     unit = (counts if source is None else source).time_unit
-    is_whole = np.allclose(np.diff(counts.time), np.round(np.diff(counts.time)), rtol=0, atol=0.05)
+    is_whole = np.allclose(np.diff(counts.time), np.round(np.diff(counts.time)), rtol=0, atol=_OFF_YEAR)
     like_years = unit is None and (counts.time.min() >= _FIRST_YEAR or counts.interval <= _MOST_YEARS_APART)
     return bool(is_whole and like_years) or (unit in ("year", "years") and counts.interval > 0.9)
 

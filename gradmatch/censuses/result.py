@@ -23,7 +23,8 @@ from gradmatch.forecasting.future import Future, SamplePaths
 from gradmatch.forecasting.projection import Projection
 from gradmatch.systems.result import SystemFit
 
-_AHEAD = 3  # steps, in a summary
+# A summary shows the first steps of the forecast that the command makes by default, so that the two agree.
+_AHEAD, _SHOWN = 5, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,7 +154,8 @@ class CensusFit(Result, Forecaster):
     @cached_property
     def _summary(self) -> Summary:
         is_one = len(self._estimate.census.data.labels) == 1
-        return answers.summary(self._estimate, self._draws, self.forecast(_AHEAD, seed=self.seed) if is_one else None)
+        forecast = self.forecast(_AHEAD, seed=self.seed)[:_SHOWN] if is_one else None
+        return answers.summary(self._estimate, self._draws, forecast)
 
     def summary(self) -> Summary:
         """The answers in plain words, with a warning for anything doubtful."""

@@ -1,6 +1,6 @@
 """How often `fit_census` finds regulation, a delayed effect, an Allee effect or a covariate's, and how its limits hold.
 
-The first argument is the part: "walks", "harvested", "power" or "limits". Seeds below 1000 were used to set the threshold.
+Seeds below 1000 were used to set the threshold.
 """
 
 import argparse
@@ -86,6 +86,8 @@ def power(runs: int, seed: int) -> Iterator[dict[str, object]]:
         growth, first = POPULATIONS[name]
         table = simulate(growth, years, np.random.default_rng([seed, k, run]), first=first)
         yield {"population": name, "years": years} | weights(table, covariates=["weather"] * (name == "weather"))
+        if name.startswith("Gompertz"):
+            yield {"population": f"{name}, error known", "years": years} | weights(table, error_sd=0.075)
 
 
 def limits(runs: int, seed: int) -> Iterator[dict[str, object]]:
