@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gradmatch.censuses.result import CensusFit
+from gradmatch.comparison.census_table import WITHOUT_DELAY, CensusTable, is_dense, read_census_table
 from gradmatch.comparison.contenders import MODELS, PARTICLE_MODELS, USUAL, ParticleModels, exact_models
+from gradmatch.comparison.maps import census_row, map_row
 from gradmatch.comparison.result import Comparison, Row
 from gradmatch.comparison.scoring import check_scored, impossible_probability, scored_rows, start_time
 from gradmatch.core.checks import number, one_of
@@ -18,13 +21,14 @@ from gradmatch.core.progress import say_once, stage
 from gradmatch.core.seeds import resolve_seed
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
+from gradmatch.data.files.options import Format
 from gradmatch.data.outliers import describe_changes, find_wild_counts, name_row, without_wild_counts, word_warning
-from gradmatch.data.reading import as_counts
 from gradmatch.likelihood.particle.models.built_in import Gompertz
 from gradmatch.likelihood.resolution import DENSITY_NOTE, Resolution
 from gradmatch.likelihood.result import LikelihoodFit
 from gradmatch.rates.fitting import fit_rates, refine, simex
 from gradmatch.rates.result import RateFit
+from gradmatch.systems.result import SystemFit
 
 # Two counts for each parameter of the smaller models.
 _LEAST_SCORED = 10
@@ -34,37 +38,42 @@ _LEAST_SCORED = 10
 def compare(
     counts: Any,
     *,
-    delay: float,
+    delay: float | None = None,
     seed: int | None = None,
-    models: Sequence[str] = USUAL,
+    models: Sequence[str] | None = None,
     extra: Mapping[str, Any] | None = None,
     rates: RateFit | None = None,
+    census: Mapping[str, Any] | None = None,
     holdout: float | None = None,
     step: float | None = None,
     effort: float = 1.0,
     workers: int | None = None,
+    _format: Format | None = None,
 ) -> Comparison:
-    """Set rate curves beside likelihood fits, all scoring the counts that follow the first delay.
+    """Set rate curves or a census beside likelihood fits, all scoring the counts that follow the first delay.
 
     A model that cannot be fitted gets a row that says why.
 
     Parameters
     ----------
-    counts : Counts or pandas object
-        Groups are replicate series. They share the parameters of the stochastic models, and each has
-        its own in the others.
-    delay : float
-        In units of time.
+    counts : Counts, pandas object or path
+        Groups are replicate series. They share the parameters of the stochastic models and of the census, and each
+        has its own in the others.
+    delay : float, optional
+        In units of time. Yearly counts need none, and every count but the first is then scored.
     seed : int, optional
-    models : list of str
-        Any of "arma", "best-arma", "gompertz", "xia-tong", "blowfly", "curves", "spline" and "ricker".
-        By default all but the last.
+    models : list of str, optional
+        Any of "arma", "best-arma", "gompertz", "xia-tong", "blowfly", "curves", "spline", "ricker" and "census".
+        By default all but the last two; or with no delay, "census", "ricker", "gompertz" and "arma".
     extra : mapping, optional
         Your own rows, by name: likelihood fits, or functions ``f(counts, after)`` that return one
         scoring the counts after the time `after` (with groups, a time for each label). Only a function
-        that returns one of this package's own fits gets a hold-out score.
+        that returns one of this package's own fits gets a hold-out score. A fit may also be a census, or a
+        system that is a map of one population.
     rates : RateFit, optional
         The curves to score, if not those of ``fit_rates(counts, delay=delay)``.
+    census : mapping, optional
+        Arguments of `fit_census`, such as ``{"covariates": ["snow"]}``. `counts` is then the table that it takes.
     holdout : float, optional
         Also fit every model without this last share of the scored counts, and score it on them.
     step : float, optional
@@ -79,9 +88,11 @@ def compare(
     InputError
         If one of `extra` scores other observations than the rest.
     """
-    series, delay, seed = as_counts(counts), number(delay, "delay", at_least=0), resolve_seed(seed)
+    (series, table), seed = read_census_table(counts, census, _format), resolve_seed(seed)
     series = series._parts()[0][1] if len(series._parts()) == 1 else series
-    keys = [one_of(key, "model", MODELS) for key in ([models] if isinstance(models, str) else models)]
+    delay = rates.delay if delay is None and isinstance(rates, RateFit) else delay
+    keys = _keys(models, series, delay is not None, bool(table.settings))
+    delay = number(0 if delay is None else delay, "delay", at_least=0)
     if extra is not None and not (isinstance(extra, Mapping) and all(isinstance(name, str) for name in extra)):
         raise InputError('extra must give each fit a name, as in extra={"my model": fit}.')
     keys, extra = [key for key in MODELS if key in keys], dict(extra or {})
@@ -89,12 +100,13 @@ def compare(
         raise InputError("There is nothing to compare. Name at least one model.")
     effort = number(effort, "effort", above=0, at_most=1000)
     step = None if step is None else number(step, "step", above=0)
-    _check_given(series, delay, rates, extra)
+    extra = {name: _as_row(name, given, series, delay, table) for name, given in extra.items()}
+    _check_given(series, delay, rates, extra, keys)
     split = None if holdout is None else _split(series, delay, holdout)
     if stray := series._stray_time():
         say_once(stray)
 
-    plan = _Plan(keys, extra, delay, step, effort, seed, worker_count(workers))
+    plan = _Plan(keys, extra, delay, step, effort, seed, worker_count(workers), table)
     rows, curves = plan.fit(series, lambda: rates or fit_rates(series, delay=delay), "Fitting the models", first=True)
     if split is not None:
         kept = series.time <= split
@@ -104,6 +116,21 @@ def compare(
     after = start_time(series, delay) if series.group is None else None
     settings = {"delay": delay, "after": after, "holdout_after": split, "step": step, "effort": effort}
     return Comparison(series, tuple(rows), curves, settings, seed, _wild=_wild_warning(plan, series, rates, rows))
+
+
+def _keys(models: Any, series: Counts, has_delay: bool, has_census: bool) -> list[str]:
+    if models is None:
+        models = [*USUAL, *["census"] * has_census] if has_delay else WITHOUT_DELAY
+        models = USUAL if not (has_delay or has_census) and is_dense(series) else models
+    keys = [one_of(key, "model", MODELS) for key in ([models] if isinstance(models, str) else models)]
+    if not has_delay and {"xia-tong", *PARTICLE_MODELS} & set(keys):
+        raise InputError(
+            "The rate curves and the other delayed models need a delay (--delay). Give one, or name only models that "
+            f"have none (--models {','.join(WITHOUT_DELAY)})."
+        )
+    if has_census and "census" not in keys:
+        raise InputError("Only the census takes covariates, a catch or a known error. Add census to the models.")
+    return keys
 
 
 @dataclass(frozen=True)
@@ -117,6 +144,7 @@ class _Plan:
     effort: float
     seed: int
     workers: int
+    table: CensusTable
 
     def fit(
         self, counts: Counts, rates: Callable[[], RateFit], label: str, first: bool = False
@@ -126,7 +154,9 @@ class _Plan:
         exact = exact_models(counts, self.delay, largest)
         particle = partial(getattr, ParticleModels(counts, rates, self.seed, self.step, self.effort, self.workers))
         jobs = {MODELS[key]: partial(particle if key in PARTICLE_MODELS else exact, key) for key in self.keys}
-        jobs |= {name: partial(self._own_fit, given, counts, first) for name, given in self.extra.items()}
+        if "census" in self.keys:
+            jobs["census"] = lambda: census_row(self.table.fit(counts, self.seed), counts, self.delay, self.table)
+        jobs |= {name: partial(self._own_fit, name, given, counts, first) for name, given in self.extra.items()}
         rows, slow = [], bool(set(PARTICLE_MODELS) & set(self.keys))
         with stage(label, len(jobs)) as advance:
             for name, job in jobs.items():
@@ -140,7 +170,7 @@ class _Plan:
             return rows, rates() if slow else None
         return rows, None
 
-    def _own_fit(self, given: Any, counts: Counts, first: bool) -> Any:
+    def _own_fit(self, name: str, given: Any, counts: Counts, first: bool) -> Any:
         if not callable(given):
             if not first:
                 raise InputError("It has seen the held-out counts. Pass a function that fits it instead.")
@@ -150,7 +180,7 @@ class _Plan:
             after = {label: start_time(series, self.delay) for label, series in counts.split().items()}
         if (fit := given(counts, after)) is None:
             raise InputError("The function returned nothing. It must return a likelihood fit.")
-        return fit
+        return _as_row(name, fit, counts, self.delay, self.table)
 
     def _row(self, name: str, job: Callable[[], LikelihoodFit], counts: Counts) -> Row:
         try:
@@ -168,6 +198,13 @@ class _Plan:
             warning = "It scores small whole counts by a density, which is not on the scale of the other rows."
             fit = replace(fit, warnings=(*fit.warnings, warning))
         return Row(name, fit)
+
+
+def _as_row(name: str, fit: Any, counts: Counts, delay: float, table: CensusTable) -> Any:
+    """The likelihood of a census or a map is put on the table's scale."""
+    if isinstance(fit, CensusFit):
+        return census_row(fit, counts, delay, table, name)
+    return map_row(fit, counts, delay, table, name) if isinstance(fit, SystemFit) else fit
 
 
 def _wild_warning(plan: _Plan, counts: Counts, rates: RateFit | None, rows: list[Row]) -> str:
@@ -192,13 +229,16 @@ def _wild_warning(plan: _Plan, counts: Counts, rates: RateFit | None, rows: list
     return word_warning(wild, places, f"{change} (it leads {gaps})")
 
 
-def _check_given(series: Counts, delay: float, rates: RateFit | None, extra: Mapping[str, Any]) -> None:
+def _check_given(
+    series: Counts, delay: float, rates: RateFit | None, extra: Mapping[str, Any], keys: list[str]
+) -> None:
     if scored_rows(series, delay).sum() < _LEAST_SCORED:
-        raise InputError(f"Fewer than {_LEAST_SCORED} counts follow the first delay of {delay:g}. Check its unit.")
+        first = f"delay of {delay:g}. Check its unit" if delay else "one, which is too few to tell models apart"
+        raise InputError(f"Fewer than {_LEAST_SCORED} counts follow the first {first}.")
     if rates is not None and not (isinstance(rates, RateFit) and rates.delay == delay and _same(rates.counts, series)):
         raise InputError(f"rates must be a fit of these counts with delay {delay:g}.")
     for name, given in extra.items():
-        if name in MODELS.values():
+        if name in MODELS.values() and (name != "census" or name in keys):
             raise InputError(f"{name!r} is the name of a built-in row. Choose another.")
         if not callable(given):
             check_scored(name, given, series, delay)

@@ -31,8 +31,9 @@ MODELS = {
     "curves": "spline rates, as fitted",
     "spline": "spline rates, polished",
     "ricker": "Ricker map",
+    "census": "census",
 }
-USUAL = tuple(key for key in MODELS if key != "ricker")
+USUAL = tuple(key for key in MODELS if key not in ("ricker", "census"))
 PARTICLE_MODELS = ("blowfly", "curves", "spline")
 # At an effort of 1. The final filters then have a standard error of about 0.2 on 200 counts.
 _ITERATIONS, _FINAL_PARTICLES = 16, 5000

@@ -144,7 +144,7 @@ class Comparison(Result):
         facts = [
             ("Data", f"{self.counts.name}: {self.counts.describe()}"),
             ("Scored", f"the {len(time):,} counts from {when(time.min())} to {when(time.max())}, on their own scale"),
-            ("Settings", f"delay {self.settings['delay']:g}, seed {self.seed}"),
+            ("Settings", f"delay {self.settings['delay']:g}, " * bool(self.settings["delay"]) + f"seed {self.seed}"),
         ]
         if (split := self.settings["holdout_after"]) is not None:
             facts.append(

@@ -19,7 +19,10 @@ Key = tuple[str | None, str]  # a group and a series
 
 @dataclass(frozen=True)
 class BacktestTable:
-    """Series and covariates by name, all on the same rows. `is_last` says that no count follows them."""
+    """Series and covariates by name, all on the same rows. `is_last` says that no count follows them.
+
+    Any columns of standard errors are among the covariates.
+    """
 
     series: dict[str, Counts]
     covariates: dict[str, Counts]

@@ -135,6 +135,11 @@ class Backtest(Result):
         ]
         if known := self.settings["known_covariates"]:
             notes.append(f"The system was told the coming values of {', '.join(known)}, and the other models were not.")
+        if known := self.settings.get("census_covariates"):
+            notes.append(
+                f"The census was told {', '.join(known)} up to each origin's own row, whose values act before the next "
+                "count, and nothing later. The other models were not."
+            )
         few = [f"With only {len(tried)} origins, the ranking and the standard errors are rough."]
         warnings = [*self.warnings, *few * (len(tried) < _FEW_ORIGINS)]
         return Summary.build("Forecasts of unseen counts", facts, table=shown, warnings=warnings, notes=notes)

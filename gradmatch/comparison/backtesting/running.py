@@ -15,6 +15,7 @@ from gradmatch.comparison.backtesting.entrants import INTERACTIONS, MODELS, Entr
 from gradmatch.comparison.backtesting.record import NO_CHANGE, NOTABLE_WEIGHT, STACKED, Scale, Trials
 from gradmatch.comparison.backtesting.result import Backtest
 from gradmatch.comparison.backtesting.scores import SHARES, quantiles_of
+from gradmatch.comparison.census_table import WITHOUT_DELAY, CensusTable, is_dense, read_census_table
 from gradmatch.core.arrays import Floats, as_floats, frozen
 from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import FitError, InputError
@@ -25,8 +26,8 @@ from gradmatch.data.calendars import following_times, times_at
 from gradmatch.data.counts import Counts
 from gradmatch.data.detection import are_whole, zero_substitute
 from gradmatch.data.files.options import Format
-from gradmatch.data.reading import as_counts
 from gradmatch.likelihood.marss.model.inputs import as_mapping
+from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.language.model_file import model_tables
 from gradmatch.systems.problem.inputs import read_inputs
 
@@ -47,6 +48,7 @@ def backtest(
     extra: Mapping[str, Callable[[Any], Any]] | None = None,
     system: Any = None,
     marss: Any = None,
+    census: Mapping[str, Any] | None = None,
     time: str | None = None,
     group: str | None = None,
     where: Mapping[str, Any] | None = None,
@@ -70,8 +72,9 @@ def backtest(
         How many, spread evenly over the second half of the series; or their times.
     seed : int, optional
     models : list of str, optional
-        Any of "rates", "arma", "best-arma", "gompertz", "ricker", "blowfly", "system" and "marss". By default
-        "rates", "arma" and "gompertz"; or with a `system`, "system" and "marss".
+        Any of "rates", "arma", "best-arma", "gompertz", "ricker", "blowfly", "census", "system" and "marss". By
+        default "rates", "arma" and "gompertz"; or with no delay, "census", "ricker", "gompertz" and "arma". A `system`
+        is set against "marss", or if it is a map of one series against "ricker", "gompertz" and "arma".
     extra : mapping, optional
         Your own models, by name: functions that take the past and return a fit that has ``project``. The past is a
         `Counts`, or with a `system` a DataFrame with the columns `time`, any `group`, and the model's own.
@@ -79,6 +82,9 @@ def backtest(
         A model for `fit_system`. Its covariates are taken as known in advance.
     marss : mapping or path, optional
         A model for `fit_marss`, which is fitted to the logs. By default every series acts on every other.
+    census : mapping, optional
+        Arguments of `fit_census`, such as ``{"covariates": ["snow"]}``. `counts` is then the table that it takes. The
+        census is told no values from rows after an origin.
     time, group, where : optional
         With a `system`, as in `fit_system`.
     scale : {"log", "linear"}
@@ -93,11 +99,14 @@ def backtest(
     """
     horizon, seed = whole_number(horizon, "horizon", at_least=1, at_most=1000), resolve_seed(seed)
     log, workers = one_of(scale, "scale", ("log", "linear")) == "log", worker_count(workers)
-    names = _names(models, extra, system is not None, marss is not None)
+    system = None if system is None else model_tables(system)
+    data, model, table = _read(counts, system, census, _format, time=time, group=group, where=where)
+    usual = _usual_models(data, model, delay is not None, bool(table.settings), marss is not None)
+    names = _names(usual if models is None else models, extra, system is not None, bool(table.settings))
     if {"rates", "blowfly"} & (set(names) - set(extra or ())):
         delay = _checked_delay(delay)
-    system = None if system is None else model_tables(system)
-    data = _read(counts, system, time=time, group=group, where=where, given=_format)
+    if system is not None and model and model.discrete:  # the past alone could suggest another step
+        system = {**system, "step": model.step_length}
     starts = np.append(_origins(data, origins, horizon), data.clock.time.max())
     if (len(names) + 2) * len(starts) * horizon * len(data.tracks) * len(SHARES) > _MOST_VALUES:
         raise InputError("So many forecasts would fill the memory. Use fewer origins, or a shorter horizon.")
@@ -109,7 +118,7 @@ def backtest(
         raise InputError("No count follows an origin within the horizon. Choose other origins, or a longer horizon.")
 
     marss = INTERACTIONS if marss is None else as_mapping(marss)
-    entrants = Entrants(horizon, delay, system, marss, dict(extra or {}), data.covariates)
+    entrants = Entrants(horizon, delay, system, marss, dict(extra or {}), data.covariates, model, table.settings)
     tasks = [_Task(key, k, float(start), due[k]) for key in names for k, start in enumerate(starts)]
     done: dict[tuple[str, int], _Outcome] = {}
     with stage("Fitting each model at each origin", len(tasks)) as advance:
@@ -135,7 +144,13 @@ def backtest(
         forecasts=frozen(np.where(np.isnan(forecasts), unchanged, forecasts)),
         failed=failed,
     )
-    settings = {"delay": delay, "horizon": horizon, "scale": scale, "known_covariates": list(data.covariates)}
+    settings = {
+        "delay": delay,
+        "horizon": horizon,
+        "scale": scale,
+        "known_covariates": list(model.covariates if model else ()),
+    }
+    settings |= {"census_covariates": table.drivers} if table.drivers else {}
     weights = dict(zip(trials.models, trials.weights[-1].tolist(), strict=True))
     said = [text for name, own in found.items() for text in _warnings(name, own, weights.get(name, 0.0))]
     tried = {label for k, label in enumerate(trials.groups) if not np.isnan(due[..., k]).all()}
@@ -145,15 +160,24 @@ def backtest(
     return Backtest(trials, settings, seed, (*of_rows, *(text for text in said if not text.endswith(of_rows))))
 
 
-def _names(models: Any, extra: Any, has_system: bool, has_marss: bool) -> dict[str, str]:
+def _usual_models(data: BacktestTable, model: SystemModel | None, delay: bool, census: bool, marss: bool) -> list[str]:
+    """The last three say what was given."""
+    if model is not None and not (model.discrete and len(data.series) == 1):
+        return ["system", "marss"]
+    if model is None and (delay or (is_dense(data.clock) and not census)):
+        return ["rates", "arma", "gompertz", *["census"] * census, *["marss"] * marss]
+    return ["census" if model is None else "system", *WITHOUT_DELAY[1:], *["marss"] * marss]
+
+
+def _names(models: Any, extra: Any, has_system: bool, has_census: bool) -> dict[str, str]:
     """The name of each model's rows, by its key."""
-    if models is None:
-        models = ["system", "marss"] if has_system else ["rates", "arma", "gompertz", *["marss"] * has_marss]
     if not isinstance(models, str | list | tuple):
         raise InputError('models must be a list of names, such as ["rates", "arma"].')
     keys = [one_of(key, "model", MODELS) for key in ([models] if isinstance(models, str) else models)]
     if "system" in keys and not has_system:
         raise InputError("The model 'system' needs its equations. Give them with system= (--system).")
+    if has_census and "census" not in keys:
+        raise InputError("Only the census takes covariates, a catch or a known error. Add census to the models.")
     extra = {} if extra is None else extra
     if not isinstance(extra, Mapping) or not all(isinstance(k, str) and callable(f) for k, f in extra.items()):
         raise InputError('extra must name functions that fit the past, as in extra={"mine": gm.fit_gompertz}.')
@@ -168,25 +192,30 @@ def _checked_delay(delay: Any) -> Any:
     if delay is None:
         raise InputError(
             'The rate curves need a delay (--delay). Give a number, or "auto" to estimate it. Or name only models that '
-            "have none (--models arma,gompertz)."
+            "have none (--models census,arma,gompertz)."
         )
     if isinstance(delay, tuple | list) and len(delay) == 2:
         return [number(end, "delay", at_least=0) for end in delay]
     return one_of(delay, "delay", ["auto"]) if isinstance(delay, str) else number(delay, "delay", at_least=0)
 
 
-def _read(counts: Any, system: Any, **reading: Any) -> BacktestTable:
+def _read(
+    counts: Any, system: Any, census: Any, given: Format | None, **reading: Any
+) -> tuple[BacktestTable, SystemModel | None, CensusTable]:
     if system is None:
         if any(reading.values()):
             raise InputError("time, group and where are for a system's table. Read one series with gm.read_counts.")
-        series = as_counts(counts)
-        return BacktestTable({series.name: series}, {})
-    data = read_inputs(counts, system, every_group=False, **reading)[1]
+        series, table = read_census_table(counts, census, given)
+        return BacktestTable({series.name: series}, table.columns), None, table
+    if census:
+        raise InputError("A system names its own covariates, catch and errors. Leave out those of the census.")
+    model, data = read_inputs(counts, system, every_group=False, given=given, **reading)
+    errors = {str(model.observations[name].se): values for name, values in data.standard_errors.items()}
     observed, covariates = (
         {name: data.clock._with(count=values, name=name, _warnings=data.warnings) for name, values in each.items()}
-        for each in (data.observed, data.covariates)
+        for each in (data.observed, data.covariates | errors)
     )
-    return BacktestTable(observed, covariates)
+    return BacktestTable(observed, covariates), model, CensusTable()
 
 
 def _origins(data: BacktestTable, asked: Any, horizon: int) -> Floats:
