@@ -84,4 +84,4 @@ def read_census_table(data: Any, census: Any, given: Format | None) -> tuple[Cou
 def is_dense(counts: Counts) -> bool:
     """Whether some series is so long, at less than a year apart, that a delay was probably just forgotten."""
     yearly = counts.interval > _YEAR if counts.start_date else counts.time_unit in ("year", "years", "generations")
-    return not yearly and max(part.observed.sum() for _, part in counts._parts()) > _LONG
+    return not yearly and max(int(part.observed.sum()) for _, part in counts._parts()) > _LONG

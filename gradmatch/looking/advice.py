@@ -8,6 +8,7 @@ from gradmatch.data.detection import detection_limit
 from gradmatch.data.text.names import words
 from gradmatch.likelihood.ricker.steps import usual_step
 from gradmatch.likelihood.time_grid import duration
+from gradmatch.looking import censuses
 from gradmatch.looking import suitability as can
 from gradmatch.looking.commands import FEW_ORIGINS, SEED, Suggestion, column_of, only, which, written
 from gradmatch.looking.communities import interactions, shared, system, trends
@@ -17,7 +18,6 @@ from gradmatch.looking.survey import Survey
 _CLASS_WORDS = {"class", "clas", "bin", "rank", "category", "score"}  # `words` drops a last s
 # In one cycle that comes from delayed births. A wider search can take the delay plus most of a cycle for the delay.
 _LEAST_DELAYS, _MOST_DELAYS = 2, 8
-_LONG_GAP = 10  # steps between counts above zero: across more, as in a winter, the model would only guess
 _MANY_UNSEEN = 50  # steps with no count above zero: with more, the usual 499 refits take many minutes
 _MOST_CLASSES = 10  # no scale of abundance in the field has more
 
@@ -25,6 +25,8 @@ _MOST_CLASSES = 10  # no scale of abundance in the field has more
 def advise(survey: Survey, series: Sequence[Features], delay: float | None) -> list[tuple[str, str]]:
     """Whole command lines and their reasons, the most useful first."""
     usable = [each for each in series if can.usable(each) and not _in_classes(each)]
+    if staged := [*censuses.stages(survey, series)]:
+        return written(survey, staged)
     if survey.replicated or not usable:  # only a system takes these
         counted = sum(int((counts.count > 0).sum()) for counts in survey.populations.values())
         enough = can.enough_together(series) or (survey.replicated and counted >= can.LEAST_COUNTS)
@@ -38,11 +40,19 @@ def advise(survey: Survey, series: Sequence[Features], delay: float | None) -> l
         return written(survey, [*trend, *links])
     if pair:  # what moves one population is then the other, so it is not fitted alone
         return written(survey, [pair[0], *links, *trend * can.stepwise(main.counts), *pair[1:]])
+    yearly = can.stepwise(main.counts) and not delay
     curves = [*_curves(survey, main, usable, delay)]
+    if not curves and (census := [*censuses.census(survey, main, None if yearly else _no_gradient(main))]):
+        # A model that knows nothing of a catch would take it for a decline.
+        others = [*trend * (yearly or not can.founded(main)), *links]
+        others = [*censuses.production(survey, main)] if "--catch" in census[0].options else others
+        if links and not yearly:  # several species were most likely counted so often to learn how they interact
+            return written(survey, [*links, *census, *censuses.rivals(survey, main)])
+        return written(survey, [*census, *others, *censuses.rivals(survey, main)])
     delayed = bool(curves) and _lag(main, delay) != "0"
     single = [*curves, *([] if delayed else _ricker(survey, main, bool(curves)))]
     single += _forecast(survey, main, _lag(main, delay) if curves else None)
-    if can.stepwise(main.counts) and not delay:  # a yearly census is most often made to learn the trend
+    if yearly:  # a yearly census is most often made to learn the trend
         return written(survey, [*trend, *single, *links])
     if links:
         return written(survey, [*single, *links] if delayed else [*links, *single])
@@ -93,7 +103,9 @@ def _curves(survey: Survey, main: Features, usable: Sequence[Features], delay: f
     least = can.LEAST_FOR_DELAY if "," in lag else can.LEAST_FOR_CURVE + (delay or 0) / main.counts.interval
     if can.untraced(main) or can.gradients(main) < least:
         return
-    if delay is None and (can.seasonal(main) or (can.stepwise(main.counts) and not main.cycles)):
+    if delay is None and (
+        can.seasonal(main) or (can.stepwise(main.counts) and (censuses.suits(main) or not main.cycles))
+    ):
         return
     if delay is None and lag == "0" and not can.travels(main):
         return
@@ -127,6 +139,10 @@ def _curves(survey: Survey, main: Features, usable: Sequence[Features], delay: f
         )
 
 
+def _no_gradient(main: Features) -> str:
+    return can.untraced(main) or "The counts are too short or too rough"
+
+
 def _ricker(survey: Survey, main: Features, curves: bool) -> Iterator[Suggestion]:
     if can.mostly_zeros(main) or can.sparse(main.counts):
         return
@@ -154,7 +170,7 @@ def _unseen(main: Features) -> tuple[list[str], str]:
     counts = main.counts
     step = duration(usual_step(counts), "step", counts.time_unit)
     options, said = [], " It bridges the gaps." * bool(len(main.gaps))
-    if np.diff(counts.time[counts.count > 0]).max() > _LONG_GAP * step:
+    if np.diff(counts.time[counts.count > 0]).max() > can.LONG_GAP * step:
         options, said = ["--gaps", "single"], " It starts afresh after each gap of two steps or more, as some are long."
     elif np.ptp(counts.time) / step - main.above_zero > _MANY_UNSEEN:
         options = ["--bootstrap", "99"]

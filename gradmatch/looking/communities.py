@@ -48,6 +48,9 @@ def system(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
             "growth and the predator's attack as curves. If that is wrong, swap the columns, or use --model "
             "competition."
         )
+        if can.stepwise(series[0].counts) and "parasitoid" in words(predator):
+            model, reason = "host-parasitoid", "The names suggest a host and its parasitoid, counted once a generation."
+            reason += " This estimates the host's growth and the parasitoid's attack as curves, in whole steps."
     else:
         return
     options = [model, "--columns", ",".join(names), *(["--group", survey.group] if survey.group else [])]

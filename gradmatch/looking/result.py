@@ -222,4 +222,4 @@ def look(
     survey = read_survey(data, time, names, group, where or {}, given)
     series = [each for counts in survey.populations.values() for each in describe(counts, survey.group, survey.logged)]
     populations, advice = tuple(survey.populations.values()), tuple(advise(survey, series, known))
-    return Look(survey.file, populations, survey.covariates, survey.group, survey.logged, survey.notes, advice)
+    return Look(survey.file, populations, tuple(survey.covariates), survey.group, survey.logged, survey.notes, advice)

@@ -16,6 +16,7 @@ LEAST_FOR_CURVE = 24  # a rate fit warns below 20 rows for each curve, and loses
 LEAST_FOR_DELAY = 60  # two such curves, and the rows that the longest delay tried uses up
 LEAST_FOR_FORECAST = 20  # so that the half on which the models are first fitted has ten
 LEAST_PERSISTENCE = 0.6  # above the 0.4 at which a rate fit warns that it has no gradient to match
+LONG_GAP = 10  # steps between counts above zero: across more, as in a winter, the model would only guess
 _SMOOTH = 0.9  # persistence: the change from one count to the next is then under half the scatter of the counts
 _LEAST_PER_CYCLE = 6  # counts: with five, the gradient of a sine wave is already damped by half
 _ROWS_PER_GAP = 2  # that have no gradient: one on either side

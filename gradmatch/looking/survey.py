@@ -41,8 +41,8 @@ from gradmatch.data.text.names import (
 UNSAVED = "counts.csv"  # what the commands call data that came from no file
 UNREADABLE = "Left out the column"  # begins a note that is also a warning
 _REMOVED = (
-    "Column {!r} is taken for what was removed from the population. No suggested command allows for it: to do so, "
-    "subtract it in an equation of your own, for gradmatch system."
+    "Column {!r} is taken for what was removed from the population. Only a command with --catch allows for it, or an "
+    "equation of your own that subtracts it, for gradmatch system."
 )
 _CHEMISTRY = re.compile(r"t[pn]|phosph\w*|nitr\w+|nutrient|oxygen|secchi|turbidity|conductivity")
 _LOGS = {"log", "ln", "log10", "logged"}
@@ -59,7 +59,7 @@ class Survey:
 
     file: str
     populations: dict[str, Counts]
-    covariates: tuple[str, ...]
+    covariates: dict[str, Counts]
     time: str | None  # as --time takes it, if a command needs it
     group: str | None
     usual_count: str | None  # the column that a command would take for the counts, untold
@@ -118,7 +118,7 @@ def _survey(
         with suppress(InputError):
             usual = count_column(table, None, [*times, *where, *filter(None, [label])])
         populations = {name: columns[name] for name in count or _populations(table, columns)}
-        covariates = tuple(name for name in columns if name not in populations)
+        covariates = {name: counts for name, counts in columns.items() if name not in populations}
         notes += [_REMOVED.format(name) for name in covariates if names_removal(name)]
         reading = ",".join(times) if named else None, label, usual, dict(where)
         return Survey(file, populations, covariates, *reading, _logged(file, populations), (*clock.notes, *notes))

@@ -81,14 +81,17 @@ class SystemEstimator:
 
     def __init__(self, settings: Mapping[str, Any], truth: SystemTruth) -> None:
         self.method = one_of(settings.get("method", METHODS[0]), "method", METHODS)
-        self.model = read_model(
-            settings.get("model", truth.model), [*truth.model.observations, *truth.model.covariates]
-        )
+        errors = [each.se for each in truth.model.observations.values() if each.se]
+        columns = [*truth.model.observations, *truth.model.covariates, *errors]
+        self.model = read_model(settings.get("model", truth.model), columns)
         self.group = "group" if any(truth.populations) else None
         if lacking := [name for name in truth.curve_names if name not in self.model.curves]:
             raise InputError(
                 f"An estimator's model has no curve {lacking[0]!r} to score. Name its curves as the truth's."
             )
+        for name, curve in truth.model.curves.items():
+            if len(curve.margins) != len(self.model.curves[name].margins):
+                raise InputError(f"An estimator's curve {name!r} must have as many arguments as the truth's.")
 
     def __call__(self, trial: Trial) -> SystemFit:
         model = self.model.to_dict()

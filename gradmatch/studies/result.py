@@ -49,7 +49,12 @@ class StudyResult(Result):
 
     def _points(self, k: int) -> Floats:
         """Where a curve is scored. Each of a system's curves has its own argument."""
-        return self._density if self._density.ndim == 1 else self._density[k]
+        return self._density if self._density.ndim == 1 else np.atleast_2d(self._density[k])[0]
+
+    def _second_points(self, k: int) -> Floats | None:
+        """The second argument of a curve that has two. Beside it, a curve of one holds its first argument twice."""
+        is_surface = self._density.ndim == 3 and not np.array_equal(*self._density[k])
+        return self._density[k, 1] if is_surface else None
 
     def _frame(self, rows: list[dict[str, Any]], values: list[str]) -> pd.DataFrame:
         keys = dict.fromkeys(key for cell in self._cells for key in cell.design | cell.estimator)
@@ -76,15 +81,20 @@ class StudyResult(Result):
         )
 
     def curves(self) -> pd.DataFrame:
-        """The true curves, and the mean and standard deviation of the fitted ones, by density."""
-        names = ["curve", "density", "true", "mean", "sd"]
+        """The true curves, and the mean and standard deviation of the fitted ones, by density.
+
+        If a curve has two arguments, the first is `density` and the other is in a last column, `second`.
+        """
+        names = ["curve", "density", "true", "mean", "sd", "second"]
+        seconds = [self._second_points(k) for k in range(len(self._names))]
+        seconds = [self._true[0] * np.nan if each is None else each for each in seconds]
         rows = [
             cell.design | cell.estimator | dict(zip(names, (name, *values), strict=True))
             for cell in self._cells
             for k, name in enumerate(self._names)
-            for values in zip(self._points(k), self._true[k], cell.mean[k], cell.sd[k], strict=True)
+            for values in zip(self._points(k), self._true[k], cell.mean[k], cell.sd[k], seconds[k], strict=True)
         ]
-        return self._frame(rows, names)
+        return self._frame(rows, names if self._density.ndim == 3 else names[:-1])
 
     def failures(self) -> pd.DataFrame:
         """Each kind of failure: how often it happened, and its first replicate and message."""
@@ -187,6 +197,19 @@ class StudyResult(Result):
     def _mean_chart(self, design: str, k: int) -> Chart:
         unit = (self._time_unit or "unit of time").removesuffix("s")
         rows = zip(self._cells, self._labels("design"), self._labels("estimator"), strict=True)
+        if self._second_points(k) is not None:
+            layers = [
+                Layer("dots", self._true[k], cell.mean[k], label=label or "mean fit", colour=series_colour(index))
+                for index, (cell, _, label) in enumerate(row for row in rows if row[1] == design)
+            ]
+            ends = [self._true[k].min(), self._true[k].max()]
+            return Chart(
+                f"Mean {self._names[k]} curve" + (f": {design}" if design else ""),
+                "True value",
+                "Mean fitted value",
+                [*layers, Layer("dashed", ends, ends, label="no bias", colour=BLACK)],
+                caption="Each dot is a pair of the curve's two arguments. Its distance from the line is the bias.",
+            )
         layers = [
             Layer("line", self._points(k), cell.mean[k], label=label or "mean fit", colour=series_colour(index))
             for index, (cell, _, label) in enumerate(row for row in rows if row[1] == design)

@@ -192,7 +192,8 @@ def _replicate(
 
 
 def _outcomes(study: Study, trial: Trial, density: Floats) -> Iterator[Outcome]:
-    names, points = study._truth.curve_names, np.atleast_2d(density)  # a system's curves each have their own
+    names = study._truth.curve_names
+    points = study._truth.arguments(density) if density.ndim > 1 else [density[None]]  # a system's each have their own
     for estimator in study._estimators:
         try:
             with warnings.catch_warnings():
@@ -200,7 +201,7 @@ def _outcomes(study: Study, trial: Trial, density: Floats) -> Iterator[Outcome]:
                 fitted = estimator.run(trial)
                 functions = [fitted] if callable(fitted) else getattr(fitted, "curves", fitted)
                 functions = [functions[name] for name in names] if isinstance(functions, Mapping) else functions
-                curves = np.array([function(x.copy()) for function, x in zip(functions, cycle(points))], dtype=float)
+                curves = np.array([function(*x.copy()) for function, x in zip(functions, cycle(points))], dtype=float)
             if curves.shape != (len(names), density.shape[-1]) or not np.isfinite(curves).all():
                 raise FitError(f"The estimator did not give finite {' and '.join(names)} curves.")
             outcome = Outcome(curves.ravel())

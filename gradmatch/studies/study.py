@@ -40,7 +40,7 @@ class Study:
     ----------
     truth : str, DelayModel, RateFit, SystemFit or mapping
         "ricker", "crowded" or "plateau"; a model, whose rates may be any functions; or a fit. A mapping
-        states a system by its `model`, `curves` and `values`. docs/studies.md has the settings for systems.
+        states a system by its `model`, `curves` and `values`, and a map's `covariates`. See docs/studies.md.
     design : mapping, optional
         Any of length, interval, missed, sampling, capture_probability, dispersion and sd. A list of
         values makes a grid.
@@ -89,6 +89,8 @@ class Study:
         keys = ("length", "interval", "missed", *self._truth.error_keys)
         self._design_labels = grid({} if design is None else design, keys, "design")
         self._designs = [Design.build(labels, self._truth) for labels in self._design_labels]
+        for each in self._designs if isinstance(self._truth, SystemTruth) else ():
+            self._truth.check(each)
         if not isinstance(estimators, Mapping | None) or estimators == {}:
             raise InputError("estimators must map each name to its settings or its function.")
         named = estimators or {built_in.usual_name: {}}

@@ -22,6 +22,7 @@ _SOURCES = {
     "fit": ("fit",),
     "birth": ("birth", "death", "delay"),
     "model": ("model", "curves", "values"),
+    "map": ("model", "curves", "values", "covariates"),
 }
 _RUNNING = ("process_noise", "noise_interval", "delay_spread", "history", "burn_in")
 
@@ -32,7 +33,7 @@ def read_study(path: PathLike, *, seed: int | None = None) -> Study:
     settings = dict(check_keys(read_toml(path), allowed, Path(path).name))
     if "truth" not in settings:
         raise InputError(f'{path} has no [truth] table. Add one, such as population = "ricker".')
-    sources = [key for keys in _SOURCES.values() for key in keys]
+    sources = list(dict.fromkeys(key for keys in _SOURCES.values() for key in keys))
     truth = check_keys(settings.pop("truth"), [*sources, *_RUNNING], "[truth]")
     given = tuple(key for key in sources if key in truth)
     if given not in _SOURCES.values():

@@ -1,13 +1,14 @@
 """A system of several populations as a study's truth."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import Floats
+from gradmatch.core.arrays import Floats, as_floats
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.seeds import child_seed, generator
@@ -19,23 +20,33 @@ from gradmatch.systems.language.expressions import Node, parse
 from gradmatch.systems.language.field import VectorField
 from gradmatch.systems.language.model import SystemModel
 from gradmatch.systems.language.reading import read_model
+from gradmatch.systems.problem.covariates import Course
+from gradmatch.systems.problem.data import EARLY
 from gradmatch.systems.result import SystemFit
 from gradmatch.systems.simulation.running import NODES, Population, named_numbers
 
 
 @dataclass(frozen=True)
 class _TrueCurve:
-    """A formula in x."""
+    """A formula in x, or for a curve of two arguments a formula in x and y or a function of the two."""
 
-    tree: Node
+    given: Node | Callable[..., Any]
+    is_surface: bool
 
-    def __call__(self, x: Floats) -> Floats:
-        return Formula.of(self.tree)(lambda node: x, {}) + np.zeros(np.shape(x))
+    def __call__(self, argument: Floats) -> Floats:
+        arguments = argument if self.is_surface else [argument]
+        if callable(self.given):
+            return self.given(*arguments) + np.zeros(np.shape(arguments[0]))
+        value = Formula.of(self.given)(lambda node: arguments["xy".index(node.name)], {})
+        return value + np.zeros(np.shape(arguments[0]))
 
 
 @dataclass(frozen=True)
 class SystemTruth:
-    """Each group's population, and the time at which it starts. `length` and `interval` are the usual design's."""
+    """Each group's population, and the time at which it starts. `length` and `interval` are the usual design's.
+
+    A map's covariates last for `most_steps` rows.
+    """
 
     error_keys: ClassVar = ("sd",)
     most_length: ClassVar = 20_000
@@ -47,6 +58,7 @@ class SystemTruth:
     interval: float = 1.0
     time_unit: str | None = None
     burn_in: float = 0.0
+    most_steps: int | None = None
 
     @classmethod
     def build(cls, source: SystemFit | Mapping[str, Any], burn_in: Any = None, process_noise: Any = None) -> Self:
@@ -57,8 +69,13 @@ class SystemTruth:
             groups = {label: Population.fitted(estimate, g) for g, label in enumerate(data.labels)}
             length = 1 + round(np.ptp(data.spans, axis=1).max() / data.interval)
             truth = cls(groups, data.spans[:, 0].tolist(), length, data.interval, data.clock.time_unit)
+            rows = length + round((data.clock.time.max() - data.spans.max()) / data.interval)
         else:
-            truth = cls({"": _stated(source)}, [0.0])
+            population, rows = _stated(source)
+            truth = cls({"": population}, [0.0], interval=population.field.model.step_length or 1.0)
+            truth = replace(truth, length=rows or truth.length)
+        if truth.model.discrete and truth.model.covariates:
+            truth = replace(truth, most_steps=rows)
         if not truth.curve_names:
             raise InputError("A study scores free curves, and this system has none. Make one of its rates a curve.")
         if process_noise is not None:
@@ -71,8 +88,12 @@ class SystemTruth:
         return replace(self, populations=changed)
 
     @property
+    def population(self) -> Population:
+        return next(iter(self.populations.values()))
+
+    @property
     def field(self) -> VectorField:
-        return next(iter(self.populations.values())).field
+        return self.population.field
 
     @property
     def model(self) -> SystemModel:
@@ -84,7 +105,25 @@ class SystemTruth:
 
     def values(self, density: Floats) -> Floats:
         """The true curves, a row each, at their own rows of `density`."""
-        return np.array([self.field.curves[name](x) for name, x in zip(self.curve_names, density, strict=True)])
+        pairs = zip(self.curve_names, self.arguments(density), strict=True)
+        return np.array([self.field.curves[name](own if len(own) > 1 else own[0]) for name, own in pairs])
+
+    def arguments(self, density: Floats) -> list[Floats]:
+        """Of each curve at its `scoring_points`: one row, or two."""
+        curves = zip(self.model.curves.values(), density, strict=True)
+        return [np.atleast_2d(points)[: len(curve.margins)] for curve, points in curves]
+
+    def check(self, design: Design) -> None:
+        """A map has states only at its steps, and needs a value of each covariate for every one."""
+        step = self.model.step_length
+        for name, value in {"interval": design.interval, "burn_in": self.burn_in}.items() if step else ():
+            if abs((value / step + 0.5) % 1 - 0.5) > EARLY:
+                raise InputError(f"The truth is a map, so {name} must be a multiple of its step, {step:g}.")
+        if step and self.most_steps and (steps := round((self.burn_in + design.time[-1]) / step)) > self.most_steps:
+            raise InputError(
+                f"A design runs for {steps} steps, and the truth has values of {', '.join(self.model.covariates)} for "
+                f"{self.most_steps}. Shorten the design, or state a truth with more of them under covariates."
+            )
 
     def run(self, time: Floats, seed: int, runs: int = 1) -> Iterator[tuple[Population, Floats, Floats]]:
         """Each group with its times and states, for each run. `time` counts from the end of the burn-in."""
@@ -96,18 +135,25 @@ class SystemTruth:
             )
 
     def scoring_points(self, time: Floats, seeds: list[int]) -> Floats:
-        """Percentiles of each curve's argument over as many runs as seeds. A delay does not change them."""
+        """Percentiles of each curve's argument over as many runs as seeds. A delay does not change them.
+
+        If any curve has two arguments, every curve has two rows of points.
+        """
+        if step := self.model.step_length:
+            time = step * np.arange(round(time[-1] / step) + 1)
         found: dict[str, list[Floats]] = {name: [] for name in self.curve_names}
         for population, own, sizes in self.run(time, seeds[0], len(seeds)):
-            read = population.process(False).reader(own, sizes)
             for call in self.model.find("curve"):
-                x = np.broadcast_to(population.field.argument(call, read, own), own.shape)
-                found[call.name].append(x[np.isfinite(x) & (x != 0)])  # not where a species is absent
-        arguments = map(np.concatenate, found.values())
-        return np.array([scoring_densities(x if x.size else np.zeros(1)) for x in arguments])
+                earlier = partial(_earlier, own, sizes) if len(call.args) > 1 else None
+                read = population.process(False).reader(own, sizes, earlier)
+                x = np.array([population.field.value(arg, read, own) + 0 * own for arg in call.args])
+                found[call.name].append(x[:, np.isfinite(x).all(axis=0) & (x[0] != 0)])  # not where a species is absent
+        points = [_spread_over(np.hstack(each)) for each in found.values()]
+        return np.array([each[[0, -1]] for each in points] if max(map(len, points)) > 1 else np.vstack(points))
 
     def describe(self) -> str:
-        equations = "; ".join(f"d {name}/dt = {state.text}" for name, state in self.model.states.items())
+        form = "next {} = {}" if self.model.discrete else "d {}/dt = {}"
+        equations = "; ".join(form.format(name, state.text) for name, state in self.model.states.items())
         return equations + f"; {len(self.starts)} groups" * (len(self.starts) > 1)
 
     def sampling(self, settings: Mapping[str, Any], length: int) -> float | None:
@@ -120,52 +166,104 @@ class SystemTruth:
     def observe(self, design: Design, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         columns, tables = list(self.model.observations), []
         truth = self.with_noises({f"error_sd.{name}": design.sampling for name in columns} if design.sampling else {})
+        if design.sampling:  # it replaces a survey's standard errors too
+            exact = {label: replace(each, survey_variances={}) for label, each in truth.populations.items()}
+            truth = replace(truth, populations=exact)
         runs = truth.run(design.time, child_seed(seed, 0))
         for g, (label, (population, time, sizes)) in enumerate(zip(self.populations, runs, strict=True)):
             rows = {"time": time} | ({"group": label} if label else {})
             randoms = generator(seed, 1, g), None
             tables.append([pd.DataFrame(rows | population.table(time, sizes, random)) for random in randoms])
         observed, true = (pd.concat(each, ignore_index=True) for each in zip(*tables, strict=True))
+        for name, each in self.model.observations.items():
+            if each.se:
+                variance = design.sampling**2 if design.sampling else self.population.survey_variances[name]
+                sizes = observed[name].where(observed[name] > 0, observed[name][observed[name] > 0].min())
+                observed[each.se] = sizes * np.sqrt(np.expm1(variance)) if each.family.log_link else np.sqrt(variance)
         observed[columns] = observed[columns].mask(design.misses(seed, len(observed), len(columns)))
         return observed, true
 
 
-def _stated(source: Mapping[str, Any]) -> Population:
-    """From a model, a formula or function for each curve, and values under the labels of `SystemFit.params`."""
+def _earlier(time: Floats, sizes: Floats, state: int, then: Floats) -> Floats:
+    return np.interp(then, time, sizes[state])
+
+
+def _spread_over(arguments: Floats) -> Floats:
+    """Percentiles of one argument; or as many of the pairs that occur, without the twentieth at each end of either."""
+    first = scoring_densities(arguments[0] if arguments.size else np.zeros(1))
+    if len(arguments) == 1 or not arguments.size:
+        return np.tile(first, (len(arguments), 1))
+    low, high = np.percentile(arguments, [5, 95], axis=1, keepdims=True)
+    inner = arguments[:, ((low <= arguments) & (arguments <= high)).all(axis=0)]
+    inner = inner[:, np.argsort(inner[0], kind="stable")]
+    return inner[:, np.linspace(0, inner.shape[1] - 1, len(first)).round().astype(int)]
+
+
+def _stated(source: Mapping[str, Any]) -> tuple[Population, int]:
+    """From a model, a formula or function for each curve, and values under the labels of `SystemFit.params`.
+
+    A map may have covariates too. The number is of their values.
+    """
     for key in source:
-        one_of(key, "part of a system's truth", ("model", "curves", "values"))
+        one_of(key, "part of a system's truth", ("model", "curves", "values", "covariates"))
     if "model" not in source:
         raise InputError("A system's truth needs a model, with its true curves and values.")
+    if not isinstance(covariates := source.get("covariates", {}), Mapping):
+        raise InputError("Under covariates, give a list of values for each by name, with one value for each step.")
     model = read_model(source["model"])
-    model = model if model.observations else read_model(model, list(model.states))
-    if model.covariates or any(each.per_group for each in model.parameters.values()):
+    model = model if model.observations else read_model(model, [*model.states, *model.covariates])
+    model = read_model(replace(model, step=None)) if model.step == "interval" else model
+    if (model.covariates and not model.discrete) or any(each.per_group for each in model.parameters.values()):
         raise InputError("A stated truth cannot have covariates or groups. Use a fitted system as the truth.")
+    if any(each.se for each in model.observations.values()):
+        raise InputError("A stated truth has no column of standard errors. Give its error as an sd.")
+    courses, rows = _courses(model, covariates)
     known = {name: each.fixed for name, each in model.parameters.items()}
     for name, state in model.states.items():
         known |= {f"first.{name}": state.first, f"process_sd.{name}": state.sd}
     for name, each in model.observations.items():
         if own := each.family.dispersion:
             known[f"{own.label}.{name}"] = each.dispersion
-    known |= named_numbers(source.get("values"), "values", "name", known)
+    formulas = {f"first.{name}": state.first_tree for name, state in model.states.items() if state.first_tree}
+    known |= named_numbers(source.get("values"), "values", "name", [label for label in known if label not in formulas])
     curves = source.get("curves", {})
     if not isinstance(curves, Mapping) or set(curves) != set(model.curves):
         raise InputError(f"Under curves, give a formula in x for each of the model's: {', '.join(model.curves)}.")
     if lacking := [label for label, value in known.items() if value is None]:
         raise InputError(f"The truth has no value for {', '.join(lacking)}. Give each under values.")
+    functions = {name: _true_curve(name, each, len(model.curves[name].margins)) for name, each in curves.items()}
+    field = VectorField(model, {name: known[name] for name in model.parameters}, functions)
+    known |= {label: float(field.value(tree, lambda name, lag: np.nan)) for label, tree in formulas.items()}
     least = [f"first.{name}" for name, state in model.states.items() if state.positive]
     for label, value in known.items():
         if label in least or label.startswith("size."):
             number(value, label, above=0)
         elif label in model.delays or label.startswith(("process_sd.", "error_sd.")):
             number(value, label, at_least=0)
-    functions = {name: each if callable(each) else _formula(name, each) for name, each in curves.items()}
     first = np.array([known[f"first.{name}"] for name in model.states], float)
-    field = VectorField(model, {name: known[name] for name in model.parameters}, functions)
-    return Population(field, first, np.where(first == 0, 1.0, np.abs(first)), known, {})
+    return Population(field, first, np.where(first == 0, 1.0, np.abs(first)), known, {}, courses), rows
 
 
-def _formula(name: str, text: Any) -> _TrueCurve:
-    tree = parse(text, {"x": "parameter"}, f"The true curve {name!r}")
+def _courses(model: SystemModel, given: Mapping[str, Any]) -> tuple[dict[str, Course], int]:
+    """A map's covariates, from time zero, and the number of values of the shortest."""
+    if set(given) != set(model.covariates):
+        wanted = ", ".join(model.covariates) or "it has none"
+        raise InputError(f"Under covariates, give a list of values for each of the model's: {wanted}.")
+    courses, lengths = {}, []
+    for name, each in given.items():
+        values = as_floats(each, f"The covariate {name!r}")
+        if values.ndim != 1 or len(values) < 2 or not np.isfinite(values).all():
+            raise InputError(f"The covariate {name!r} must be a list of numbers, with one for each step.")
+        time = (model.step_length or 1) * (np.arange(len(values)) - EARLY)
+        courses[name] = Course.of(time, values, np.zeros(len(values), np.intp), held=True)
+        lengths.append(len(values))
+    return courses, min(lengths, default=0)
+
+
+def _true_curve(name: str, given: Any, arguments: int) -> Callable[..., Any]:
+    if callable(given):
+        return _TrueCurve(given, True) if arguments > 1 else given
+    tree = parse(given, dict.fromkeys("xy"[:arguments], "parameter"), f"The true curve {name!r}")
     if tree.find("time"):
         raise InputError(f"The true curve {name!r} cannot use t. Write it in x, which stands for its argument.")
-    return _TrueCurve(tree)
+    return _TrueCurve(tree, arguments > 1)

@@ -82,10 +82,21 @@ def test_a_delayed_cycle_gets_curves(counts):
 
 MONTHS = pd.date_range("2010-01-31", periods=72, freq="ME")
 FIRST = {
-    "marss --log": {"year": YEARS, "count": wander(1)},
+    "census": {"year": YEARS, "count": wander(1)},
     "marss": {"year": YEARS, "a": np.log(wander(1) / 200), "b": np.log(wander(2) / 200)},
-    "marss --group site --log": stacked("site", "ABC"),
-    "marss --series voles --log": {"year": YEARS, "voles": wander(1), "winter": np.cos(YEARS**2)},
+    "census --where site=A": stacked("site", "ABC"),
+    "census --count voles --covariates winter": {"year": YEARS, "voles": wander(1), "winter": np.cos(YEARS**2)},
+    "census --catch harvest --se SE": {"year": YEARS, "count": wander(1), "SE": 20, "harvest": 9, "effort": YEARS % 7},
+    "census --count pelts": {"year": range(1850, 1930), "pelts": wave(80, 9.6), "snow": 1.5},
+    "system --model larvae-pupae-adults --columns larvae,pupae,adults": {
+        "week": range(0, 40, 2),
+        **{stage: wave(20, 2.3, 100 + k) for k, stage in enumerate(["adults", "larvae", "pupae"])},
+    },
+    "system --model host-parasitoid --columns host,parasitoid --forecast 5": {
+        "generation": range(40),
+        "host": wave(40, 9),
+        "parasitoid": wave(40, 9, 100, lag=0.25),
+    },
     "ricker --period year --zeros missed": {"date": MONTHS, "count": wave(72, 12, 4)},
     "ricker --gaps single": {"week": [w for w in range(200) if w % 52 < 15], "count": wave(60, 2.3)},
     "fit --delay 0 --refine": {"day": range(30), "cells": np.round(500 / (1 + np.exp(5 - 0.4 * np.arange(30))))},
@@ -159,11 +170,11 @@ def test_the_commands_survive_a_shell_and_run(command, tmp_path):
     code, out, _ = command("look", name, "--missing", "lost", "--json")
     lines = json.loads(out)["commands"]
     assert code == 0
-    assert [line.split()[1] for line in lines][:2] == ["marss", "ricker"]
+    assert [line.split()[1] for line in lines] == ["census", "marss", "compare", "forecast"]
     for line in lines:
         words = subprocess.check_output(f"printf '%s\\n' {line}", shell=True, text=True).splitlines()
         assert words == shlex.split(line)
-        quick = {"ricker": ["--bootstrap=0"], "forecast": ["--origins=1", "--models=arma", "--workers=1"]}.get(
+        quick = {"compare": ["--models=ricker"], "forecast": ["--origins=1", "--models=arma", "--workers=1"]}.get(
             words[1], []
         )
         assert command(*words[1:], *quick, "--json")[0] == 0
@@ -179,6 +190,8 @@ def test_the_commands_survive_a_shell_and_run(command, tmp_path):
         ("nicholson_adults", "--delay 4.8,19 --refine", 38),
         ("lake_washington_plankton", "--period year", 365),
         ("west_long_lake_plankton", '--time "Study week"', None),
+        ("wildebeest", "--covariates rain --catch catch --se se", None),
+        ("albacore", "--catch catch", None),
         ("harbor_seals_log", ".csv --seed", None),
     ],
 )

@@ -27,7 +27,8 @@ from simulations.shared.reference import FOLDER
 REAL = [
     *("becks_chemostat", "gause_paramecium", "gray_whales", "harbor_seals_log", "huffaker_mites", "isle_royale"),
     *("lake_washington_plankton", "lynx_hare", "nicholson_adults", "nicholson_four_cultures", "redstart"),
-    *("west_long_lake_plankton", "wild_dogs"),
+    *("west_long_lake_plankton", "wild_dogs", "soay_sheep", "ibex", "wildebeest", "albacore", "hake", "grizzly"),
+    *("tribolium", "yearly_counts"),
 ]
 QUICK = {"compare": ["--effort", "0.02"], "forecast": ["--origins", "2"], "ricker": ["--bootstrap", "19"]}
 
