@@ -210,7 +210,7 @@ def _stated(source: Mapping[str, Any]) -> tuple[Population, int]:
         raise InputError("A system's truth needs a model, with its true curves and values.")
     if not isinstance(covariates := source.get("covariates", {}), Mapping):
         raise InputError("Under covariates, give a list of values for each by name, with one value for each step.")
-    model = read_model(source["model"])
+    model = read_model(source["model"], [*map(str, covariates)])
     model = model if model.observations else read_model(model, [*model.states, *model.covariates])
     model = read_model(replace(model, step=None)) if model.step == "interval" else model
     if (model.covariates and not model.discrete) or any(each.per_group for each in model.parameters.values()):

@@ -3,8 +3,8 @@
 ``python -m simulations.benchmarks.censuses [RUNS]`` fits the first five kinds of the reference censuses, 20 runs each.
 It needs ``Rscript`` on the path, with the packages mgcv and TMB and a C++ compiler. Times are CPU seconds.
 
-The reference folder gives each true curve only by its values. `KINDS` has formulas that reproduce them, which is checked
-in every run. TMB is given these and starts at their true parameters, but like gradmatch it must estimate both noises.
+The reference folder gives each true curve only by its values. `KINDS` has formulas that reproduce them, and that is
+checked. TMB is given these and starts at their true parameters, but like gradmatch it must estimate both noises.
 """
 
 import shutil

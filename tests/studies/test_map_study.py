@@ -76,7 +76,7 @@ def test_a_fitted_map_with_weather_and_standard_errors_is_recovered():
         (DELAYED, {"design": {"interval": 3}}, "multiple of its step, 2"),
         (DELAYED, {"burn_in": 1}, "burn_in must be a multiple"),
         (FISHERY, {"design": {"length": 50}}, "values of catch for 30"),
-        (FISHERY | {"covariates": {}}, {}, "for each of the model's: catch"),
+        (FISHERY | {"covariates": {"catch": CATCH, "snow": CATCH}}, {}, "for each of the model's: catch"),
         (FISHERY | {"values": FISHERY["values"] | {"first.stock": 5}}, {}, "first.stock"),
     ],
 )
