@@ -77,7 +77,9 @@ def test_a_random_walk_is_not_called_regulated(walk):
 def test_no_answer_depends_on_the_unit_of_the_counts(walk):
     other = fitted(WALK.assign(count=WALK["count"] * 1e-4))
     assert other.chance_regulated == pytest.approx(walk.chance_regulated, abs=0.01)
-    assert other.forecast(2, seed=1)["upper"].to_numpy() == pytest.approx(1e-4 * walk.forecast(2, seed=1)["upper"], 0.03)
+    assert other.forecast(2, seed=1)["upper"].to_numpy() == pytest.approx(
+        1e-4 * walk.forecast(2, seed=1)["upper"], 0.03
+    )
 
 
 def test_the_level_the_return_and_the_weather_are_found(snowy):
@@ -100,12 +102,14 @@ def test_an_allee_effect_is_found_in_sites_that_share_a_curve():
     sites = [population(growth, k, first=7.0 + k, years=YEARS[:20]).assign(site=name) for k, name in enumerate("abc")]
     fit = fitted(pd.concat(sites), group="site")
     assert fit.allee
-    assert fit.forecast(2, seed=1)[["time", "group"]].to_numpy().tolist() == [[t, s] for s in "abc" for t in (1990, 1991)]
+    assert fit.forecast(2, seed=1)[["time", "group"]].to_numpy().tolist() == [
+        [t, s] for s in "abc" for t in (1990, 1991)
+    ]
 
 
 def test_sites_of_different_sizes_are_not_said_to_lack_regulation():
     sites = [population(lambda n, *_, k=k: -0.8 * np.log(n / k), k, first=k, years=YEARS[:15]) for k in (50, 900)]
-    fit = fitted(pd.concat(sites, keys="ab", names=["site"]).reset_index(0), group="site")
+    fit = fitted(pd.concat(sites, keys=["a", "b"], names=["site"]).reset_index(0), group="site")
     assert any("differ in their usual size" in text for text in fit.warnings)
     assert "cannot tell" in dict(fit.summary().facts)["Regulated?"]
 

@@ -57,7 +57,9 @@ def main() -> None:
             f"coverage {part['covered'].sum() / part['counted'].sum():.1%}"
         )
     seconds = fits["seconds"][1:]
-    print(f"{fits['converged'].sum()} of {len(fits)} converged, in {seconds.median():.2f} s (at most {seconds.max():.2f})")
+    print(
+        f"{fits['converged'].sum()} of {len(fits)} converged, in {seconds.median():.2f} s (at most {seconds.max():.2f})"
+    )
 
 
 if __name__ == "__main__":
