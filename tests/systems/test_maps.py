@@ -133,6 +133,15 @@ def test_chaos_with_much_noise_gives_the_true_curve(seed):
     assert fit.curves["growth"]([30, 100, 200]) == pytest.approx([2.24, 0, -3.2], abs=0.5)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_missed_years_of_a_chaotic_map_are_put_on_the_right_side_of_its_hump(seed):
+    table = ricker(seed, 3.0, years=50, noise=0.1)
+    missed = np.r_[False, np.random.default_rng(seed).uniform(size=49) < 0.25]
+    fit = gm.fit_system(table.assign(n=table["n"].mask(missed)), RICKER, seed=1)
+    assert fit.params["r"] == pytest.approx(3, abs=0.1)
+    assert fit.params["process_sd.n"] < 0.25
+
+
 def test_a_longer_step_or_yearly_dates_give_the_same_fit():
     table, model = ricker(7), RICKER | {"next": {"n": "n * exp(r * (1 - n(t - 1) / K))"}}
     yearly = gm.fit_system(table, model, seed=1)

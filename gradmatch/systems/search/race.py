@@ -17,6 +17,7 @@ from gradmatch.core.summary import figure
 from gradmatch.latent.solver import MOST_ROUNDS
 from gradmatch.systems.problem.equations import Equations
 from gradmatch.systems.search.first_guess import FirstGuess
+from gradmatch.systems.search.gaps import with_gaps_guessed_again
 from gradmatch.systems.search.misfit import is_suspect
 from gradmatch.systems.search.modes import Mode, climb, holding_hidden_noise, onward
 from gradmatch.systems.search.regridding import settle
@@ -148,6 +149,7 @@ def find_mode(first: FirstGuess, rng: np.random.Generator) -> Found:
         if best.equations.pinned:  # it was let go and led nowhere better, so only its curvature is to be found again
             loose = onward(best, race.equations, rounds=0) or best
             best = replace(loose, posterior=replace(loose.posterior, converged=best.converged))
+        best = with_gaps_guessed_again(best)
         if race.equations is not first.equations:
             freed = onward(best, first.equations)
             best = freed if freed and freed.converged else best
