@@ -137,7 +137,8 @@ def test_chaos_with_much_noise_gives_the_true_curve(seed):
 def test_missed_years_of_a_chaotic_map_are_put_on_the_right_side_of_its_hump(seed):
     table = ricker(seed, 3.0, years=50, noise=0.1)
     missed = np.r_[False, np.random.default_rng(seed).uniform(size=49) < 0.25]
-    fit = gm.fit_system(table.assign(n=table["n"].mask(missed)), RICKER, seed=1)
+    model = RICKER | {"process": {"n": {"noise": "environmental"}}}
+    fit = gm.fit_system(table.assign(n=table["n"].mask(missed)), model, seed=1)
     assert fit.params["r"] == pytest.approx(3, abs=0.1)
     assert fit.params["process_sd.n"] < 0.25
 
@@ -155,6 +156,18 @@ def test_a_longer_step_or_yearly_dates_give_the_same_fit():
         assert fit.params.to_numpy() == pytest.approx(yearly.params.to_numpy(), rel=1e-3)
         assert fit.forecast(3, seed=1)["upper"].tolist() == pytest.approx(yearly.forecast(3, seed=1)["upper"], rel=0.02)
     assert others[-1].forecast(1, seed=1)["time"].tolist() == [2020]
+
+
+@pytest.mark.parametrize(
+    ("first", "every", "step", "last"),
+    [("2001-01-31", "ME", None, 2004.25), ("2001-01-01", "MS", None, 2004.25), ("1901-01-01", "2YS", "interval", 1979)],
+)
+def test_dates_become_the_years_and_months_in_which_they_fall(first, every, step, last):
+    table = ricker(7).assign(year=pd.date_range(first, periods=40, freq=every)).rename(columns={"year": "date"})
+    fit = gm.fit_system(table, RICKER | {"step": step}, seed=1)
+    assert fit.states.index[-1] == pytest.approx(last)
+    assert fit.params.tolist() == pytest.approx(gm.fit_system(ricker(7), RICKER, seed=1).params.tolist(), rel=1e-3)
+    assert gm.fit_system(table, fit.model, seed=1).loglik == pytest.approx(fit.loglik)
 
 
 def test_counts_that_skip_steps_are_warned_of_and_those_between_steps_refused():

@@ -19,14 +19,16 @@ _OFF_NUMBER = 0.05  # times that are numbers are meant exactly, but a twelfth ma
 
 def on_steps(model: SystemModel, data: Data) -> Data:
     """The data with the length of the model's step, and with each time moved exactly onto one."""
-    usual = replace(data, step=None).interval
-    dated = data.clock.start_date is not None
+    usual, dated = replace(data, step=None).interval, data.clock.start_date is not None
     if dated and usual > 0.9 * _MONTH:
-        return _on_calendar(model, data, round(usual / _MONTH) if usual < 10 * _MONTH else 12)
-    step = model.step if isinstance(model.step, float) else usual if model.step or dated else 1.0
-    origin = data.clock.time[np.searchsorted(data.group, data.group)]
-    time = origin + step * _whole_steps(data, (data.clock.time - origin) / step, _OFF_DATE if dated else _OFF_NUMBER)
-    data = replace(data, clock=data.clock._with(time=frozen(time)), step=step)
+        years = round(usual / (12 * _MONTH)) if model.step else 1
+        data = _on_calendar(model, data, round(usual / _MONTH) if usual < 10 * _MONTH else 12 * years)
+    else:
+        step = model.step if isinstance(model.step, float) else usual if model.step or dated else 1.0
+        origin = data.clock.time[np.searchsorted(data.group, data.group)]
+        places = _whole_steps(data, (data.clock.time - origin) / step, _OFF_DATE if dated else _OFF_NUMBER)
+        data = replace(data, clock=data.clock._with(time=frozen(origin + step * places)), step=step)
+    step = data.interval
     gaps = np.round(np.concatenate([np.diff(own) for own in data.times]) / step).astype(int)
     if model.step is None and (stride := np.gcd.reduce(gaps)) > 1:
         warning = (
@@ -41,14 +43,17 @@ def on_steps(model: SystemModel, data: Data) -> Data:
 def _on_calendar(model: SystemModel, data: Data, months: int) -> Data:
     """Months and years differ in length, so dates that far apart become numbers of years."""
     if isinstance(model.step, float):
-        months = max(round(model.step * 12 if model.step < 1 else model.step / _MONTH), 1)  # of years, or of days
+        months = max(
+            round(model.step * 12 if model.step < _MONTH / 2 else model.step / _MONTH), 1
+        )  # of years, or of days
     dates = time_index(data.clock)
-    position = (dates.year.to_numpy() + (dates.day_of_year.to_numpy() - 0.5) / 365.25) * 12 / months
+    position = np.asarray(12 * dates.year + dates.month - 1 + (dates.day - 0.5) / dates.days_in_month) / months
     season = np.angle(np.exp(2j * np.pi * position[data.seen]).mean()) / (2 * np.pi) % 1
     time = _whole_steps(data, position - season, _OFF_DATE if months > 1 else 0.5) * months / 12
+    time += int(season * months / 12)  # every other year may be the odd ones
     if len(np.unique([data.group, time], axis=1).T) < len(np.unique([data.group, data.clock.time], axis=1).T):
         raise InputError("Two dates fall in one step of the map. Give them one date if they are replicate counts.")
-    note = f"The dates were read as years, in steps of {'one year' if months == 12 else f'{months} of 12 months'}."
+    note = f"The dates were read as years, in steps of {months} month{'s' * (months > 1)}."
     clock = data.clock._with(
         time=frozen(time), start_date=None, time_unit="year", _zone=None, notes=(*data.clock.notes, note)
     )
