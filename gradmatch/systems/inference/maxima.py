@@ -5,7 +5,7 @@ so its interval is instead the set of places at which the data allow the curve t
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,7 @@ from gradmatch.systems.search.profiles import Probe
 
 _POINTS = 400  # at which a curve is searched, spread like its knots: about forty between each two
 _LEVEL = 0.01  # of its standard error: the slope that passes for zero
+_ROUGHER = 10.0  # times a penalty's variance: about the upper limit of one with two or three degrees of freedom
 _ROWS = ("height", "place")
 
 
@@ -85,6 +86,9 @@ def maximum(estimate: SystemEstimate, name: str, at: Any, level: float, seed: in
     if has_limits(estimate):
         of_height, height_ends = profile_limits(estimate, summit_of(estimate), curve.height, np.zeros(1), z)
         of_place, place_ends = _place_limits(curve, z)
+        if np.isin(of_place, curve.x[[0, -1]]).sum() == 1:
+            other, more = _place_limits(replace(curve, estimate=_rougher(estimate, name)), z)
+            of_place, place_ends = np.array([min(of_place[0], other[0]), max(of_place[1], other[1])]), place_ends + more
         (lower, upper), ends = np.c_[of_height, of_place], [*height_ends.flat, *place_ends]
         lower, upper = np.minimum(lower, [height, place]), np.maximum(upper, [height, place])
     # A curve that may still be rising where its data end could reach any height. A size cannot go below zero.
@@ -112,6 +116,15 @@ def _slice(estimate: SystemEstimate, name: str, at: Any) -> _Slice:
         raise InputError(f"{name} has two arguments. Give the value at which to hold the second, as in at=0.")
     low, high = np.reshape(curve.observed_range, (2, 2))[1]
     return _Slice(estimate, name, float(checked_arguments(name, number(at, "at"), (low, high), margins[1].curve)))
+
+
+def _rougher(estimate: SystemEstimate, name: str) -> SystemEstimate:
+    """The fit with a curve as rough as the data allow. Smoothing can wipe out a peak that lies near an end of them."""
+    own = [f"curve {name}{part}" for part in estimate.equations.spaces[name].penalties]
+    variances = summit_of(estimate).posterior.variances
+    rough = replace(estimate, variances=variances | {key: _ROUGHER * variances[key] for key in own})
+    found = summit_of(rough).posterior
+    return replace(rough, unknowns=found.params, states=found.states, root=found.root)
 
 
 def _place_limits(curve: _Slice, z: float) -> tuple[Floats, list[str]]:
