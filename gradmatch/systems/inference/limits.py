@@ -19,8 +19,8 @@ from gradmatch.systems.search.profiles import Side, Summit
 Targets = Callable[[Floats, Any], tuple[Floats, Floats]]
 
 # A row shares another's limit if the tangent of the angle between them is below this. The correction for that angle is
-# then under 5% of the distance, and is itself right to first order. The first few are cheap enough to be exact.
-_ALIKE, _SAME, _FEW = 0.3, 0.01, 6
+# then under 17% of the distance, and errs by a few percent of that distance at worst. The first few are exact.
+_ALIKE, _SAME, _FEW = 0.6, 0.01, 6
 
 
 def has_limits(estimate: SystemEstimate) -> bool:
