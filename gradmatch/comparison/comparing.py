@@ -153,6 +153,7 @@ class _Plan:
         largest, rates = (3, 3) if "best-arma" in self.keys else (2, 2), cache(rates)
         exact = exact_models(counts, self.delay, largest)
         particle = partial(getattr, ParticleModels(counts, rates, self.seed, self.step, self.effort, self.workers))
+        jobs: dict[str, Callable[[], LikelihoodFit]]
         jobs = {MODELS[key]: partial(particle if key in PARTICLE_MODELS else exact, key) for key in self.keys}
         if "census" in self.keys:
             jobs["census"] = lambda: census_row(self.table.fit(counts, self.seed), counts, self.delay, self.table)

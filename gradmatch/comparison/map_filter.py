@@ -8,7 +8,7 @@ are still proper distributions of the next count, made from the earlier ones, so
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -89,7 +89,7 @@ class MapFilter:
         data, name, size = self.data, self._column[0], 1 + _longest_lag(self.model)
         found, state = np.full((len(self.process), len(data.clock)), np.nan), None
         rows = np.flatnonzero(data.seen)
-        for before, row in zip(np.r_[-1, rows[:-1]], rows, strict=True):
+        for before, row in pairwise([-1, *rows.tolist()]):
             group, count = data.group[row], data.observed[name][row]
             ones = self._reader(np.ones((1, size, 1)), row)
             offset = np.log(self._field.measured(name, ones, data.clock.time[row]))

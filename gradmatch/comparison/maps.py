@@ -122,8 +122,8 @@ class _Search:
         self.centre = np.array([*(known[name].value for name in free), *[0.0] * len(sds)])
         self.units = np.array([*np.multiply(errors, stretch), *[noise] * len(sds)])
         bounds = [(model.parameters[name].lower, model.parameters[name].upper) for name in free]
-        bounds = np.reshape([*bounds, *[(-np.inf, np.inf)] * len(sds)], (-1, 2)).T
-        self.box = np.clip((bounds - self.centre) / self.units, -_REACH / stretch, _REACH / stretch)
+        ends = np.reshape([*bounds, *[(-np.inf, np.inf)] * len(sds)], (-1, 2)).T
+        self.box = np.clip((ends - self.centre) / self.units, -_REACH / stretch, _REACH / stretch)
         # The likelihood often has one maximum for mostly process noise, and another for mostly error.
         shares = [np.divide([*sds.values()], noise), *[[1.0, 0.05], [0.2, 1.0]] * (len(sds) == 2)]
         self.starts = [np.r_[np.zeros(len(free)), each] for each in shares]

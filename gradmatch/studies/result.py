@@ -86,8 +86,8 @@ class StudyResult(Result):
         If a curve has two arguments, the first is `density` and the other is in a last column, `second`.
         """
         names = ["curve", "density", "true", "mean", "sd", "second"]
-        seconds = [self._second_points(k) for k in range(len(self._names))]
-        seconds = [self._true[0] * np.nan if each is None else each for each in seconds]
+        given = map(self._second_points, range(len(self._names)))
+        seconds = [self._true[0] * np.nan if each is None else each for each in given]
         rows = [
             cell.design | cell.estimator | dict(zip(names, (name, *values), strict=True))
             for cell in self._cells

@@ -115,11 +115,12 @@ class SystemTruth:
 
     def check(self, design: Design) -> None:
         """A map has states only at its steps, and needs a value of each covariate for every one."""
-        step = self.model.step_length
-        for name, value in {"interval": design.interval, "burn_in": self.burn_in}.items() if step else ():
+        if not (step := self.model.step_length):
+            return
+        for name, value in {"interval": design.interval, "burn_in": self.burn_in}.items():
             if abs((value / step + 0.5) % 1 - 0.5) > EARLY:
                 raise InputError(f"The truth is a map, so {name} must be a multiple of its step, {step:g}.")
-        if step and self.most_steps and (steps := round((self.burn_in + design.time[-1]) / step)) > self.most_steps:
+        if self.most_steps and (steps := round((self.burn_in + design.time[-1]) / step)) > self.most_steps:
             raise InputError(
                 f"A design runs for {steps} steps, and the truth has values of {', '.join(self.model.covariates)} for "
                 f"{self.most_steps}. Shorten the design, or state a truth with more of them under covariates."
@@ -218,7 +219,7 @@ def _stated(source: Mapping[str, Any]) -> tuple[Population, int]:
     if any(each.se for each in model.observations.values()):
         raise InputError("A stated truth has no column of standard errors. Give its error as an sd.")
     courses, rows = _courses(model, covariates)
-    known = {name: each.fixed for name, each in model.parameters.items()}
+    known: dict[str, Any] = {name: each.fixed for name, each in model.parameters.items()}
     for name, state in model.states.items():
         known |= {f"first.{name}": state.first, f"process_sd.{name}": state.sd}
     for name, each in model.observations.items():
