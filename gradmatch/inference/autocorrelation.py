@@ -1,12 +1,24 @@
 """How values are related to those before them, in series that may have gaps.
 
-statsmodels' `acf` needs evenly spaced values, counts the pairs across gaps in quadratic time, and takes longer to load
-than a small fit takes to run. So what every fit needs is computed here, and the tests hold it to statsmodels.
+statsmodels gives the autocorrelations of residuals that come in sequence, and their tests. It takes longer to load than
+a small fit takes to run, so it waits for a figure. Its `acf` also needs evenly spaced values, and counts the pairs
+across gaps in quadratic time. So what every fit needs is computed here, and the tests hold it to statsmodels.
 """
 
 import numpy as np
+from scipy.linalg import solve_banded
 
 from gradmatch.core.arrays import Floats
+from gradmatch.core.charts import BLUE, GREY, Chart, Layer
+
+# Ljung and Box's statistic is near chi-squared only if its lags are few beside the residuals: here a fifth, up to ten.
+LEAST_TO_TEST, _RESIDUALS_PER_LAG, _MOST_LAGS = 20, 5, 10
+_LEAST_FREEDOM = 3  # lags beyond the coefficients that were fitted, each of which can take the correlation out of one
+
+
+def autoregression(pushes: Floats, coefficient: float) -> Floats:
+    """``x[t] = coefficient * x[t - 1] + pushes[t]`` down each column, from ``x[0] = pushes[0]``."""
+    return solve_banded((1, 0), np.tile([[1.0], [-coefficient]], len(pushes)), pushes, check_finite=False)
 
 
 def serial_correlation(values: Floats, lag: int = 1) -> float:
@@ -36,3 +48,29 @@ def correlogram(time: Floats, values: Floats, step: float) -> Floats:
     )
     covariance = np.where(pairs > 0.5, products / np.maximum(pairs, 0.5), 0.0)
     return covariance / max(covariance[0], 1e-300)
+
+
+def ljung_box(residuals: Floats, coefficients: int = 0) -> tuple[Floats, float]:
+    """The autocorrelations from lag 1 on, and the p-value of them all, for a model that fitted so many `coefficients`.
+
+    Standardised errors of prediction are independent across gaps too, so those are left out and the rest closed up.
+    """
+    from statsmodels.stats.diagnostic import acorr_ljungbox
+    from statsmodels.tsa.stattools import acf
+
+    residuals = residuals[~np.isnan(residuals)]
+    lags = max(min(len(residuals) // _RESIDUALS_PER_LAG, _MOST_LAGS), coefficients + _LEAST_FREEDOM)
+    test = acorr_ljungbox(residuals, [lags], model_df=coefficients)
+    return acf(residuals, nlags=lags)[1:], float(test["lb_pvalue"].iloc[0])
+
+
+def residual_chart(correlations: Floats, size: int, step: float, unit: str, caption: str) -> Chart:
+    """The autocorrelations of `size` residuals at one `step` and on, beside the range of those of pure noise."""
+    lags, limit = step * np.arange(1, len(correlations) + 1), np.full(2, 1.96 / np.sqrt(size))
+    layers = [
+        Layer("band", [0, lags[-1] + step], lower=-limit, upper=limit, label="95% of pure noise", colour=GREY),
+        Layer("level", y=[0]),
+        Layer("stems", lags, correlations, colour=BLUE),
+    ]
+    title = "Autocorrelation of the residuals"
+    return Chart(title, f"Lag ({unit})", "Correlation", layers, caption=caption, y_limits=(-1, 1))

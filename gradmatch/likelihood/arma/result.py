@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from gradmatch.core.charts import Chart, Charts
 from gradmatch.data.counts import Counts
 from gradmatch.forecasting.forecaster import Forecaster, Origin
 from gradmatch.forecasting.future import Future, SamplePaths
+from gradmatch.inference.autocorrelation import LEAST_TO_TEST, ljung_box, residual_chart
 from gradmatch.likelihood.arma.models import Arma, Gompertz, Model
 from gradmatch.likelihood.arma.paths import sample_paths
 from gradmatch.likelihood.arma.series import LogSeries
@@ -55,3 +57,21 @@ class LogLinearFit(ProfiledFit, Forecaster):
             check_step(self.settings.get("step"), series.step, self.name)
         conditional = series.conditional(self._model(series).process(self._params))[0]
         return float(conditional[later_than(counts, after)[series.rows]].sum()), 0.0
+
+    def _main_charts(self) -> list[str]:
+        return list(super()._charts())
+
+    def _charts(self) -> Charts:
+        # A zero stands for a range of logs, so it has no one residual.
+        can_test = len(self._rows) >= LEAST_TO_TEST and self.counts.count[self._rows].all()
+        return super()._charts() | ({"autocorrelation": self._autocorrelation_chart} if can_test else {})
+
+    def _autocorrelation_chart(self) -> Chart:
+        series = self._restricted.series
+        run = series.filter(self._restricted.model.process(self._params))
+        residuals = ((series.logs - run.mean[0]) / np.sqrt(run.variance[0]))[-len(self._rows) :]
+        correlations, p = ljung_box(residuals, len(self._params) - 2)  # all but the mean and the scale
+        caption = (
+            f"The Ljung-Box test of these lags has p = {p:.2g}. A small value means a pattern that the model misses."
+        )
+        return residual_chart(correlations, len(residuals), 1, "counts", caption)

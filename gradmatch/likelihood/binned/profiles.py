@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.autoregression import autoregression
+from gradmatch.inference.autocorrelation import autoregression
 from gradmatch.inference.maximising import Maximum
 from gradmatch.inference.profiling import HeldProfile
 from gradmatch.likelihood.binned.covariates import mean_weights

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.autoregression import autoregression
 from gradmatch.dynamics.delay import ADDED, BIRTH_FACTOR, DEATH_FACTOR, DEMOGRAPHIC, NO_DRIVE, PER_CAPITA
+from gradmatch.inference.autocorrelation import autoregression
 from gradmatch.rates.records.refinement import Refinement
 
 _LEAST_VARIANCE = 1e-12  # a gamma distribution needs some

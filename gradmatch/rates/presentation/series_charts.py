@@ -7,10 +7,11 @@ import numpy as np
 from gradmatch.core.charts import BLACK, BLUE, GREY, RED, Chart, Layer, Part, one_of_many
 from gradmatch.core.errors import ExplosionError, FitError, InputError
 from gradmatch.core.result import Charts
+from gradmatch.inference.autocorrelation import residual_chart
+from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.inference import simulation
 from gradmatch.rates.inference.assessment import Assessment
 from gradmatch.rates.inference.cycles import correlogram
-from gradmatch.rates.presentation.tables import autocorrelation
 from gradmatch.rates.records.estimate import RateEstimate
 
 _LONGEST_RUN, _MOST_GROUPS = 1000, 8
@@ -125,15 +126,9 @@ def _trajectory(fit: RateEstimate, group: int) -> Chart:
 
 
 def _autocorrelation(fit: RateEstimate) -> Chart:
-    values = autocorrelation(fit, min(20, max(1, fit.n_rows // 4)))
-    lags, limit = values.index.to_numpy(), np.full(2, 1.96 / np.sqrt(fit.n_rows))
-    noise = Layer("band", [0, lags[-1] + lags[0]], lower=-limit, upper=limit, label="95% of pure noise", colour=GREY)
-    return Chart(
-        "Autocorrelation of the residuals",
-        f"Lag ({fit.counts.time_unit or 'units of time'})",
-        "Correlation",
-        [noise, Layer("level", y=[0]), Layer("stems", lags, values.to_numpy(), colour=BLUE)],
-        caption="Neighbouring gradients share counts, so the first lag or two are correlated. Correlation at "
-        "longer lags is structure that the model misses.",
-        y_limits=(-1, 1),
+    values, unit = fit._autocorrelation(min(20, max(1, fit.n_rows // 4))), fit.counts.time_unit or "units of time"
+    caption = (
+        "Neighbouring gradients share counts, so the first lag or two are correlated. Correlation at longer lags is "
+        "structure that the model misses."
     )
+    return residual_chart(values, fit.n_rows, lag_step(fit.counts), unit, caption)

@@ -6,8 +6,11 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.charts import BLACK, BLUE, SERIES_COLOURS, Chart, Layer, Part, one_of_many
+from gradmatch.core.charts import BLACK, BLUE, SERIES_COLOURS, Chart, Layer, Part, one_of_many, series_colour
 from gradmatch.core.result import Charts
+from gradmatch.data.counts import first_few
+from gradmatch.inference.autocorrelation import LEAST_TO_TEST, ljung_box
+from gradmatch.inference.multiple_testing import significant
 from gradmatch.inference.normal import normal_quantile
 from gradmatch.likelihood.marss.fitting.equivalents import factors, is_factor_model
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
@@ -83,10 +86,7 @@ def _track(fit: Estimate, rows: pd.DataFrame, name: str) -> Chart:
 
 def _trends(fit: Estimate) -> Chart:
     (time, label), trends = fit.problem.data.axis(), factors(fit)[1]
-    layers = [
-        Layer("line", time, trends[name], label=name, colour=SERIES_COLOURS[k % len(SERIES_COLOURS)])
-        for k, name in enumerate(trends)
-    ]
+    layers = [Layer("line", time, trends[name], label=name, colour=series_colour(k)) for k, name in enumerate(trends)]
     return Chart("Trends, after varimax rotation", label, "Trend (no unit)", layers, wide=True)
 
 
@@ -100,4 +100,14 @@ def _residuals(fit: Estimate, kind: str) -> Chart:
             Layer("points", time, frame[n], label=n, colour=c) for n, c in zip(frame, SERIES_COLOURS, strict=False)
         ]
     title, caption = _RESIDUALS[kind]
+    caption += _autocorrelated(frame) if kind == "innovation" else ""
     return Chart(title, label, "Residual (standard deviations)", layers, caption=caption, wide=True)
+
+
+def _autocorrelated(innovations: pd.DataFrame) -> str:
+    """A sentence on the series whose innovations are autocorrelated; none if all are too short to test."""
+    tested = innovations.loc[:, (innovations.count() >= LEAST_TO_TEST) & (innovations.std() > 0)]
+    p_values = np.array([ljung_box(column)[1] for column in tested.to_numpy().T])
+    named = first_few([f"{tested.columns[k]} (p = {p_values[k]:.2g})" for k in significant(p_values)])
+    found = f"autocorrelation in {named}" if named else "no autocorrelation"
+    return f" The Ljung-Box test finds {found}." if p_values.size else ""

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr
 
 from gradmatch.core.summary import Summary, figure
+from gradmatch.inference.multiple_testing import significant
 from gradmatch.likelihood.marss.fitting.diagnostics import listed
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
 from gradmatch.likelihood.marss.fitting.maximum import reached_best
@@ -89,7 +90,5 @@ def summarise_forecast(fit: Estimate, forecast: pd.DataFrame) -> Summary:
 def _extremes(fit: Estimate, kind: str) -> list[str]:
     """Residuals so large that a true model would show any such one time in twenty."""
     frame = residuals(fit, kind)
-    sizes = frame.abs().fillna(0).to_numpy()
-    places = np.argwhere(sizes > -ndtri(0.025 / max(frame.count().sum(), 1)))
-    places = places[np.argsort(-sizes[tuple(places.T)])]
+    places = zip(*np.unravel_index(significant(2 * ndtr(-frame.abs().to_numpy().ravel())), frame.shape), strict=True)
     return [f"{frame.columns[j]} at {fit.problem.data.when(i)} ({frame.iat[i, j]:+.1f} s.d.)" for i, j in places]
