@@ -40,6 +40,11 @@ def number(
     return result
 
 
+def checked_level(level: object) -> float:
+    """Return the share of outcomes that an interval is to hold."""
+    return number(level, "level", above=0, at_most=0.9999)
+
+
 def whole_number(value: object, name: str, *, at_least: int = 0, at_most: int | None = None) -> int:
     """Return `value` as an int within the given bounds."""
     if not (isinstance(value, Integral) and _is_number(value, name)):

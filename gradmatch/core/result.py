@@ -9,7 +9,7 @@ from gradmatch.core.charts import Charts
 from gradmatch.core.checks import one_of
 from gradmatch.core.storage.files import PathLike
 from gradmatch.core.storage.records import Record
-from gradmatch.core.storage.saving import write_saved
+from gradmatch.core.storage.saving import plain, write_saved
 from gradmatch.core.summary import Summary
 
 if TYPE_CHECKING:
@@ -43,6 +43,10 @@ class Result(Record, ABC):
     @abstractmethod
     def _tables(self) -> dict[str, Any]:
         """The DataFrames that a report writes, by file name without its ending."""
+
+    def _plain(self, *names: str, **more: Any) -> dict[str, Any]:
+        """For `to_dict`: the attributes of these names, and then `more`, as plain data."""
+        return plain({name: getattr(self, name) for name in names} | more)
 
     def _check(self) -> None:
         """Use every part of a result that was just opened, so that damage is found then and not when it is shown."""

@@ -7,6 +7,8 @@ from gradmatch.data.counts import Counts
 
 # With fewer than one count in this many steps a grid is nearly all gaps. Monthly counts in daily steps have one in 30.
 MOST_STEPS_PER_COUNT = 20
+# How far an interval may be from a whole number of steps. February is 0.08 short of a mean month.
+OFF_GRID = 0.11
 # A grid this short costs little, however empty it is.
 _SMALL_GRID = 500
 

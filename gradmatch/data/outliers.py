@@ -203,11 +203,15 @@ def wild_count_warnings(
     counts: Counts, estimates: Mapping[str, float], refit: Callable[[Counts], Mapping[str, float]]
 ) -> list[str]:
     """One warning if any count is wild, or none. `refit` gives the same named estimates from other counts."""
-    wild = find_wild_counts(counts)
-    if not wild:
+    return named_wild_counts(counts, lambda rest: describe_changes(estimates, refit(rest)))
+
+
+def named_wild_counts(counts: Counts, change: Callable[[Counts], str] = lambda _: "") -> list[str]:
+    """The same, where `change` takes the counts without the wild ones, and says in a clause what that changes."""
+    if not (wild := find_wild_counts(counts)):
         return []
     try:
-        change = describe_changes(estimates, refit(without_wild_counts(counts, wild)))
+        clause = change(without_wild_counts(counts, wild))
     except (InputError, FitError):
-        change = "the model cannot be fitted"
-    return [word_warning(wild, [name_row(counts, each.row) for each in wild], change)]
+        clause = "the model cannot be fitted"
+    return [word_warning(wild, [name_row(counts, each.row) for each in wild], clause)]

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import Floats, as_amounts, as_floats, freeze_fields, frozen
+from gradmatch.core.arrays import Floats, as_amounts, as_floats, frozen
 from gradmatch.core.checks import flag, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.storage.files import PathLike
@@ -37,7 +37,7 @@ class Panel(Record):
     timed: bool = True  # False where the times are only row numbers
 
     def __post_init__(self) -> None:
-        freeze_fields(self, "values")
+        super().__post_init__()
         if self.values.shape != (len(self.clock), len(self.names)):
             raise InputError("There must be one value for each time and series.")
         for row, column in np.argwhere(np.isinf(self.values))[:1]:

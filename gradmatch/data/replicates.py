@@ -21,12 +21,11 @@ import pandas as pd
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri
 
-from gradmatch.core.arrays import Floats, as_floats, freeze_fields
-from gradmatch.core.charts import BLACK, SERIES_COLOURS, Chart, Layer
-from gradmatch.core.checks import number, one_of
+from gradmatch.core.arrays import Floats, as_floats
+from gradmatch.core.charts import BLACK, BLUE, Chart, Layer
+from gradmatch.core.checks import checked_level, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 from gradmatch.data.reading import read_repeated
@@ -130,9 +129,6 @@ class SamplingEstimate(Result):
     version: str = __version__
     _log_variance: float | None = None  # pooled; None if a count is zero
 
-    def __post_init__(self) -> None:
-        freeze_fields(self, "_mean", "_variance", "_freedom")
-
     @property
     def model(self) -> Sampling:
         """The estimated error model."""
@@ -195,7 +191,7 @@ class SamplingEstimate(Result):
         """Profile-likelihood intervals for the model's parameters, as a DataFrame."""
         model = self.model
         family, best = model.family, self._best(model.family)
-        limit = self._deviance(family, best) + chdtri(1, 1 - number(level, "level", above=0, at_most=0.9999))
+        limit = self._deviance(family, best) + chdtri(1, 1 - checked_level(level))
         rows = {}
         for k, (name, estimate) in enumerate(model._parameters().items()):
 
@@ -238,16 +234,14 @@ class SamplingEstimate(Result):
     def to_dict(self) -> dict[str, Any]:
         """The model and its intervals as plain data."""
         intervals = self.conf_int().to_dict("index")
-        return plain({"model": self.model._to_record(), "intervals": intervals, "warnings": self.warnings})
+        return self._plain(model=self.model._to_record(), intervals=intervals, warnings=self.warnings)
 
     def _charts(self) -> Charts:
         def chart() -> Chart:
             grid = np.linspace(self._mean.min(), self._mean.max(), 100)
             layers = [
                 Layer("points", self._mean, np.sqrt(self._variance), label="occasions", colour=BLACK),
-                Layer(
-                    "line", grid, np.sqrt(self.model.variance(grid)), label=self.model.family, colour=SERIES_COLOURS[0]
-                ),
+                Layer("line", grid, np.sqrt(self.model.variance(grid)), label=self.model.family, colour=BLUE),
             ]
             labels = ("Mean count (individuals)", "Standard deviation (individuals)")
             return Chart("Error of replicate counts", *labels, layers, caption=self.model.describe().capitalize() + ".")

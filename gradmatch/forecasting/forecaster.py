@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gradmatch.core.arrays import frozen
-from gradmatch.core.checks import number, whole_number
+from gradmatch.core.checks import checked_level, whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.seeds import generator, resolve_seed
@@ -48,7 +48,7 @@ class Forecaster(ABC):
         The limits hold a share `level` of the outcomes. They allow for the uncertainty of the parameters and of the
         present state, for process noise and for sampling error. The other arguments are those of `project`.
         """
-        level = number(level, "level", above=0, at_most=0.9999)
+        level = checked_level(level)
         projection = self.project(steps, seed=seed, covariates=covariates, harvest=harvest, stocking=stocking)
         table = projection.table(level)
         table.attrs.update(seed=projection.seed, warnings=projection.warnings)

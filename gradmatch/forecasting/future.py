@@ -13,9 +13,9 @@ from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
 from gradmatch.data.calendars import following_times, sampled
 from gradmatch.data.counts import Counts
+from gradmatch.data.grids import OFF_GRID
 from gradmatch.forecasting.given import Found, Given, Reader
 
-_OFF_STEP = 0.11  # how far an interval may be from a whole number of steps; February is 0.08 short of a mean month
 _SAME_TIME = 1e-9  # of an interval: rounding error
 
 
@@ -153,7 +153,7 @@ def forecast_times(clock: Counts, steps: int, step: float | None) -> Floats:
     time = following_times(clock, steps)
     if step is not None:
         jumps = np.diff(time, prepend=clock.time[-1]) / step
-        if np.abs(jumps - np.maximum(np.round(jumps), 1)).max() > _OFF_STEP:
+        if np.abs(jumps - np.maximum(np.round(jumps), 1)).max() > OFF_GRID:
             return following_times(clock, steps, step * max(round(sampled(clock).interval / step), 1))
     return time
 
@@ -189,7 +189,7 @@ class _Span:
         end, own = at[-1], float(np.median(np.diff(at))) if len(at) > 1 else self.interval
         if held:
             end = following_times(self.clock._with(time=at, count=values), 1)[0] if len(at) > 1 else end + own
-        slack, when = _OFF_STEP * min(own, self.interval), self.clock._when
+        slack, when = OFF_GRID * min(own, self.interval), self.clock._when
         if at[0] - slack > time[0] or time[-1] > end + slack:
             raise InputError(
                 f"{name} must cover the forecast{whose}, from {when(time[0])} to {when(time[-1])}, and its values run "
@@ -225,7 +225,7 @@ class _Span:
         for (k, column), (at, values) in courses.items():
             after = np.minimum(np.searchsorted(at, time - self.rounding), len(at) - 1)
             # Values that lie further apart than the forecast's times are joined by straight lines.
-            is_sparse = np.diff(at, prepend=at[0])[after] > (1 + _OFF_STEP) * np.diff(edges).max()
+            is_sparse = np.diff(at, prepend=at[0])[after] > (1 + OFF_GRID) * np.diff(edges).max()
             rates[k, :, column] = np.where(is_sparse, np.interp(time, at, values), values[after])
         kept = np.isin(time, self.time) | np.append(np.diff(rates, axis=1).any(axis=(0, 2)), True)
         return Management(time[kept], *rates[:, kept])

@@ -10,11 +10,10 @@ import pandas as pd
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLACK, BLUE, SKY, Chart, Charts, Layer
-from gradmatch.core.checks import number, one_of
+from gradmatch.core.checks import checked_level, number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Result
 from gradmatch.core.storage.records import from_record, structure
-from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.version import __version__
 from gradmatch.data.calendars import time_index, times_at
@@ -100,7 +99,7 @@ class Projection(Result):
 
     def table(self, level: float = 0.95, *, of: str = "counts") -> pd.DataFrame:
         """The median (`forecast`) and the limits (`lower`, `upper`) at each time, of the "counts" or the "sizes"."""
-        level = number(level, "level", above=0, at_most=0.9999)
+        level = checked_level(level)
         median, lower, upper = np.hstack([track.limits(of, level) for track in self._tracks])
         return self._labels().assign(forecast=median, lower=lower, upper=upper)
 
@@ -156,9 +155,7 @@ class Projection(Result):
         """The main figures as plain data."""
         table = self.table()
         rows = table.astype({"time": str} if self._tracks[0].past.start_date else {}).to_dict("records")
-        return plain(
-            {name: getattr(self, name) for name in ("settings", "seed", "warnings", "version")} | {"forecast": rows}
-        )
+        return self._plain("settings", "seed", "warnings", "version", forecast=rows)
 
     def _charts(self) -> Charts:
         return {f"forecast_{k + 1}": partial(_fan_chart, track) for k, track in enumerate(self._tracks)}

@@ -10,6 +10,7 @@ from scipy.linalg import solve_banded
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLUE, GREY, Chart, Layer
+from gradmatch.inference.normal import Z_95
 
 # Ljung and Box's statistic is near chi-squared only if its lags are few beside the residuals: here a fifth, up to ten.
 LEAST_TO_TEST, _RESIDUALS_PER_LAG, _MOST_LAGS = 20, 5, 10
@@ -66,7 +67,7 @@ def ljung_box(residuals: Floats, coefficients: int = 0) -> tuple[Floats, float]:
 
 def residual_chart(correlations: Floats, size: int, step: float, unit: str, caption: str) -> Chart:
     """The autocorrelations of `size` residuals at one `step` and on, beside the range of those of pure noise."""
-    lags, limit = step * np.arange(1, len(correlations) + 1), np.full(2, 1.96 / np.sqrt(size))
+    lags, limit = step * np.arange(1, len(correlations) + 1), np.full(2, Z_95 / np.sqrt(size))
     layers = [
         Layer("band", [0, lags[-1] + step], lower=-limit, upper=limit, label="95% of pure noise", colour=GREY),
         Layer("level", y=[0]),

@@ -4,14 +4,16 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.checks import number
+from gradmatch.core.checks import checked_level
 
-NORMAL_95 = np.array([0, -1.96, 1.96])  # a centre and its 95% limits, in standard deviations
+Z_95 = 1.96  # the 97.5% point
+LOGLIK_95 = 1.92  # half its square: how far a log-likelihood falls at the ends of a 95% interval
+NORMAL_95 = np.array([0, -Z_95, Z_95])  # a centre and its 95% limits, in standard deviations
 
 
 def normal_quantile(level: float) -> float:
     """How many standard errors reach to either end of an interval of this level."""
-    return float(ndtri((1 + number(level, "level", above=0, at_most=0.9999)) / 2))
+    return float(ndtri((1 + checked_level(level)) / 2))
 
 
 def log_normal_density(z: Floats) -> Floats:

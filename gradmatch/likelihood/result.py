@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gradmatch.core.arrays import Floats, Indices, freeze_fields
+from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.charts import BLACK, BLUE, Chart, Layer
 from gradmatch.core.checks import number
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.storage.records import from_record, structure
-from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
@@ -69,8 +68,7 @@ class LikelihoodFit(Result):
     _errors: dict[str, tuple[str, float | None]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        freeze_fields(self, "_rows", dtype=np.intp)
-        freeze_fields(self, "_conditional", *(() if self._fitted is None else ("_fitted",)))
+        super().__post_init__()
         warnings = dict.fromkeys([*count_warnings(self.counts), *self.warnings])
         self.__dict__.update(warnings=tuple(warnings), notes=tuple(self.notes))
         if self._conditional.shape != self.counts.time[self._rows].shape or not np.isfinite(self._conditional).all():
@@ -151,7 +149,7 @@ class LikelihoodFit(Result):
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
         names = ("name", "loglik", "loglik_se", "n_params", "aic", "converged", "settings", "seed", "warnings", "notes")
-        return plain({name: getattr(self, name) for name in names} | {"params": self._params, "version": self.version})
+        return self._plain(*names, params=self._params, version=self.version)
 
     def _charts(self) -> Charts:
         return {"fit": self._fit_chart, "conditional_loglik": self._conditional_chart}
@@ -167,15 +165,15 @@ class LikelihoodFit(Result):
         return Chart("The model beside the counts", label, counts.name, layers, wide=True, y_limits=limits)
 
     def _conditional_chart(self) -> Chart:
+        title = "Log-likelihood of each count, given those before"
+        caption = "A deep dip is a count that the model did not expect."
+        return self._row_chart(title, "Log-likelihood", self._conditional, caption)
+
+    def _row_chart(self, title: str, y_label: str, values: Floats, caption: str, log_y: bool = False) -> Chart:
+        """Of a value for each scored count, through time."""
         axis, label = self.counts._axis()
-        return Chart(
-            "Log-likelihood of each count, given those before",
-            label,
-            "Log-likelihood",
-            [Layer("line", axis[self._rows], self._conditional, colour=BLUE)],
-            caption="A deep dip is a count that the model did not expect.",
-            wide=True,
-        )
+        line = Layer("line", axis[self._rows], values, colour=BLUE)
+        return Chart(title, label, y_label, [line], caption=caption, wide=True, log_y=log_y)
 
     def _tables(self) -> dict[str, Any]:
         return {"parameters": self._parameter_table(), "observations": self.table()}
@@ -254,7 +252,12 @@ def external_fit(name: str, counts: Any, conditional_loglik: ArrayLike, *, n_par
     )
 
 
-def with_wild_counts(fit: Fit, counts: Counts, refit: Callable[[Counts], LikelihoodFit]) -> Fit:
-    """The fit, with a warning that names any wild count and says what `refit` gives without it."""
-    named = count_warnings(counts) + wild_count_warnings(counts, fit._params, lambda rest: refit(rest)._params)
+def with_wild_counts(
+    fit: Fit,
+    counts: Counts,
+    refit: Callable[[Counts], Fit],
+    figures: Callable[[Fit], Mapping[str, float]] = lambda fit: fit._params,
+) -> Fit:
+    """The fit, with a warning that names any wild count and gives the `figures` of a `refit` without it."""
+    named = count_warnings(counts) + wild_count_warnings(counts, figures(fit), lambda rest: figures(refit(rest)))
     return replace(fit, warnings=(*named, *fit.warnings)) if named else fit

@@ -9,10 +9,8 @@ from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.checks import number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.data.counts import Counts
-from gradmatch.data.grids import MOST_STEPS_PER_COUNT, check_grid
+from gradmatch.data.grids import MOST_STEPS_PER_COUNT, OFF_GRID, check_grid
 
-# How far an interval may be from a whole number of steps. February is 0.08 short of a mean month.
-_OFF_GRID = 0.11
 # A step shorter than every interval must fit them closely, or some step would fit any times.
 _OFF_FINE_GRID = 0.01
 # Visits on fixed weekdays are at most three days apart at their closest. More parts would take rough weeks for days.
@@ -51,7 +49,7 @@ def grid_places(counts: Counts, model: str) -> tuple[Indices, float]:
     usual, least = float(np.median(gaps)), float(gaps.min())
     fine = [(least / parts, _OFF_FINE_GRID) for parts in range(2, _MOST_PARTS + 1)]
     check_grid(counts, usual, model, most=_MAX_GRID)
-    for guess, tolerance in [(usual, _OFF_GRID), (least, _OFF_GRID), *fine]:
+    for guess, tolerance in [(usual, OFF_GRID), (least, OFF_GRID), *fine]:
         steps = np.maximum(np.round(gaps / guess), 1)
         step = float(gaps.sum() / steps.sum())
         fits = np.abs(gaps / step - steps).max() <= tolerance
@@ -81,7 +79,7 @@ def hidden_lag_warnings(places: np.ndarray, lags: Iterable[int]) -> list[str]:
 
 def check_step(fitted: float | None, step: float, model: str) -> None:
     """Refuse to carry the coefficients of one step over to a grid with another."""
-    if fitted is not None and abs(step / fitted - 1) > _OFF_GRID:
+    if fitted is not None and abs(step / fitted - 1) > OFF_GRID:
         raise InputError(f"{model} was fitted in steps of {fitted:.4g}, and these counts need steps of {step:.4g}.")
 
 

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.summary import figure
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
-from gradmatch.data.outliers import describe_changes, find_wild_counts, name_row, without_wild_counts, word_warning
+from gradmatch.data.outliers import describe_changes, named_wild_counts
 from gradmatch.rates.accuracy import scoring_densities
 from gradmatch.rates.gradient.estimator import Gradient
 from gradmatch.rates.inference.delay import profile_delay
@@ -86,18 +85,13 @@ def with_wild_counts(
 
 
 def _warnings(fit: RateEstimate, changes: Callable[[RateEstimate, RateEstimate], str]) -> list[str]:
-    wild = find_wild_counts(fit.counts)
-    if not wild:
-        return []
-    constrained = fit._linear_constraints is not None or fit._nonlinear_constraints
-    try:
+    def change(rest: Counts) -> str:
         with stage("Refitting without the wild counts"):
-            without = refit(fit, without_wild_counts(fit.counts, wild))
-            change = changes(refit(fit, fit.counts) if constrained else fit, without)
-        change += " (both fitted without your own constraints)" * constrained
-    except (FitError, InputError):
-        change = "the model cannot be fitted"
-    return [word_warning(wild, [name_row(fit.counts, each.row) for each in wild], change)]
+            if fit._linear_constraints is None and not fit._nonlinear_constraints:
+                return changes(fit, refit(fit, rest))
+            return f"{changes(refit(fit, fit.counts), refit(fit, rest))} (both fitted without your own constraints)"
+
+    return named_wild_counts(fit.counts, change)
 
 
 def _changes(fit: RateEstimate, without: RateEstimate) -> str:

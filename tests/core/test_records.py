@@ -123,3 +123,21 @@ def test_only_a_key_that_was_added_later_may_be_missing(key):
 def test_a_value_of_the_wrong_type_is_damage(damage):
     with pytest.raises(InputError, match="damaged"):
         rebuild("site.json", LaterSite, SAVED | damage)
+
+
+def test_a_record_holds_read_only_copies_of_its_arrays():
+    @dataclass(frozen=True)
+    class Survey(Record):
+        sizes: Floats
+        rows: Indices
+        seen: Mask | None
+        weights: Floats | None = None
+
+    given = np.array([1.0, 0.0])
+    survey = Survey(given, [0, 1], given)
+    given[0] = 5
+    arrays = survey.sizes, survey.rows, survey.seen
+    assert [each.tolist() for each in arrays] == [[1, 0], [0, 1], [True, False]]
+    assert [each.dtype for each in arrays] == [float, np.intp, bool]
+    assert not any(each.flags.writeable for each in arrays)
+    assert survey.weights is None

@@ -31,7 +31,7 @@ from typing import Any, ClassVar, Self, TypeVar, get_args, get_type_hints
 
 import numpy as np
 
-from gradmatch.core.arrays import Floats, Indices, Mask, frozen
+from gradmatch.core.arrays import Floats, Indices, Mask, freeze_fields, frozen
 
 T = TypeVar("T")
 _DTYPES: dict[Any, Any] = {Floats: float, Indices: np.intp, Mask: bool, np.ndarray: None}
@@ -44,6 +44,13 @@ class Record:
 
     _saved_as: ClassVar[Mapping[str, str | None]] = {}
     _added_later: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self: Any) -> None:
+        """Replace each field that is an array of a stated kind, or may be one, by a read-only copy."""
+        for field in dataclasses.fields(self):
+            for kind in (Floats, Indices, Mask):
+                if field.type in (kind, kind | None) and getattr(self, field.name) is not None:
+                    freeze_fields(self, field.name, dtype=_DTYPES[kind])
 
     def _to_record(self) -> dict[str, Any]:
         return to_record(self)

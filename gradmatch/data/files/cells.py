@@ -12,8 +12,7 @@ from gradmatch.core.errors import InputError
 from gradmatch.core.storage.files import PathLike, read_bytes
 from gradmatch.data.files.decoding import decode
 from gradmatch.data.files.layout import SAMPLE, Rows, find_layout, is_value, plain_spaces
-from gradmatch.data.files.limits import check_size
-from gradmatch.data.files.options import Format
+from gradmatch.data.files.options import Format, check_size
 from gradmatch.data.files.workbooks import SIGNATURES, read_sheet
 
 _SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space", "  ": "space"}

@@ -8,7 +8,7 @@ import re
 from typing import Any
 from xml.etree import ElementTree
 
-from gradmatch.data.files.limits import check_size
+from gradmatch.data.files.options import check_size
 
 # Filled cells by row and column, from 0.
 Sheet = dict[tuple[int, int], Any]

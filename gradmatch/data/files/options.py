@@ -1,12 +1,15 @@
-"""The settings that settle how a file is read."""
+"""The settings that settle how a file is read, and how large its table may be."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from gradmatch.core.checks import number, one_of
+from gradmatch.core.errors import InputError
 from gradmatch.data.text import dates
 
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+# Twice the rows that Excel holds. As text in memory, such a table takes about a gigabyte.
+MAX_ROWS, MAX_COLUMNS = 2_000_000, 2_000
 
 
 @dataclass(frozen=True)
@@ -28,3 +31,9 @@ class Format:
             date_order=self.date_order and one_of(self.date_order, "date order", dates.ORDERS),
             decimal=self.decimal and _DECIMALS[one_of(self.decimal, "decimal mark", _DECIMALS)],
         )
+
+
+def check_size(name: str, rows: int, columns: int) -> None:
+    for count, limit, what in ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns")):
+        if count > limit:
+            raise InputError(f"{name} has {count:,} {what}, and the limit is {limit:,}. Use a part of it.")

@@ -18,8 +18,8 @@ from xml.etree import ElementTree
 from gradmatch.core.errors import InputError
 from gradmatch.data.files.durations import durations_as_numbers
 from gradmatch.data.files.layout import plain_spaces
-from gradmatch.data.files.limits import check_size
 from gradmatch.data.files.open_document import Sheet, read_open_document
+from gradmatch.data.files.options import check_size
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MAX_UNPACKED = 2**30

@@ -1,4 +1,4 @@
-"""Filling the gaps in a covariate by a harmonic regression, and integrating its anomaly."""
+"""Filling the gaps in a covariate by a harmonic regression, and taking its long-term average."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -103,9 +103,3 @@ def mean_weights(time: Floats) -> Floats:
     """Each row's share of the long-term average: equal, if the times are even."""
     spans = np.gradient(time)
     return spans / spans.sum()
-
-
-def integral(time: Floats, values: Floats) -> Floats:
-    """Of each column from the first time, by the trapezoid rule."""
-    areas = np.diff(time)[:, None] * (values[1:] + values[:-1]) / 2
-    return np.vstack([np.zeros(values.shape[1]), np.cumsum(areas, axis=0)])

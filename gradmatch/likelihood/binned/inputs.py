@@ -10,6 +10,7 @@ from gradmatch.core.arrays import Floats, as_floats
 from gradmatch.core.errors import InputError
 from gradmatch.data.calendars import time_index, times_at
 from gradmatch.data.counts import Counts, to_times
+from gradmatch.data.grids import OFF_GRID
 from gradmatch.data.reading import dated, one_series
 from gradmatch.data.text.names import unit_in
 from gradmatch.forecasting.given import Reader
@@ -59,7 +60,7 @@ def read_covariates(covariate: Any, bin: Any, classes: Counts) -> tuple[list[str
     names, values = _columns(covariate, len(classes))
     if isinstance(bin, Counts) or (_is_time(index) and not hasattr(bin, "iloc") and classes.start_date):
         own = _times_in(index, classes)
-        if own is not None and not np.allclose(np.sort(own), classes.time, rtol=0, atol=0.11 * classes.interval):
+        if own is not None and not np.allclose(np.sort(own), classes.time, rtol=0, atol=OFF_GRID * classes.interval):
             raise InputError(
                 "The covariate's index does not hold the times of bin. Index it by them, or pass an array."
             )

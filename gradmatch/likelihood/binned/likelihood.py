@@ -14,12 +14,12 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 from scipy.special import exprel
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.inference.maximising import Curvature
 from gradmatch.likelihood.binned.classes import log_chances
-from gradmatch.likelihood.binned.covariates import integral
 
 LEAST_DISPERSION = 1e-8  # Poisson for any mean under a million, and the gamma functions keep their digits
 _STEP = 1e-3  # of the differences in the dispersion and the extra zeros
@@ -77,7 +77,8 @@ class BinnedLikelihood:
     def design(self) -> Floats:
         """What log mu0, beta and the intercept multiply."""
         drift = [self.time - self.time[0]] * ("intercept" in self.terms)
-        return np.column_stack([np.ones(len(self.time)), integral(self.time, self.anomalies), *drift])
+        integrals = cumulative_trapezoid(self.anomalies, self.time, axis=0, initial=0)
+        return np.column_stack([np.ones(len(self.time)), integrals, *drift])
 
     @cached_property
     def _seen(self) -> tuple[Floats, Indices]:

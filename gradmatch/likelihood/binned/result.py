@@ -10,14 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from gradmatch.core.arrays import Floats, Mask, as_floats, freeze_fields
+from gradmatch.core.arrays import Floats, Mask, as_floats
 from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
 from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts
 from gradmatch.core.seeds import generator
-from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.inference.normal import normal_quantile
@@ -59,11 +58,6 @@ class BinnedFit(LikelihoodFit):
     _missing: Mask
     _misses: list[tuple[float, float]]
     _point: Floats
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        freeze_fields(self, "_classes", "_covariates", "_point")
-        freeze_fields(self, "_missing", dtype=bool)
 
     @classmethod
     def _from_record(cls, record: Mapping[str, Any]) -> Self:
@@ -253,7 +247,7 @@ class BinnedFit(LikelihoodFit):
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
         tables = {"intervals": self.conf_int().to_dict("index"), "tests": self.tests().to_dict("index")}
-        return super().to_dict() | plain(tables | {"warnings": self._all_warnings})
+        return super().to_dict() | self._plain(**tables, warnings=self._all_warnings)
 
     def _charts(self) -> Charts:
         charts: Charts = {"fit": self._fit_chart}

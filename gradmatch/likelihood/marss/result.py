@@ -239,9 +239,8 @@ class MarssFit(Result):
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
         names = ("loglik", "n_params", "n_observed", "aic", "aicc", "converged", "settings", "seed", "version")
-        return plain(
-            {name: getattr(self, name) for name in names}
-            | {"series": self._estimate.model.labels["series"], "states": self._estimate.model.labels["state"]}
+        return self._plain(*names) | plain(
+            {"series": self._estimate.model.labels["series"], "states": self._estimate.model.labels["state"]}
             | {"params": self.params.to_dict(), "intervals": self.conf_int().to_dict("index")}
             | {"notes": self._problem.data.notes, "interval_method": self._estimate.interval_method}
             | {"warnings": self.summary().warnings}

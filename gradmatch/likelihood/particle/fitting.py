@@ -1,6 +1,6 @@
 """The public calls: filter a model, and fit one."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -16,7 +16,6 @@ from gradmatch.core.progress import stage
 from gradmatch.core.seeds import child_seed, generator, resolve_seed
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
-from gradmatch.data.outliers import wild_count_warnings
 from gradmatch.data.reading import as_counts
 from gradmatch.inference.normal import NORMAL_95
 from gradmatch.likelihood.particle.allocation import memory_for
@@ -25,6 +24,7 @@ from gradmatch.likelihood.particle.if2 import Parametrisation, Schedule
 from gradmatch.likelihood.particle.models.markov import StateModel
 from gradmatch.likelihood.particle.result import ParticleFit
 from gradmatch.likelihood.particle.search import Search, SearchOutcome
+from gradmatch.likelihood.result import with_wild_counts
 
 # Enough filters for a rough standard error, and an even load on two or three cores.
 _REPLICATES = 6
@@ -70,15 +70,7 @@ def particle_filter(
         "after": after,
     }
     run = partial(_filtered, model, settings=settings, seed=seed, workers=worker_count(workers))
-    return _naming_wild_counts(run, series, lambda fit: {"the log-likelihood": fit.loglik})
-
-
-def _naming_wild_counts(
-    run: Callable[[Counts], ParticleFit], counts: Counts, figures: Callable[[ParticleFit], Mapping[str, float]]
-) -> ParticleFit:
-    fit = run(counts)
-    wild = wild_count_warnings(counts, figures(fit), lambda clean: figures(run(clean)))
-    return replace(fit, warnings=(*wild, *fit.warnings))
+    return with_wild_counts(run(series), series, run, lambda fit: {"the log-likelihood": fit.loglik})
 
 
 def _checked(model: object, counts: Any) -> Counts:
@@ -202,7 +194,7 @@ def iterated_filtering(
         memory_for(particles, bound.width + 2 * len(model.params), at_once),
     ):
         search.scale.calibrate(series, particles, child_seed(seed, 7))
-        return _naming_wild_counts(run, series, lambda fit: {name: fit._params[name] for name in fit._free})
+        return with_wild_counts(run(series), series, run, lambda fit: {name: fit._params[name] for name in fit._free})
 
 
 def polished(

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import Floats, freeze_fields
+from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
 from gradmatch.core.result import Charts, Result
-from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary, figure
 from gradmatch.core.version import __version__
 from gradmatch.likelihood.particle.profile import BACK, FORWARD, TOO_NOISY, WIDE_SPAN, adjusted_interval
@@ -41,9 +40,6 @@ class Profile(Result):
     version: str = __version__
     _largest_error: float = 0.0
     _span: float = WIDE_SPAN
-
-    def __post_init__(self) -> None:
-        freeze_fields(self, "values", "loglik")
 
     def _adjusted(self) -> tuple[Floats, Floats, float, tuple[float, float]]:
         x = FORWARD[self._transform](self.values)
@@ -84,8 +80,7 @@ class Profile(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The interval and the points as plain data."""
-        names = ("parameter", "level", "interval", "values", "loglik", "seed", "warnings")
-        return plain({name: getattr(self, name) for name in names})
+        return self._plain("parameter", "level", "interval", "values", "loglik", "seed", "warnings")
 
     def _charts(self) -> Charts:
         def chart() -> Chart:

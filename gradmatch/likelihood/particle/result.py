@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gradmatch.core.arrays import Floats, Indices, Mask, as_floats, freeze_fields
-from gradmatch.core.charts import BLACK, BLUE, SERIES_COLOURS, Chart, Layer
-from gradmatch.core.checks import number, one_of
+from gradmatch.core.arrays import Floats, Indices, Mask, as_floats
+from gradmatch.core.charts import BLACK, BLUE, Chart, Layer, series_colour
+from gradmatch.core.checks import checked_level, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.parallel import worker_count
 from gradmatch.core.result import Charts
@@ -66,10 +66,6 @@ class ParticleFit(LikelihoodFit, Forecaster):
     _states: Floats
     # By start and iteration: the perturbed filter's log-likelihood, then the parameters.
     _traces: Floats | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        freeze_fields(self, "_ess", "_states", *(() if self._traces is None else ("_traces",)))
 
     @property
     def model(self) -> Any:
@@ -128,7 +124,7 @@ class ParticleFit(LikelihoodFit, Forecaster):
         workers : int, optional
         """
         one_of(parameter, "fitted parameter", self._free)
-        level = number(level, "level", above=0, at_most=0.9999)
+        level = checked_level(level)
         points = None if values is None else np.unique(as_floats(values, "values"))
         if points is not None and len(points) < 6:
             raise InputError(f"A profile needs at least 6 different values, not {len(points)}.")
@@ -209,16 +205,8 @@ class ParticleFit(LikelihoodFit, Forecaster):
         return charts
 
     def _ess_chart(self) -> Chart:
-        axis, label = self.counts._axis()
-        return Chart(
-            "Effective sample size",
-            label,
-            "Particles",
-            [Layer("line", axis[self._rows], self._ess, colour=BLUE)],
-            caption="Where it falls to a handful, few particles came near the count.",
-            wide=True,
-            log_y=True,
-        )
+        caption = "Where it falls to a handful, few particles came near the count."
+        return self._row_chart("Effective sample size", "Particles", self._ess, caption, log_y=True)
 
     def _skeleton_chart(self) -> Chart:
         counts, skeleton, (axis, label) = self.counts, self.model.skeleton(self.counts), self.counts._axis()
@@ -231,7 +219,7 @@ class ParticleFit(LikelihoodFit, Forecaster):
     def _trace_chart(self, name: str) -> Chart:
         traces = self.traces()
         layers = [
-            Layer("line", trace["iteration"], trace[name], colour=SERIES_COLOURS[k % len(SERIES_COLOURS)])
+            Layer("line", trace["iteration"], trace[name], colour=series_colour(k))
             for k, (_, trace) in enumerate(traces.groupby("start"))
         ]
         label = "Perturbed log-likelihood" if name == "loglik" else name

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from gradmatch.core.arrays import Floats, freeze_fields
+from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLUE, GREY, RED, Chart, Layer
 from gradmatch.core.checks import whole_number
 from gradmatch.core.errors import FitError
@@ -15,10 +15,10 @@ from gradmatch.core.parallel import in_threads, worker_count
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.seeds import generator, resolve_seed
-from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
+from gradmatch.inference.score_tests import bootstrap_p_value
 from gradmatch.likelihood.ricker.growth import CONSTANT
 from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
 from gradmatch.likelihood.ricker.maxima import maxima
@@ -52,7 +52,7 @@ class DensityTest(Result):
     _p_without_wild: tuple[float, float] = (0.0, 0.0)  # by chi-squared and by the bootstrap
 
     def __post_init__(self) -> None:
-        freeze_fields(self, "simulated")
+        super().__post_init__()
         if np.isnan(self.signed_root):
             raise ValueError("it has no statistic")
 
@@ -68,9 +68,8 @@ class DensityTest(Result):
 
     @property
     def p_bootstrap(self) -> float:
-        fitted = self.simulated[~np.isnan(self.simulated)]
-        own = float((1 + np.sum(fitted <= self.signed_root)) / (1 + len(fitted)))
-        return max(own, self._p_without_wild[1]) if fitted.size else np.nan
+        own = bootstrap_p_value(-self.signed_root, -self.simulated)  # the lower tail
+        return np.nan if np.isnan(self.simulated).all() else max(own, self._p_without_wild[1])
 
     @property
     def _p_value(self) -> dict[str, float]:
@@ -102,7 +101,7 @@ class DensityTest(Result):
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
         names = ("statistic", "signed_root", "p_chi_squared", "p_bootstrap", "seed", "warnings", "version")
-        return plain({name: getattr(self, name) for name in names} | {"replicates": len(self.simulated)})
+        return self._plain(*names, replicates=len(self.simulated))
 
     def _charts(self) -> Charts:
         return {"density_test": self._chart}

@@ -14,6 +14,7 @@ from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
 from gradmatch.data.grids import check_grid
 from gradmatch.data.reading import one_series
+from gradmatch.inference.normal import LOGLIK_95, Z_95
 from gradmatch.likelihood.result import with_wild_counts
 from gradmatch.likelihood.ricker.growth import Growth
 from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
@@ -168,8 +169,8 @@ def _rivals(found: Maxima) -> list[str]:
         return []
     for other in sorted(found.others, key=lambda other: -other.loglik):
         apart = (np.abs(other.point - top.point) / np.sqrt(np.diag(found.covariance)))[:-1]
-        if other.loglik > top.loglik - 1.92 and apart.max() > 1.96:
-            k = int(np.argmax(apart > 1.96))
+        if other.loglik > top.loglik - LOGLIK_95 and apart.max() > Z_95:
+            k = int(np.argmax(apart > Z_95))
             return [
                 f"Another maximum fits almost as well ({top.loglik - other.loglik:.2f} lower in log-likelihood), with "
                 f"{found.likelihood.names[k]} = {other.point[k]:.3g}. The intervals span both. More counts that "

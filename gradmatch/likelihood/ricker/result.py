@@ -9,13 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.arrays import Floats, Indices, freeze_fields, frozen
+from gradmatch.core.arrays import Floats, Indices, frozen
 from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.result import Charts
 from gradmatch.core.seeds import generator
 from gradmatch.core.storage.records import from_record
-from gradmatch.core.storage.saving import plain
 from gradmatch.data.counts import Counts, to_times
 from gradmatch.data.outliers import wild_count_warnings
 from gradmatch.forecasting.forecaster import Forecaster, Origin
@@ -54,10 +53,6 @@ class RickerFit(ProfiledFit, Forecaster):
     _growth: Growth | None  # None for a user's function once it has been saved
     # Sizes, and the growth at each.
     _curve: Floats | None = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        freeze_fields(self, "_places", dtype=np.intp)
 
     @property
     def _point(self) -> Floats:
@@ -198,7 +193,7 @@ class RickerFit(ProfiledFit, Forecaster):
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
         tests = self.harmonic_tests().to_dict("records")
-        return super().to_dict() | plain({"intervals": self.conf_int().to_dict("index"), "harmonic_tests": tests})
+        return super().to_dict() | self._plain(intervals=self.conf_int().to_dict("index"), harmonic_tests=tests)
 
     def _charts(self) -> Charts:
         charts = {"fit": self._fit_chart, "partial_residuals": self._partial_chart}

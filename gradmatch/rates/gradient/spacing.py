@@ -32,8 +32,7 @@ def scheduled(counts: Counts) -> Counts:
     made = counts.observed
     if made.all() or made.sum() < 2 or np.mean(np.diff(np.flatnonzero(made)) == 1) > _ADJACENT_SHARE:
         return counts
-    columns = {name: getattr(counts, name) for name in ("time", "count", "group", "_order")}
-    return counts._with(**{name: values[made] for name, values in columns.items() if values is not None})
+    return counts._take(made)
 
 
 def count_interval(counts: Counts) -> float:

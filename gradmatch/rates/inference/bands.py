@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.checks import flag, number
+from gradmatch.core.checks import checked_level, flag
 from gradmatch.core.seeds import generator
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.splines.basis import UnitBasis
@@ -30,7 +30,7 @@ def limits(
     seed: int | None = None,
 ) -> Floats:
     """The estimate and the lower and upper limit of the k-th of the curves and effects."""
-    level = number(level, "level", above=0, at_most=0.9999)
+    level = checked_level(level)
     own, errors = fit._parts[k], error_columns(refined, k, at)
     estimate, centre = own._values(at), refined._parts[k]._values(at)
     sd, distance = np.linalg.norm(errors, axis=1), np.abs(estimate - centre)

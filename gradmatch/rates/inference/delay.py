@@ -22,6 +22,7 @@ from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.counts import Counts
+from gradmatch.inference.normal import Z_95
 from gradmatch.rates.gradient.estimator import Gradient
 from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.inference.cycles import period_of
@@ -110,7 +111,7 @@ def profile_delay(
         )
     if 4 * error > max(3 * step, delay / 2) or profile.min() > 0.8:
         warnings.append("The counts say little about the delay. Give it if you know it.")
-    interval = (max(delay - 1.96 * error, 0.0), delay + 1.96 * error)
+    interval = (max(delay - Z_95 * error, 0.0), delay + Z_95 * error)
     kept = float(np.clip(delay, delays[0], delays[-1])) if not isinstance(asked, str) else delay
     return DelayProfile(kept, interval, delays, profile, tuple(rivals), len(index), tuple(warnings))
 

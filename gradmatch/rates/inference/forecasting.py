@@ -16,13 +16,13 @@ from scipy.special import erfcx
 from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
-from gradmatch.data.outliers import find_wild_counts, name_row, word_warning
+from gradmatch.data.outliers import named_wild_counts
 from gradmatch.dynamics import solver
 from gradmatch.dynamics.delay import ADDED, NO_DRIVE, PER_CAPITA, hermite_segments
 from gradmatch.dynamics.rate_forms import LinearRate, encode
 from gradmatch.dynamics.spread import weighted_lags
 from gradmatch.forecasting.forecaster import EXPLODED, Origin
-from gradmatch.forecasting.future import Future, SamplePaths
+from gradmatch.forecasting.future import Future, SamplePaths, by_group
 from gradmatch.inference.draws import draw_errors, draw_sd_ratios
 from gradmatch.rates.inference.forecast_basis import ForecastBasis, forecast_basis
 from gradmatch.rates.inference.noise import draw_drive, draw_future_counts, draw_last_noises, noise_sds
@@ -79,11 +79,10 @@ class RateForecaster:
 
     def origin(self) -> Origin:
         counts, lattice = self.fit.counts, self.joint.problem.lattice
-        warnings = list(dict.fromkeys([*self._basis.warnings, *self.fit.warnings, *self.refined.warnings]))
-        if wild := find_wild_counts(counts):
-            warnings.insert(0, word_warning(wild, [name_row(counts, each.row) for each in wild], ""))
+        of_fits = dict.fromkeys([*self._basis.warnings, *self.fit.warnings, *self.refined.warnings])
+        warnings = [*named_wild_counts(counts), *of_fits]
         known = np.ones(len(counts), bool)
-        for label, (rows, part) in zip(self._labels, counts._parts(), strict=True):
+        for label, (rows, part) in zip(by_group(counts), counts._parts(), strict=True):
             used = part.time[part.observed & ~np.isnan(lattice.time[rows])]
             whose = f" of group {label!r}" * (label is not None)
             if not used.size:
@@ -97,12 +96,8 @@ class RateForecaster:
         needed = tuple(effect.name for effect in self.fit._effects if effect.period is None)
         return Origin({counts.name: counts._take(known)}, covariates=needed, warnings=tuple(warnings), paths=_PATHS)
 
-    @property
-    def _labels(self) -> list[str | None]:
-        return [None] if self.fit.counts.group is None else list(self.fit.counts.split())
-
     def sample_paths(self, future: Future, count: int, random: np.random.Generator) -> SamplePaths:
-        joint, group = self.joint, self._labels.index(future.group)
+        joint, group = self.joint, list(by_group(self.fit.counts)).index(future.group)
         (rows, _), step, prior = self.fit.counts._parts()[group], self.found.step, joint.posterior.model.parameters
         shapes = prior.constraints, prior.bounds - prior.constraints @ joint.selection.params
         params = joint.selection.params + draw_errors(joint.root, count, random, constraints=shapes).errors
@@ -176,18 +171,10 @@ class RateForecaster:
         sizes = _positive(means[:-1], np.linalg.norm(spread[:-1], axis=1), drawn[:, :-1])
         return _Present(self.fit.counts.time[row] - lattice.step * back, lattice.unit * sizes, means[-1] + drawn[:, -1])
 
-    @cached_property
-    def _pieces(self) -> Floats:
-        """`Spline.pieces` of each of the rates' basis functions, which are on the last axis."""
-        basis = self.refined.curves[0]._spline.basis
-        return np.stack([Spline(basis, unit).pieces() for unit in np.eye(basis.unit.size)], axis=-1)
-
     def _rates(self, coefficients: Floats) -> list[Floats]:
         """Births and deaths, as the solver takes them."""
-        rates = []
-        for curve, own in zip(self.refined.curves, self.joint.problem.curves.model.slices, strict=False):
-            pieces = np.column_stack([self._pieces[:, 0, 0], self._pieces[:, 1:] @ coefficients[own]])
-            rates.append(encode(pieces, floor=curve._floor))
+        parts = zip(self.refined.curves, self.joint.problem.curves.model.slices, strict=False)
+        rates = [encode(Spline(c._spline.basis, coefficients[own]).pieces(), floor=c._floor) for c, own in parts]
         return rates if self.fit.delay else [*rates, LinearRate(0.0)._encoded()]
 
     def _terms(self, future: Future, rows: slice, edges: Floats) -> Floats:

@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
 
-from gradmatch.core.arrays import Floats, freeze_fields
+from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLACK, BLUE, RED, Chart, Layer
 from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.seeds import resolve_seed
-from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary, figure
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
@@ -74,7 +73,7 @@ class RateTest(Result):
     _model_warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        freeze_fields(self, "simulated", "_curves")
+        super().__post_init__()
         self.__dict__.update(_saved_name=f"{self._name}.json", _model_warnings=tuple(self._model_warnings))
 
     @property
@@ -98,7 +97,7 @@ class RateTest(Result):
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
         names = ("hypothesis", "statistic", "p_value", "params", "seed", "warnings", "version")
-        return plain({name: getattr(self, name) for name in names} | {"replicates": len(self.simulated)})
+        return self._plain(*names, replicates=len(self.simulated))
 
     def _check(self) -> None:
         number(self.statistic, "statistic")

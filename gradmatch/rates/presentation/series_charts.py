@@ -8,6 +8,7 @@ from gradmatch.core.charts import BLACK, BLUE, GREY, RED, Chart, Layer, Part, on
 from gradmatch.core.errors import ExplosionError, FitError, InputError
 from gradmatch.core.result import Charts
 from gradmatch.inference.autocorrelation import residual_chart
+from gradmatch.inference.normal import Z_95
 from gradmatch.rates.gradient.spacing import lag_step
 from gradmatch.rates.inference import simulation
 from gradmatch.rates.inference.assessment import Assessment
@@ -52,7 +53,7 @@ def _cycles(assessment: Assessment) -> Chart:
 def _true_sizes(fit: RateEstimate, group: int) -> Chart:
     assert fit.refinement is not None
     rows, counts = fit.counts._parts()[group]
-    size, reach = fit.refinement.size[rows], 1.96 * fit.refinement.size_se[rows]
+    size, reach = fit.refinement.size[rows], Z_95 * fit.refinement.size_se[rows]
     lower, upper = np.maximum(size - reach, 0), size + reach
     layers = [
         Layer("band", counts.time, lower=lower, upper=upper, label="95% limits", colour=BLUE),

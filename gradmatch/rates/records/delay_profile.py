@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from gradmatch.core.arrays import Floats, freeze_fields
+from gradmatch.core.arrays import Floats
 from gradmatch.core.storage.records import Record
 
 
@@ -32,9 +32,6 @@ class DelayProfile(Record):
     rivals: tuple[tuple[float, float], ...]
     n_rows: int
     warnings: tuple[str, ...]
-
-    def __post_init__(self) -> None:
-        freeze_fields(self, "delays", "unexplained")
 
     def __repr__(self) -> str:
         return f"<DelayProfile: {self.describe()}>"

@@ -5,24 +5,20 @@ from itertools import compress
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Mask
+from gradmatch.data.counts import first_few
 from gradmatch.inference.maximising import Curvature
-from gradmatch.likelihood.marss.fitting.maximum import AGREEING_STARTS, LOGLIK_95, reached_best
+from gradmatch.inference.normal import LOGLIK_95, Z_95
+from gradmatch.likelihood.marss.fitting.maximum import AGREEING_STARTS, reached_best
 from gradmatch.likelihood.marss.model.problem import MarssProblem
 
 # A variance below this share of its typical size is a standard deviation of a thousandth: zero, to the optimiser.
 _ZERO_VARIANCE = 1e-6
-# The normal's 97.5% point.
-_Z_95 = 1.96
 # Standard errors between two maxima at which no interval round one holds the other.
 _FAR_APART = 3
 # A cycle with a root this large keeps half its amplitude for 23 steps, or two years of months.
 _UNDAMPED = 0.97
 # Estimates of Q and R that are correlated below this take each other's place.
 _TRADE_OFF = -0.4
-
-
-def listed(names: list[str]) -> str:
-    return "; ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
 def variance_parameters(problem: MarssProblem, *keys: str) -> Mask:
@@ -61,7 +57,7 @@ def gap_warnings(problem: MarssProblem, open_signs: Mask) -> list[str]:
     model, warnings = problem.model, []
     if open_signs.any():
         warnings.append(
-            f"The sign of {listed(list(compress(model.names, open_signs)))} is not determined: the opposite sign "
+            f"The sign of {first_few(list(compress(model.names, open_signs)))} is not determined: the opposite sign "
             "fits about as well, because few or no values are an odd number of steps apart. The intervals and "
             "forecasts may not allow for it. If whole rows are empty at regular times, remove them."
         )
@@ -110,7 +106,7 @@ def estimate_warnings(problem: MarssProblem, params: Floats, covariance: Floats,
     names = np.array(model.names, dtype=object)
     if unidentified.any():
         warnings.append(
-            f"The data do not determine {listed(list(names[unidentified]))}: other values fit as well. "
+            f"The data do not determine {first_few(list(names[unidentified]))}: other values fit as well. "
             "Fix some of them."
         )
     if cause := _confounding(problem, params, covariance, unidentified):
@@ -138,9 +134,9 @@ def _confounding(problem: MarssProblem, params: Floats, covariance: Floats, unid
     if (unidentified & process).any() and (unidentified & error).any():
         return "one can be traded for the other"
     if (zero := (process | error) & zero_variances(problem, params)).any():
-        return f"{listed(list(names[zero]))} came out as zero"
+        return f"{first_few(list(names[zero]))} came out as zero"
     correlation = covariance / np.maximum(np.outer(errors, errors), 1e-300)
     traded = np.outer(process, error) & (correlation < _TRADE_OFF)
-    if (vague := (traded.any(axis=0) | traded.any(axis=1)) & (params < _Z_95 * errors)).any():
-        return f"the estimate of {listed(list(names[vague]))} is loose, as one kind makes up for the other"
+    if (vague := (traded.any(axis=0) | traded.any(axis=1)) & (params < Z_95 * errors)).any():
+        return f"the estimate of {first_few(list(names[vague]))} is loose, as one kind makes up for the other"
     return ""

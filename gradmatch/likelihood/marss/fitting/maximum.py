@@ -10,6 +10,7 @@ from gradmatch.core.errors import FitError
 from gradmatch.core.parallel import in_threads
 from gradmatch.core.seeds import generator
 from gradmatch.inference.maximising import GAIN_TOLERANCE, Curvature, Surface, curvature
+from gradmatch.inference.normal import LOGLIK_95
 from gradmatch.likelihood.marss.fitting.em import initial_inverse_hessian, iterate
 from gradmatch.likelihood.marss.kernels.quasi_newton import bfgs, loglik_and_score
 from gradmatch.likelihood.marss.model.problem import MarssProblem
@@ -25,8 +26,6 @@ _EM_CRAWL = _SAME_MAXIMUM
 _STARTS, AGREEING_STARTS = 12, 3
 # The starts differ most in how much of the noise they give to the observations, since the maxima do.
 _ERROR_SHARES = (0.5, 0.9, 0.1, 0.97)
-# Half the 95% point of chi-squared on one degree of freedom.
-LOGLIK_95 = 1.92
 # Only gaps of an odd number of steps show B's sign. With a smaller share of them it is checked; Mondays, Wednesdays
 # and Fridays have a third.
 _FEW_ODD_GAPS = 0.4

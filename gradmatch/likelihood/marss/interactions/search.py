@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.checks import number, one_of, whole_number
+from gradmatch.core.checks import checked_level, one_of, whole_number
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.parallel import in_threads, worker_count
 from gradmatch.core.progress import stage
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.seeds import child_seed, generator, resolve_seed
-from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
 from gradmatch.core.threads import single_threaded
 from gradmatch.core.version import __version__
@@ -100,8 +99,8 @@ class InteractionSearch(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
-        about = {name: getattr(self, name) for name in ("settings", "seed", "warnings", "version")}
-        return plain(about | {"links": self.table().to_dict("records"), "score": min(self._scores)})
+        links = self.table().to_dict("records")
+        return self._plain("settings", "seed", "warnings", "version", links=links, score=min(self._scores))
 
     def _charts(self) -> Charts:
         first = f"Interactions selected by {_CRITERIA[self.settings['criterion']]}"
@@ -155,7 +154,7 @@ def search_interactions(
         "criterion": one_of(criterion, "criterion", _CRITERIA),
         "starts": whole_number(starts, "starts", at_least=1, at_most=10_000),
         "replicates": replicates and check_replicates(replicates),
-        "level": number(level, "level", above=0, at_most=0.9999),
+        "level": checked_level(level),
     }
     seed, threads, given = resolve_seed(seed), worker_count(workers), as_mapping(model)
     is_own = "form" in given or not {"Z", "x0", "V0", "tinitx"}.isdisjoint(given)

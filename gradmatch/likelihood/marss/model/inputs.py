@@ -13,6 +13,7 @@ from gradmatch.core.errors import InputError
 from gradmatch.data.calendars import grid_times, times_at
 from gradmatch.data.checks import panel_warnings
 from gradmatch.data.files.toml import read_toml
+from gradmatch.data.grids import OFF_GRID
 from gradmatch.data.panel import Panel, as_panel
 from gradmatch.data.tables.turning import times_across
 from gradmatch.data.text.names import is_plain_time, names_series
@@ -152,7 +153,7 @@ def _by_time(drivers: Panel, index: pd.Index, interval: float) -> Floats:
         raise InputError("Only one of y and the covariates has dates for times. Give both the same kind of time.")
     wanted = times_at(drivers.clock, index)
     rows = np.round(np.interp(wanted, drivers.time, np.arange(len(own)))).astype(int)
-    return np.where((np.abs(drivers.time[rows] - wanted) < 0.11 * interval)[:, None], drivers.values[rows], np.nan)
+    return np.where((np.abs(drivers.time[rows] - wanted) < OFF_GRID * interval)[:, None], drivers.values[rows], np.nan)
 
 
 def new_covariates(problem: MarssProblem, covariates: Any, index: pd.Index, by_time: bool) -> Floats:

@@ -11,12 +11,12 @@ import pandas as pd
 
 from gradmatch.core.arrays import Floats
 from gradmatch.core.charts import BLUE, Chart, Layer
-from gradmatch.core.checks import number, one_of
+from gradmatch.core.checks import checked_level, one_of
 from gradmatch.core.result import Charts, Result
 from gradmatch.core.storage.records import from_record, to_record
-from gradmatch.core.storage.saving import plain
 from gradmatch.core.summary import Summary
-from gradmatch.likelihood.marss.fitting.diagnostics import listed, zero_variances
+from gradmatch.data.counts import first_few
+from gradmatch.likelihood.marss.fitting.diagnostics import zero_variances
 from gradmatch.likelihood.marss.fitting.estimate import FROM_RECORD, Estimate, Sample
 from gradmatch.likelihood.marss.model.stability import MEASURES, is_community, stability_of
 
@@ -77,7 +77,7 @@ class Draws(Result):
         return np.array([model.values(params)[places] for params in self._draws])
 
     def _intervals(self, at_fit: Floats, drawn: Floats, names: Sequence[str], level: float) -> pd.DataFrame:
-        tail = (1 - number(level, "level", above=0, at_most=0.9999)) / 2
+        tail = (1 - checked_level(level)) / 2
         lower, upper = pd.DataFrame(drawn).quantile([tail, 1 - tail]).to_numpy()
         return pd.DataFrame({"estimate": self._centre(at_fit, drawn), "lower": lower, "upper": upper}, list(names))
 
@@ -99,8 +99,7 @@ class Draws(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
-        about = {name: getattr(self, name) for name in ("settings", "seed", "warnings", "version")}
-        return plain(about | {"intervals": self._table().to_dict("records")})
+        return self._plain("settings", "seed", "warnings", "version", intervals=self._table().to_dict("records"))
 
     def _charts(self) -> Charts:
         return {self._name: self._chart}
@@ -148,7 +147,7 @@ class BootstrapDraws(Draws):
         warnings = list(self._replicate_warnings)
         if zero := list(self.draws.columns[zero_variances(self._fit.problem, self._fit.params)]):
             warnings.append(
-                f"The new data lack {listed(zero)}, which came out as zero, so that interval is too narrow. "
+                f"The new data lack {first_few(zero)}, which came out as zero, so that interval is too narrow. "
                 "Use the fit's own interval, or the posterior."
             )
         if not self.aicb_se < _ROUGH_AICB:
@@ -175,7 +174,7 @@ class BootstrapDraws(Draws):
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
-        return super().to_dict() | plain({"aicb": self.aicb, "aicb_se": self.aicb_se, "failed": self.failed})
+        return super().to_dict() | self._plain("aicb", "aicb_se", "failed")
 
 
 class PosteriorDraws(Draws):
@@ -193,7 +192,7 @@ class PosteriorDraws(Draws):
     def _own_warnings(self) -> list[str]:
         table = self.diagnostics()
         if poor := list(table.index[~((table["rhat"] < _MAX_RHAT) & (table["effective"] > _MIN_EFFECTIVE))]):
-            return [f"The chains have not converged for {listed(poor)}. Take more draws, or use a simpler model."]
+            return [f"The chains have not converged for {first_few(poor)}. Take more draws, or use a simpler model."]
         return []
 
     def _centre(self, at_fit: Floats, drawn: Floats) -> Floats:

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from gradmatch.core.summary import Summary, figure
+from gradmatch.data.counts import first_few
 from gradmatch.inference.multiple_testing import significant
-from gradmatch.likelihood.marss.fitting.diagnostics import listed
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
 from gradmatch.likelihood.marss.fitting.maximum import reached_best
 from gradmatch.likelihood.marss.model.stability import MEASURES, is_community, stability_of
@@ -59,7 +59,7 @@ def summarise(fit: Estimate, intervals: pd.DataFrame) -> Summary:
         facts.append(("Stability", "; ".join(f"{name} {figure(v)}" for name, v in measures.items())))
     for label, kind in (("Outliers", "observation"), ("Breaks", "state")):
         if found := _extremes(fit, kind):
-            facts.append((label, listed(found)))
+            facts.append((label, first_few(found)))
     notes = [note for note in fit.problem.data.notes if note not in fit.warnings]
     if meanings := [f"{key} {meaning}" for key, meaning in _MEANINGS.items() if own[key].any()]:
         notes.append(f"In the table, {'; '.join(meanings)}.")
@@ -72,7 +72,7 @@ def summarise(fit: Estimate, intervals: pd.DataFrame) -> Summary:
         notes.append(_INTERVAL_NOTES[fit.interval_method])
     if unfinished := intervals.attrs["unfinished"]:
         warnings.append(
-            f"The likelihood has a long ridge, so the intervals of {listed(unfinished)} may be wider than shown, or "
+            f"The likelihood has a long ridge, so the intervals of {first_few(unfinished)} may be wider than shown, or "
             "have no end. Fix some of the parameters."
         )
     table = intervals.drop(columns="se").rename_axis("parameter").reset_index() if fit.params.size else None
