@@ -157,7 +157,7 @@ class SystemFit(Result, Forecaster):
         seed : int, optional
             It has no effect, since nothing is drawn.
         """
-        return maxima.maximum(self._estimate, curve, at, level, self.seed if seed is None else seed)
+        return maxima.maximum(self._estimate, curve, at, level)
 
     def lyapunov(self, *, group: str | None = None, level: float = 0.95, seed: int | None = None) -> pd.DataFrame:
         """The Lyapunov exponent with its limits: the rate per unit of time at which a small disturbance grows.

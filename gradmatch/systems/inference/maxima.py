@@ -78,8 +78,7 @@ class _Slice:
 
 
 @single_threaded
-def maximum(estimate: SystemEstimate, name: str, at: Any, level: float, seed: int) -> pd.DataFrame:
-    """The `seed` is not needed, since nothing is drawn."""
+def maximum(estimate: SystemEstimate, name: str, at: Any, level: float) -> pd.DataFrame:
     z, curve = quantile(estimate, level), _slice(estimate, name, at)
     place, (height,) = curve.place(estimate.unknowns), curve.height(estimate.unknowns)[0]
     lower, upper, ends = np.full(2, np.nan), np.full(2, np.nan), []

@@ -33,7 +33,8 @@ def highest_loglik(mode: Mode) -> float:
     """The estimates of the noise allow for the parameters that were fitted, so they do not maximise the likelihood.
 
     In a short series that can put a model below one that it contains. So the noises are fitted again by plain maximum
-    likelihood, both without and with each process noise that may be zero.
+    likelihood, both without and with each process noise that may be zero. What the curves then gain by bending
+    more is not counted. Nor is a map with curves fitted without noise: it could turn chaotic, and so follow anything.
     """
     posterior, equations = mode.posterior, replace(mode.equations, restricted=False)
     if not (mode.converged and posterior.model.restricted):
@@ -45,10 +46,11 @@ def highest_loglik(mode: Mode) -> float:
 
     def gain(changed: Equations) -> float:
         found = onward(mode, changed, _ROUNDS)
-        return found.posterior.log_likelihood - posterior.log_likelihood if found and found.is_near else 0.0
+        return found.score - mode.score if found and found.is_near else 0.0
 
     calm = replace(equations, model=replace(equations.model, states=states))
-    gained = gain(calm) if states != equations.model.states else 0.0
+    may_be_calm = states != equations.model.states and not (equations.model.discrete and equations.spaces)
+    gained = gain(calm) if may_be_calm else 0.0
     if posterior.gain_without_restriction() > max(WORTH_HAVING, gained):
         gained = max(gained, gain(equations))
     return posterior.log_likelihood + gained * (gained > WORTH_HAVING)

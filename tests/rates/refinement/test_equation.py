@@ -8,7 +8,7 @@ from gradmatch.rates.refinement.equation import RateEquation
 from gradmatch.rates.refinement.lattice import lattice_of
 from gradmatch.splines.basis import Basis, Spline
 from gradmatch.systems.language.field import VectorField
-from gradmatch.systems.language.model import read_model
+from gradmatch.systems.language.reading import read_model
 
 STEPS, POINTS = 40, 3
 
