@@ -273,6 +273,15 @@ def _populations(table: Table, columns: dict[str, Counts]) -> list[str]:
     names = list(columns)
     if stocks := stock_names(names):
         return stocks
+    # Beside a catch, a "survey" measures the stock, unless it only rises and so numbers the surveys.
+    surveys = [
+        name
+        for name in names
+        if words(name) == {"survey"}
+        and (np.diff(columns[name].count[columns[name].observed]) < 0).sum() > len(columns[name]._parts())
+    ]
+    if surveys and any(map(names_removal, count_names(names))):
+        return surveys
     with suppress(InputError):
         named = count_column(table, None, table.others(names))
         return [name for name in names if name == named or ("adult" in words(named) and words(name) & YOUNG)]

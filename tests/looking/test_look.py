@@ -87,6 +87,7 @@ FIRST = {
     "census --where site=A": stacked("site", "ABC"),
     "census --count voles --covariates winter": {"year": YEARS, "voles": wander(1), "winter": np.cos(YEARS**2)},
     "census --catch harvest --se SE": {"year": YEARS, "count": wander(1), "SE": 20, "harvest": 9, "effort": YEARS % 7},
+    "census --count survey --catch catch": {"year": YEARS, "catch": wander(2, mean=9), "survey": wander(1)},
     "census --count pelts": {"year": range(1850, 1930), "pelts": wave(80, 9.6), "snow": 1.5},
     "system --model larvae-pupae-adults --columns larvae,pupae,adults": {
         "week": range(0, 40, 2),
