@@ -99,7 +99,8 @@ def _series(estimate: SystemEstimate, name: str, group: int, runs: dict[int, Flo
     # A map has no states between its steps, so only a faint line leads the eye from one to the next.
     layers += [Layer("dotted", axis, fitted, colour=BLUE)] * model.discrete
     kind: Any = "line" if not model.discrete else "dots" if len(time) <= _MOST_DOTS else "points"
-    layers.append(Layer(kind, axis, fitted, label="fitted" if estimate.method == "joint" else "smoothed", colour=BLUE))
+    source = "fitted" if estimate.method == "joint" else "counts, joined" if model.discrete else "smoothed"
+    layers.append(Layer(kind, axis, fitted, label=source, colour=BLUE))
     if group not in runs:
         runs[group] = _without_noise(estimate, group)
     if (run := runs[group]) is not None:
@@ -137,6 +138,9 @@ def _residuals(estimate: SystemEstimate) -> Chart:
         Layer("points", time, column.residual, label=name[:30], colour=colour)
         for (name, column), colour in zip(estimate.columns.items(), itertools.cycle(SERIES_COLOURS))
     ]
-    caption = "Each value's distance from what the others predict. About 19 in 20 should lie within the outer lines."
+    source = (
+        "the step before predicts" if estimate.method != "joint" and estimate.model.discrete else "the others predict"
+    )
+    caption = f"Each value's distance from what {source}. About 19 in 20 should lie within the outer lines."
     layers.insert(0, Layer("level", y=[-2, 0, 2]))
     return Chart("Residuals", label, "Standard deviations", layers, caption=caption, log_x=_is_log_spaced(time))

@@ -34,7 +34,8 @@ def highest_loglik(mode: Mode) -> float:
 
     In a short series that can put a model below one that it contains. So the noises are fitted again by plain maximum
     likelihood, both without and with each process noise that may be zero. What the curves then gain by bending
-    more is not counted. Nor is a map with curves fitted without noise: it could turn chaotic, and so follow anything.
+    more is not counted. A map's curves could turn chaotic as its noise fell, and so follow anything. Such a map
+    therefore gains no more than the curvature at its estimates foresees.
     """
     posterior, equations = mode.posterior, replace(mode.equations, restricted=False)
     if not (mode.converged and posterior.model.restricted):
@@ -49,10 +50,10 @@ def highest_loglik(mode: Mode) -> float:
         return found.score - mode.score if found and found.is_near else 0.0
 
     calm = replace(equations, model=replace(equations.model, states=states))
-    may_be_calm = states != equations.model.states and not (equations.model.discrete and equations.spaces)
-    gained = gain(calm) if may_be_calm else 0.0
-    if posterior.gain_without_restriction() > max(WORTH_HAVING, gained):
-        gained = max(gained, gain(equations))
+    foreseen, may_be_chaotic = posterior.gain_without_restriction(), equations.model.discrete and equations.spaces
+    gained = gain(calm) if states != equations.model.states and not may_be_chaotic else 0.0
+    if foreseen > max(WORTH_HAVING, gained):
+        gained = max(gained, min(gain(equations), foreseen if may_be_chaotic else np.inf))
     return posterior.log_likelihood + gained * (gained > WORTH_HAVING)
 
 
