@@ -18,7 +18,7 @@ def growth_chart(estimate: CensusEstimate) -> Chart:
     layers = [
         Layer("band", sizes, lower=lower, upper=upper, label="95% limits", colour=BLUE),
         Layer("level", y=[0.0], colour=GREY),
-        Layer("line", sizes, middle, label="true growth", colour=BLUE),
+        Layer("line", sizes, middle, label="fitted", colour=BLUE),
         Layer("points", size, change / steps, label="from count to count", colour=BLACK),
     ]
     caption = (

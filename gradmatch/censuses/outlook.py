@@ -76,7 +76,7 @@ class Outlook(Forecaster):
     def _weather(self, future: Future, paths: int, random: np.random.Generator) -> dict[str, Callable[[float], Floats]]:
         """Each covariate that was not given, as a function of the time. They are drawn together, a past row at once."""
         data = self.estimate.census.data
-        (group,), found = group_numbers(data, future.group), {}
+        (group,), found = group_numbers(data, future.group), dict[str, Callable[[float], Floats]]()
         own = np.flatnonzero(data.group == group)
         rows = random.choice(own, (len(future.time), paths))
         for name in (name for name in self.estimate.census.covariates if name not in self.given):
