@@ -14,8 +14,8 @@ from gradmatch.core.version import __version__
 from gradmatch.systems.estimate import SystemEstimate
 
 # The shares of the weight at which a claim is made: odds of three to one, and more for regulation, which sampling error
-# imitates. That was set so that about 3% of random walks reach it (simulations/accuracy/censuses/verdicts.py).
-CONVINCING, REGULATED = 0.75, 0.9
+# imitates. That was set so that about 4% of random walks reach it (simulations/accuracy/censuses/verdicts.py).
+CONVINCING, REGULATED = 0.75, 0.85
 
 Claim = Callable[[Rival], bool]
 

@@ -1,6 +1,6 @@
 """How often `fit_census` finds regulation, a delayed effect, an Allee effect or a covariate's, and how its limits hold.
 
-Seeds below 1000 were used to set the threshold.
+Seeds below 2000 were used to set the threshold.
 """
 
 import argparse
@@ -108,7 +108,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["walks", "harvested", "power", "limits"])
     parser.add_argument("--runs", type=int, default=60, help="of each design")
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2000)
     asked = parser.parse_args()
     table = pd.DataFrame(
         {"walks": walks, "harvested": harvested, "power": power, "limits": limits}[asked.part](asked.runs, asked.seed)
