@@ -12,6 +12,7 @@ from gradmatch.censuses.rivals import ALIKE, FORMS, INTERACTING, effect_name
 from gradmatch.core.arrays import Floats
 from gradmatch.core.summary import Summary, figure
 from gradmatch.systems.inference.intervals import intervals
+from gradmatch.systems.solving.recording import HIGHEST, KNOWN_ERROR
 
 Fact = tuple[str, str]
 Draws = dict[str, Floats]
@@ -194,7 +195,7 @@ def summary(estimate: CensusEstimate, draws: Draws, forecast: pd.DataFrame | Non
     table = models_table(estimate).query(f"weight >= {_SHOWN}")
     table = table.assign(weight=table["weight"].map(_share), regulated=np.where(table["regulated"], "yes", "no"))
     # Advice on a model file is of no use here.
-    notes = [note.split(" If you know the error")[0] for note in chosen.notes if "log-likelihood" not in note]
+    notes = [note.removesuffix(KNOWN_ERROR) for note in chosen.notes if not note.startswith(HIGHEST)]
     notes.append(
         "A weight is the chance of a model, given the counts, if one of these is true. The answers average over the "
         "models by their weights, and their limits are 95%."

@@ -15,6 +15,7 @@ from gradmatch.data.files.options import Format
 from gradmatch.data.tables.from_file import read_table
 from gradmatch.data.tables.from_pandas import frame_table
 from gradmatch.data.tables.roles import time_columns, value_columns
+from gradmatch.data.tables.table import Table
 from gradmatch.data.text.names import find_column, matching_columns
 
 _RARE_REPEATS = 0.15  # of the times: where fewer have a second row, replicates were not the design
@@ -36,10 +37,11 @@ def read_series(
 
     Values may be negative, since a state need not be a population. Rows may share a time, as replicate counts do.
     """
-    if not isinstance(data, str | os.PathLike | pd.DataFrame):
+    if not isinstance(data, str | os.PathLike | pd.DataFrame | Table):
         raise InputError(f"data must be a DataFrame or the path of a file, not {type(data).__name__}.")
-    table = frame_table(data, (time, group)) if isinstance(data, pd.DataFrame) else read_table(data, given)
-    table = table.where(where or {})
+    if isinstance(data, pd.DataFrame):
+        data = frame_table(data, (time, group))
+    table = (data if isinstance(data, Table) else read_table(data, given)).where(where or {})
     # A model may have the states N and n, and then the column N is not both.
     free = table.others(columns)
     present = [name for name in columns if name in table.header or matching_columns(free, name)]

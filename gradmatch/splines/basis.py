@@ -127,6 +127,14 @@ class Basis:
         cubics[[0, -1], 2:] = 0.0
         return starts, cubics
 
+    def table(self, coefficients: Floats) -> Floats:
+        """A row for each piece of one curve: where it starts, then its cubic in ``x - start``, constant first.
+
+        The last row is the straight line beyond the upper end.
+        """
+        starts, cubics = self.pieces
+        return np.concatenate([starts[1:, None], cubics[1:] @ coefficients], axis=1)
+
     def _evaluate(self, spline: BSpline, x: Floats, derivative: int) -> Floats:
         position = (np.ravel(x) - self.lower) / self.width
         inside = np.clip(position, 0.0, 1.0)
@@ -164,11 +172,3 @@ class Spline:
 
     def __call__(self, x: Floats, derivative: int = 0) -> Floats:
         return self.basis._evaluate(self._unit_spline, x, derivative)
-
-    def pieces(self) -> Floats:
-        """A row for each piece: where it starts, then its cubic in ``x - start``, constant first.
-
-        The last row is the straight line beyond the upper end.
-        """
-        starts, cubics = self.basis.pieces
-        return np.column_stack([starts, cubics @ self.coefficients])[1:]

@@ -32,7 +32,6 @@ from gradmatch.rates.records.refinement import Refinement
 from gradmatch.rates.refinement.curves import DELAY, SPREAD
 from gradmatch.rates.refinement.refining import as_estimate
 from gradmatch.rates.refinement.solving import SolvedRefinement
-from gradmatch.splines.basis import Spline
 
 _PATHS = 2000  # these fix a 95% limit to 6% of a standard deviation
 _TOLERANCE = 1e-3  # of a step of the solver: far below any forecast's own error
@@ -173,8 +172,9 @@ class RateForecaster:
 
     def _rates(self, coefficients: Floats) -> list[Floats]:
         """Births and deaths, as the solver takes them."""
-        parts = zip(self.refined.curves, self.joint.problem.curves.model.slices, strict=False)
-        rates = [encode(Spline(c._spline.basis, coefficients[own]).pieces(), floor=c._floor) for c, own in parts]
+        rates = []
+        for curve, own in zip(self.refined.curves, self.joint.problem.curves.model.slices, strict=False):
+            rates.append(encode(curve._spline.basis.table(coefficients[own]), floor=curve._floor))
         return rates if self.fit.delay else [*rates, LinearRate(0.0)._encoded()]
 
     def _terms(self, future: Future, rows: slice, edges: Floats) -> Floats:

@@ -114,7 +114,7 @@ class RateCurve:
         return density
 
     def _encoded(self) -> Floats:
-        return encode(self._spline.pieces(), floor=self._floor)
+        return encode(self._spline.basis.table(self._spline.coefficients), floor=self._floor)
 
     def _to_record(self) -> dict[str, Any]:
         basis = self._spline.basis

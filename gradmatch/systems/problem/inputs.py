@@ -33,10 +33,9 @@ def read_inputs(table: Any, source: Any, *, every_group: bool = True, **reading:
     Without `every_group`, some groups may be too short to fit, and the caller must leave them out.
     """
     tables = model_tables(source)
-    if isinstance(table, pd.DataFrame):
-        header = [str(name) for name in table.columns]
-    else:
-        header = read_table(table, reading.get("given")).header if isinstance(table, str | os.PathLike) else []
+    if isinstance(table, str | os.PathLike):
+        table = read_table(table, reading.get("given"))
+    header = [str(name) for name in table.columns] if isinstance(table, pd.DataFrame) else getattr(table, "header", [])
     model = read_model(tables, header)
     errors = {name: each.se for name, each in model.observations.items() if each.se}
     wanted = [*model.observations, *model.states, *model.covariates, *errors.values()]

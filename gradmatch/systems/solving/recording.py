@@ -25,6 +25,11 @@ from gradmatch.systems.solving.confounding import WEAK, confounded_sets
 _SMOOTHING_DF = 1.0  # the most that the choice of one smoothness can count, being one number
 _AT_BOUND = 1e-6  # of a parameter's standard error or scale: what the solver's rounding leaves
 _NOTICED = 0.1  # a smaller difference between two log-likelihoods needs no note
+HIGHEST = (
+    "The log-likelihood is the highest that the model reaches, so that AICs can be compared. The estimates of the "
+    "noise allow for the number of parameters, and with them it is"
+)
+KNOWN_ERROR = " If you know the error, give its sd, a prior or a column of standard errors under [observations]."
 _UNPARTED = 1.1  # the standard error of a log ratio of variances at which that of the s.d.s may be out threefold
 _LEAST_DF = 2.0  # with more unknowns than values, intervals are as wide as this makes them
 
@@ -68,10 +73,7 @@ def joint_estimate(found: Found, seed: int, *, thorough: bool = True) -> SystemE
     quantities |= {name: each._replace(se=np.nan) for name, each in quantities.items() if name in undetermined}
     jacobian = sum(len(data.scored(model, name)) * np.log(column_unit(equations, name)) for name in model.observations)
     loose = {name for names in weak for name in names} | undetermined
-    note = (
-        "The log-likelihood is the highest that the model reaches, so that AICs can be compared. The estimates of the "
-        f"noise allow for the number of parameters, and with them it is {posterior.log_likelihood - jacobian:.2f}."
-    )
+    note = f"{HIGHEST} {posterior.log_likelihood - jacobian:.2f}."
     errors = {name: each.se for name, each in quantities.items() if name in equations.slices and name not in loose}
     profiles = vaguest_profile(mode, errors, residual_df) if thorough else {}
     return SystemEstimate(
@@ -134,8 +136,8 @@ def _unparted_noises(mode: Mode) -> Iterator[str]:
             if contrast @ posterior.log_variance_covariance @ contrast > _UNPARTED**2:
                 yield (
                     f"The data cannot part the sampling error of {name} from real changes in {each.measures}: more "
-                    "of one and less of the other fits nearly as well. The intervals and bands allow for that. If you "
-                    "know the error, give its sd, a prior or a column of standard errors under [observations]."
+                    "of one and less of the other fits nearly as well. The intervals and bands allow for that."
+                    + KNOWN_ERROR
                 )
 
 

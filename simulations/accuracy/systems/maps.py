@@ -10,10 +10,11 @@ import sys
 import time
 import tomllib
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 from scipy.stats import poisson
 
 import gradmatch as gm
@@ -32,7 +33,7 @@ REFERENCE = {
 SEEDS = range(1000, 1040)  # the method was developed on others
 
 
-def scores(runs: list, model: object, formula: str, level: float = 0.95) -> dict:
+def scores(runs: list, model: object, formula: str) -> dict:
     """The median error and seconds, the bands' coverage, and the number of fits that did not converge."""
     rows = []
     for table, at in runs:
@@ -40,7 +41,7 @@ def scores(runs: list, model: object, formula: str, level: float = 0.95) -> dict
         fit = gm.fit_system(table, model, time="year", group="site", seed=1)
         seconds, found, true = (
             time.process_time() - began,
-            fit.evaluate(formula, at=at, level=level),
+            fit.evaluate(formula, at=at),
             at["true"].to_numpy(),
         )
         error = np.sqrt(np.mean((found["estimate"] - true) ** 2) / np.mean(true**2))
@@ -65,12 +66,19 @@ def reference() -> None:
     show(rows)
 
 
+def oracle_error(census: Any, table: pd.DataFrame, at: pd.DataFrame) -> float:
+    params = gm.fit_system(table, census.model(oracle=True), time="year", group="site", seed=1).params
+    formula = census.oracle.replace("n(t - 1)", "`n(t - 1)`").replace("^", "**").replace("logistic", "@logistic")
+    found = at.assign(**params).eval(formula, local_dict={"logistic": expit}, engine="python")
+    return np.sqrt(np.mean((found - at["true"]) ** 2) / np.mean(at["true"] ** 2))
+
+
 def others() -> None:
     rows = {}
     for name, census in CENSUSES.items():
         runs = [census.run(seed) for seed in SEEDS]
-        oracle = scores(runs, census.model(oracle=True), census.oracle, level=1e-6)
-        rows[name] = scores(runs, census.model(), census.formula) | {"oracle": oracle["error"]}
+        oracle = np.median([oracle_error(census, *run) for run in runs])
+        rows[name] = scores(runs, census.model(), census.formula) | {"oracle": oracle}
     show(rows)
 
 

@@ -48,9 +48,9 @@ def posterior(
     log_posterior = _with_normal_prior(problem, centre, spread)
 
     def density(place: Floats) -> tuple[float, Floats]:
-        point = np.where(is_sd, np.exp(place * is_sd), place)
-        value, gradient = log_posterior(point)
-        return value + place[is_sd].sum(), np.where(is_sd, gradient * point + 1, gradient)
+        stretch = np.exp(logs := place * is_sd)
+        value, gradient = log_posterior(np.where(is_sd, stretch, place))
+        return value + logs.sum(), gradient * stretch + is_sd
 
     def run(k: int) -> Floats:
         random = generator(seed, k)
@@ -70,10 +70,11 @@ def posterior(
 def _with_normal_prior(problem: MarssProblem, centre: Floats, spread: Floats) -> Objective:
     """The log posterior under independent normal priors. A standard deviation's is on its size, whatever its sign."""
     likelihood, is_sd = problem.likelihood, problem.coordinates.positive
+    is_even = not centre[is_sd].any()
 
     def log_posterior(point: Floats) -> tuple[float, Floats]:
         loglik, gradient = loglik_and_score(likelihood, point, -np.inf)
-        offset = (point - np.where(is_sd, np.copysign(centre, point), centre)) / spread
+        offset = (point - (centre if is_even else np.where(is_sd, np.copysign(centre, point), centre))) / spread
         return loglik - offset @ offset / 2, gradient - offset / spread
 
     return log_posterior
