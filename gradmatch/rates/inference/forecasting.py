@@ -115,11 +115,11 @@ class RateForecaster:
         terms = self._terms(future, rows, edges[::parts])
         coefficients, largest = params[:, :DELAY] * joint.per_step, float(np.nanmax(self.fit.counts.count))
         ratios, sizes = self._sd_ratios(count, random), np.empty((count, len(future.time)))
+        slopes = np.gradient(present.sizes, step, axis=1)
         for k, drive in enumerate(self._drives(ratios[:4], present, steps, random)):
             fine = (drive + terms @ coefficients[k]).repeat(parts, axis=0)
             fine[:, [ADDED, PER_CAPITA]] += managed
-            slopes = np.gradient(present.sizes[k], step)
-            history = hermite_segments(present.time - start, present.sizes[k], slopes)
+            history = hermite_segments(present.time - start, present.sizes[k], slopes[k])
             (birth, death), ceiling = self._rates(coefficients[k]), 2 * EXPLODED * largest
             sizes[k], status, *_ = solver.integrate(
                 birth, death, lags[k], history, fine, step / parts, future.time - start, _TOLERANCE, ceiling
