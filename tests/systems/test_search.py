@@ -99,7 +99,10 @@ def test_seeds_agree_on_blasiuss_rotifers(shared):
     model = gm.system_model("predator-prey", ["algae", "rotifers"])
     one, other = (gm.fit_system(shared / "data/blasius_rotifers.csv", model, seed=seed) for seed in (1, 2))
     assert one.loglik == pytest.approx(other.loglik, abs=2)
-    assert one.params["process_sd.algae"] > one.params["error_sd.algae"]  # the cycles are not taken for error
+    # The cycles are not taken for error. Demographic noise is stated for a size of 1, so it is scaled to the usual one.
+    demographic = one.model.get("process", {}).get("algae", {}).get("noise") == "demographic"
+    size = pd.read_csv(shared / "data/blasius_rotifers.csv")["algae"].median() if demographic else 1.0
+    assert one.params["process_sd.algae"] / np.sqrt(size) > one.params["error_sd.algae"]
 
 
 @settings(max_examples=6)
@@ -206,5 +209,5 @@ def test_many_species_are_opened_and_summarised_without_assessing_every_equilibr
         fit = gm.load(path)
     assert "stable (over 99% sure)" in fit.summary()
     found = equilibria.find_equilibria(fit._estimate, 0)
-    assert (len(found), sum("doubt" in vars(each) for each in found)) == (32, 1)
+    assert (len(found), sum("draws" in vars(each) for each in found)) == (32, 1)
     assert found[0].states == pytest.approx(fit.params["r"] / (0.003 + fit.params["a"]))
