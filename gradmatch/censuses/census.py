@@ -34,6 +34,10 @@ _FIRST_YEAR, _MOST_YEARS_APART = 1500, 3  # times with no unit are years if they
 _OFF_YEAR = 0.05  # as in any map: times that are numbers are meant exactly
 _INDICES = {"index", "indice", "cpue", "lpue"}
 _RESERVED = {"t", "pi", "exp", "log"}  # what the rivals' formulas need for themselves
+_CATCH_AS_COUNTS = (
+    "Column {0!r} was taken for the counts, though its name says that it is what was removed. If another column "
+    "measures the population, name that with --count and {0!r} with --catch (in Python, count= and catch=)."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,6 +147,7 @@ def read_census(
     table = table.where(where or {})
     covariates, (catch, se) = table.find(*covariates), (name and table.find(name)[0] for name in (catch, se))
     others = [*covariates, *filter(None, [catch, se])]
+    guessed = count is None
     count = choose_columns(table, time, count, [*others, *table.find(*(where or {}), group)])[1]
     if len({count, *others}) <= len(others):
         raise InputError("A column is given two roles. Name the counts, each covariate, the catch and the se once.")
@@ -173,11 +178,13 @@ def read_census(
     if source is not None:
         notes = tuple(dict.fromkeys([*source.notes, *(note for note in read.clock.notes if "column" not in note)]))
         read = replace(read, clock=read.clock._with(notes=notes), warnings=(*source._warnings, *read.warnings))
+    unused = [name for name in read.clock._unread if name not in others]
+    if guessed and unused and names_removal(count):
+        read = replace(read, warnings=(*read.warnings, _CATCH_AS_COUNTS.format(count)))
     census = Census(
         data=read, state=state, covariates=tuple(covariates), catch=catch, se=se, error_sd=error_sd, yearly=yearly
     )
     _check_values(census)
-    unused = [name for name in read.clock._unread if name not in others]
     census = _noting(census, *_unused_columns(census, unused))
     return replace(census, index=_is_index(census) if index is None else index)
 

@@ -136,6 +136,12 @@ def test_an_index_and_a_catch_give_the_sustainable_yield():
     assert closed["forecast"][3] > 1.1 * unchanged["forecast"][3]
 
 
+def test_a_catch_that_is_taken_for_the_counts_is_warned_of():
+    table = pd.DataFrame({"year": YEARS, "catch": WALK["count"], "survey": SNOWY["count"]})
+    guessed, named = (gm.fit_census(table, **settings).warnings for settings in ({}, {"count": "catch"}))
+    assert ["what was removed" in " ".join(each) for each in (guessed, named)] == [True, False]
+
+
 def test_small_counts_with_zeros_in_every_other_year_get_a_row_a_year():
     counts = gm.Counts(YEARS[::2], np.random.default_rng(6).poisson(1.5, 20), name="owls seen")
     fit = gm.fit_census(counts, seed=1)
