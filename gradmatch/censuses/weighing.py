@@ -11,13 +11,12 @@ from gradmatch.censuses.census import Census
 from gradmatch.censuses.rivals import ALIKE, INTERACTING, OUT, Rival, forms
 from gradmatch.core.errors import FitError
 from gradmatch.core.progress import stage
-from gradmatch.data.detection import are_whole
+from gradmatch.data.detection import are_few_individuals, are_whole
 from gradmatch.systems.language.reading import read_model
 from gradmatch.systems.problem.grids import lay_out
 from gradmatch.systems.search.first_guess import first_guess
 from gradmatch.systems.search.modes import Mode, climb
 
-_FEW = 10  # with more in every count, whole numbers play no part, and the unit of the counts must not matter
 _SLIGHT = 0.1  # of the usual change: an error that makes up a fiftieth of its variance
 
 
@@ -93,9 +92,7 @@ def chance_if_exact(census: Census, scores: dict[Rival, float]) -> float:
 
 def _may_be_counted(census: Census) -> bool:
     counts = census.counts[census.present]
-    if census.se or census.error_sd or counts.min() >= _FEW or counts.max() >= 2**53 or not are_whole(counts):
-        return False
-    return bool(np.gcd.reduce(np.round(counts).astype(np.int64)) == 1)
+    return not (census.se or census.error_sd) and are_whole(counts) and are_few_individuals(np.round(counts))
 
 
 def _neighbours(census: Census, rival: Rival) -> Iterator[Rival]:

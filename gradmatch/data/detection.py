@@ -17,6 +17,8 @@ from gradmatch.core.arrays import Floats
 _MULTIPLE_TOLERANCE = 0.01
 # The rounding of arithmetic, with room for values that were stored in single precision.
 _WHOLE_TOLERANCE = 1e-6
+_LARGEST_WHOLE = 1e15  # not far above it, every floating-point number is whole
+_FEW = 10  # with more in every count, whole numbers and zeros play no part, and the unit of the counts must not matter
 
 
 def detection_limit(values: Floats) -> float:
@@ -45,3 +47,14 @@ def zero_substitute(values: Floats) -> float:
 def are_whole(values: Floats) -> bool:
     """Whether all are whole numbers, to the rounding of arithmetic. A tiny density is not a whole zero."""
     return not (np.abs(values - np.round(values)) > _WHOLE_TOLERANCE * np.minimum(np.abs(values), 1)).any()
+
+
+def are_unscaled(values: Floats) -> bool:
+    """Whether they are exactly whole and have no common factor, which counts that were scaled up would have."""
+    whole = values.max() < _LARGEST_WHOLE and (values == np.round(values)).all()
+    return bool(whole and np.gcd.reduce(values.astype(np.int64)) == 1)
+
+
+def are_few_individuals(values: Floats) -> bool:
+    """Whether an error made for whole counts, such as the negative binomial, is worth trying."""
+    return bool(values.min() < _FEW) and are_unscaled(values)

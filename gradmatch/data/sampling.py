@@ -13,6 +13,7 @@ from gradmatch.core.checks import one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
+from gradmatch.data.detection import are_unscaled
 from gradmatch.data.reading import as_counts, per_row
 
 _RANGES = {
@@ -258,13 +259,8 @@ def sampling_warnings(counts: Counts, sampling: Sampling | None) -> Iterator[str
     caught = (counts.count * probability)[counts.observed]
     # Rounded estimates miss a whole catch by at most half the capture probability.
     whole_catches = np.abs(caught - np.round(caught)).max() <= 0.51 * np.max(probability)
-    if not whole_catches and _could_be_catches(counts.count[counts.observed]):
+    if not whole_catches and are_unscaled(counts.count[counts.observed]):
         yield (
             "The counts are whole numbers that are not catches divided by the capture probability. If they are "
             "raw catches, the error is overstated: use --raw-catches (in Python, sampling.from_catches)."
         )
-
-
-def _could_be_catches(counts: Floats) -> bool:
-    """Whole numbers with no common factor, which estimates made by scaling catches would have."""
-    return bool(counts.max() < 1e15 and (counts == np.round(counts)).all() and np.gcd.reduce(counts.astype(int)) == 1)

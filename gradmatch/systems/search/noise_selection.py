@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gradmatch.data.detection import are_few_individuals
 from gradmatch.latent.parts.model import Model
 from gradmatch.latent.posterior import Posterior
 from gradmatch.latent.selection import COST_OF_AN_ELABORATION, mixture_root, stepwise
@@ -17,7 +18,6 @@ from gradmatch.systems.search.modes import Mode, holding_hidden_noise, onward
 from gradmatch.systems.search.regridding import settle
 
 _SUSPECT = 3.0  # a residual below which no value would be taken for a slip
-_FEW = 10  # with more in every count, whole numbers and zeros play no part, and the column's unit must not matter
 
 
 class _Change(NamedTuple):
@@ -81,10 +81,8 @@ def _changes(mode: Mode) -> Iterator[_Change]:
     model, data = mode.equations.model, mode.equations.data
     for (name, each), sites in zip(model.observations.items(), mode.posterior.sites, strict=True):
         values = data.observed[name][data.scored(model, name)]
-        if each.error_assumed and each.family.censored and each.dispersion is None and values.min() < _FEW:
-            whole = np.round(values)
-            if (values == whole).all() and whole.max() < 2**53 and np.gcd.reduce(whole.astype(np.int64)) == 1:
-                yield _Change("observations", name, "error", "negative binomial")
+        if each.error_assumed and each.family.censored and each.dispersion is None and are_few_individuals(values):
+            yield _Change("observations", name, "error", "negative binomial")
         if each.slips is None and np.abs(standardised_residuals(sites)).max() > _SUSPECT:
             yield _Change("observations", name, "slips", True)
     for name, state in model.states.items():
