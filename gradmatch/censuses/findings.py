@@ -22,7 +22,7 @@ _SIZES = 150  # at which growth is worked out, evenly in the log; the level is r
 _NUDGE = 1e-4  # in the log of the size, for slopes
 
 
-class Growth:
+class GrowthDraws:
     """The change in the log size in a step, under draws of one rival's parameters.
 
     There is no catch, the covariates are at their means, and the time is that of the last count.
@@ -47,12 +47,12 @@ class Growth:
             return np.log(np.clip(result / size, 1e-300, 1e300)) + np.zeros(self.draws)
 
 
-def _growths(estimate: CensusEstimate, stream: int, *claim: Any) -> list[Growth]:
+def _growths(estimate: CensusEstimate, stream: int, *claim: Any) -> list[GrowthDraws]:
     random = generator(estimate.seed, stream)
-    return [Growth(estimate.census, *share, random) for share in estimate.shared_out(_DRAWS, *claim)]
+    return [GrowthDraws(estimate.census, *share, random) for share in estimate.shared_out(_DRAWS, *claim)]
 
 
-def _regulation(growth: Growth) -> dict[str, Floats]:
+def _regulation(growth: GrowthDraws) -> dict[str, Floats]:
     census, paths = growth.census, np.arange(growth.draws)
     logs = np.linspace(np.log(census.sizes.min() / _REACH), np.log(census.sizes.max() * _REACH), _SIZES)
     sizes = np.exp(logs)[:, None]

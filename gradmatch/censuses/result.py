@@ -11,7 +11,7 @@ import pandas as pd
 from gradmatch.censuses import answers, charts
 from gradmatch.censuses.estimate import CensusEstimate, is_regulated
 from gradmatch.censuses.findings import draw_findings, findings_table
-from gradmatch.censuses.outlook import Outlook, named_in
+from gradmatch.censuses.forecasting import CensusForecaster, named_in
 from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import flag
 from gradmatch.core.result import Charts, Result
@@ -136,15 +136,16 @@ class CensusFit(Result, Forecaster):
         The arguments are those of `SystemFit.project`, and `covariates` may hold the catch. A covariate that is not
         given is drawn from its past years, and a catch that is not given stays at its last value.
         """
-        outlook = Outlook(self._estimate, named_in(covariates, tuple(self._estimate.census.data.covariates)))
+        given = named_in(covariates, tuple(self._estimate.census.data.covariates))
+        forecaster = CensusForecaster(self._estimate, given)
         settings = {"paths": paths, "seed": seed, "covariates": covariates, "harvest": harvest, "stocking": stocking}
-        return outlook.with_past(outlook.project(steps, **settings))
+        return forecaster.with_past(forecaster.project(steps, **settings))
 
     def _forecast_origin(self) -> Origin:
-        return Outlook(self._estimate)._forecast_origin()
+        return CensusForecaster(self._estimate)._forecast_origin()
 
     def _sample_paths(self, future: Future, paths: int, random: np.random.Generator) -> SamplePaths:
-        return Outlook(self._estimate)._sample_paths(future, paths, random)
+        return CensusForecaster(self._estimate)._sample_paths(future, paths, random)
 
     @cached_property
     @single_threaded

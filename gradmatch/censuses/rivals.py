@@ -51,13 +51,13 @@ _EFFECT = 0.5  # the s.d. of a normal prior, as a share of the usual change: of 
 _MOST_PULL = 2.0  # beyond it, the swings of Gompertz's map grow without limit
 
 
-class Parameter(NamedTuple):
+class ParameterLine(NamedTuple):
     name: str
     settings: str
     meaning: str
 
 
-Term = tuple[str, Parameter, str]  # of the growth: its sign, its parameter, and what that is multiplied by
+Term = tuple[str, ParameterLine, str]  # of the growth: its sign, its parameter, and what that is multiplied by
 
 
 @dataclass(frozen=True)
@@ -154,14 +154,14 @@ def _size_terms(census: Census, form: str) -> Iterator[Term]:
     name = census.free_name
     if form not in _STEADY:
         meaning = f"the mean change in the log size in a {census.unit}" + ", before the catch" * bool(census.catch)
-        yield "+", Parameter(name("growth"), _growth_prior(census), meaning), ""
+        yield "+", ParameterLine(name("growth"), _growth_prior(census), meaning), ""
     if FORMS[form].regulated:
         bounds = "lower = 0" + f", upper = {_MOST_PULL:g}" * FORMS[form].logged
         settings = f"{bounds}, {_lognormal(*(_HARVESTED_PULL if census.catch else _PULL))}"
-        own = Parameter(name("pull"), settings, "how fast growth falls as the size rises")
+        own = ParameterLine(name("pull"), settings, "how fast growth falls as the size rises")
         yield "-", own, f" * {_density(census, form)}"
     if form == "allee":
-        own = Parameter(name("allee"), f"lower = 0, {_lognormal(*_ALLEE)}", "how much worse small populations do")
+        own = ParameterLine(name("allee"), f"lower = 0, {_lognormal(*_ALLEE)}", "how much worse small populations do")
         yield "+", own, f" * (log({_relative(census, form)}) - {_density(census, form)})"
 
 
@@ -170,21 +170,21 @@ def _other_terms(census: Census, rival: Rival) -> Iterator[Term]:
     density, effect = _density(census, form), _normal(0, _EFFECT * census.usual_change)
     if form in ("delayed", "momentum"):
         meaning = "the late harm; the direct harm is pull less this" if rival.regulated else "the growth that runs on"
-        yield "+", Parameter(name(form), 'prior = "uniform(0, 1)"', meaning), f" * log({n} / {n}(t - 1))"
+        yield "+", ParameterLine(name(form), 'prior = "uniform(0, 1)"', meaning), f" * log({n} / {n}(t - 1))"
     if form == "moving":
         time = census.data.clock.time[census.present]
-        own = Parameter(name("shift"), _normal(0, census.usual_change), "the change in growth with time")
+        own = ParameterLine(name("shift"), _normal(0, census.usual_change), "the change in growth with time")
         yield "+", own, f" * {_centred('t', time.mean(), time.std())}"
     for covariate, role in zip(census.covariates, rival.roles, strict=True):
         values = census.data.covariates[covariate]
         score = _centred(in_formula(covariate), float(np.nanmean(values)), float(np.nanstd(values)))
         if role:
             meaning = "the change in growth for each standard deviation"
-            yield "+", Parameter(effect_name(census, covariate, ALIKE), effect, meaning), f" * {score}"
+            yield "+", ParameterLine(effect_name(census, covariate, ALIKE), effect, meaning), f" * {score}"
         if role == INTERACTING:
             spread = np.log(census.sizes).std() if FORMS[form].logged else census.sizes.std() / census.sizes.mean()
             prior, meaning = _normal(0, _EFFECT * census.usual_change / spread), "how that effect changes with size"
-            yield "+", Parameter(effect_name(census, covariate, role), prior, meaning), f" * {density} * {score}"
+            yield "+", ParameterLine(effect_name(census, covariate, role), prior, meaning), f" * {density} * {score}"
 
 
 def _catch_share(census: Census) -> float:
@@ -198,9 +198,9 @@ def _growth_prior(census: Census) -> str:
     return _normal(taken, np.hypot(_EFFECT * census.usual_change, taken))
 
 
-def _catchability(census: Census) -> Parameter:
+def _catchability(census: Census) -> ParameterLine:
     prior = _lognormal(*_HARVEST_RATE, 1 / _catch_share(census))
-    return Parameter(census.free_name("q"), f"lower = 0, {prior}", "the index for each unit of the catch")
+    return ParameterLine(census.free_name("q"), f"lower = 0, {prior}", "the index for each unit of the catch")
 
 
 def _observation(census: Census, counted: bool) -> str:

@@ -25,7 +25,7 @@ _PATHS = 4000  # these fix a 95% limit to 4% of a standard deviation
 
 
 @dataclass(frozen=True)
-class Outlook(Forecaster):
+class CensusForecaster(Forecaster):
     """The future values of the covariates in `given` are the user's. The others are assumed."""
 
     estimate: CensusEstimate
