@@ -3,7 +3,6 @@
 import time
 import tomllib
 import warnings
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -16,32 +15,34 @@ from simulations.shared import reference, timing
 
 CASE = reference.FOLDER / "reference/marss/lake_washington_interactions"
 y, model = pd.read_csv(CASE / "observations.csv", index_col="t"), tomllib.loads((CASE / "model.toml").read_text())
-N = y.shape[1]
 
 
 class Community(MLEModel):
     """The same model. The parameters are B, the roots of Q's diagonal and the root of R's."""
 
-    start_params: ClassVar = np.array([*(0.6 * np.eye(N)).ravel(), *[0.7] * N, 0.5])
-
     def __init__(self, values: np.ndarray) -> None:
-        super().__init__(np.vstack([np.full(N, np.nan), values]), k_states=N)
-        self["design"] = self["selection"] = np.eye(N)
-        self.initialize_known(np.zeros(N), np.eye(N))
+        n = values.shape[1]
+        super().__init__(np.vstack([np.full(n, np.nan), values]), k_states=n)
+        self["design"] = self["selection"] = np.eye(n)
+        self.initialize_known(np.zeros(n), np.eye(n))
+        self._start_params = np.array([*(0.6 * np.eye(n)).ravel(), *[0.7] * n, 0.5])
 
     def update(self, params: np.ndarray, **options: object) -> None:
-        params = super().update(params, **options)
-        self["transition"] = params[: N * N].reshape(N, N)
-        self["state_cov"], self["obs_cov"] = np.diag(params[N * N : -1] ** 2), np.eye(N) * params[-1] ** 2
+        params, n = super().update(params, **options), self.k_states
+        self["transition"] = params[: n * n].reshape(n, n)
+        self["state_cov"], self["obs_cov"] = np.diag(params[n * n : -1] ** 2), np.eye(n) * params[-1] ** 2
+
+    def climb(self) -> float:
+        """The log-likelihood that one start reaches."""
+        with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
+            return self.loglike(self.fit(maxiter=5000, maxfun=10**7, disp=False, return_params=True))
 
 
 reached = {}
 
 
 def theirs() -> None:
-    with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
-        fitted = Community(y.to_numpy())
-        reached["statsmodels"] = fitted.loglike(fitted.fit(maxiter=5000, maxfun=10**7, disp=False, return_params=True))
+    reached["statsmodels"] = Community(y.to_numpy()).climb()
 
 
 def ours(name: str, **options: int) -> None:

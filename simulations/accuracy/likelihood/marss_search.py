@@ -10,12 +10,12 @@ SPECIES, LINKS, LENGTH, WEBS = 5, 6, 200, 30
 OFF_DIAGONAL = ~np.eye(SPECIES, dtype=bool)
 
 
-def web(random: np.random.Generator) -> np.ndarray:
+def web(random: np.random.Generator, species: int = SPECIES, links: int = LINKS) -> np.ndarray:
     """Diagonal 0.5 to 0.85, links of 0.2 to 0.5 with either sign, and stable."""
     while True:
-        b = np.diag(random.uniform(0.5, 0.85, SPECIES))
-        places = random.choice(np.flatnonzero(OFF_DIAGONAL), LINKS, replace=False)
-        b.flat[places] = random.uniform(0.2, 0.5, LINKS) * random.choice([-1, 1], LINKS)
+        b = np.diag(random.uniform(0.5, 0.85, species))
+        places = random.choice(np.flatnonzero(b == 0), links, replace=False)
+        b.flat[places] = random.uniform(0.2, 0.5, links) * random.choice([-1, 1], links)
         if np.abs(np.linalg.eigvals(b)).max() < 0.95:
             return b
 

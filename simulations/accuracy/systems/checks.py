@@ -4,6 +4,8 @@ python -m simulations.accuracy.systems.checks reference  # the reference data, u
 python -m simulations.accuracy.systems.checks right      # other right models
 python -m simulations.accuracy.systems.checks rates      # refined rate fits
 python -m simulations.accuracy.systems.checks wrong      # the wrong models of shared/omissions.py
+python -m simulations.accuracy.systems.checks odd-wrong  # those of shared/odd_systems.py, which shaped nothing
+python -m simulations.accuracy.systems.checks odd-right  # the same data, under their true models
 python -m simulations.accuracy.systems.checks cost       # the share of a fit's time that its own part takes
 
 Each may be followed by the names of some cases, and by --runs, --first (the first seed) and --keep (a folder for fits).
@@ -22,13 +24,14 @@ import pandas as pd
 import gradmatch as gm
 
 from simulations.accuracy.systems import events, treatments
-from simulations.shared import omissions, reference, rough_populations
+from simulations.shared import odd_systems, omissions, reference, rough_populations
 from simulations.shared.censuses import CENSUSES
 from simulations.shared.communities import COMMUNITIES
 from simulations.shared.sites import KINDS
 
 FIRST_SEED, FIRST_RUN = 6000, 15  # the check and its advice were developed on others
 LEFT_OUT = ("state", "season", "delay")
+EVERY_OMISSION = omissions.OMISSIONS | odd_systems.OMISSIONS
 SITES, GROUPS = {"time": "year", "group": "site"}, {"time": "time", "group": "group"}
 
 
@@ -138,8 +141,12 @@ def rate_cases():
     return {name: partial(refined, *each) for name, each in (smooth | rough).items()}
 
 
-def wrong_cases():
-    return {name: system(each.table, each.wrong_model, each.reading) for name, each in omissions.OMISSIONS.items()}
+def wrong_cases(cases):
+    return {name: system(each.table, each.wrong_model, each.reading) for name, each in cases.items()}
+
+
+def true_cases(cases):
+    return {f"true, {name}": system(each.table, each.true_model, each.reading) for name, each in cases.items()}
 
 
 def outcome(name, case, seed, keep):
@@ -154,7 +161,7 @@ def outcome(name, case, seed, keep):
     table = check.table()
     row = {"case": name, "seed": seed, "refused": 0, "summary": int("fails its check" in " ".join(fit.warnings))}
     row |= {"failed": int(not check.passed), "why": ", ".join(table["test"][~table["passed"]].unique())}
-    if omission := omissions.OMISSIONS.get(name):
+    if omission := EVERY_OMISSION.get(name):
         kinds = [*check.advice()["kind"]]
         first, listed = int(kinds[:1] == [omission.cause]), int(omission.cause in kinds[:3])
         row |= {"passed, but named": first} if check.passed else {"first": first, "listed": listed}
@@ -181,7 +188,10 @@ def verdicts(cases, runs, first, keep):
     rows = pd.DataFrame(rows)
     totals(rows, "case")
     if rows["case"].str.contains(": ").all():
-        totals(rows, rows["case"].str.split(": ").str[0])
+        family = rows["case"].str.split(": ").str[0]
+        totals(rows, family)
+        if rows["case"].isin(EVERY_OMISSION).all():
+            totals(rows, family + ": " + [EVERY_OMISSION[name].cause for name in rows["case"]])
     elif rows["case"].isin(omissions.OMISSIONS).all():
         sets = {
             "development": omissions.DEVELOPMENT,
@@ -238,7 +248,9 @@ STUDIES = {
     "reference": (reference_cases, 20, 1),
     "right": (right_cases, 3, FIRST_SEED),
     "rates": (rate_cases, 5, 1),
-    "wrong": (wrong_cases, 4, FIRST_SEED),
+    "wrong": (partial(wrong_cases, omissions.OMISSIONS), 4, FIRST_SEED),
+    "odd-wrong": (partial(wrong_cases, odd_systems.OMISSIONS), 3, FIRST_SEED),
+    "odd-right": (partial(true_cases, odd_systems.OMISSIONS), 3, FIRST_SEED),
 }
 
 

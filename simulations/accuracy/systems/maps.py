@@ -2,6 +2,7 @@
 
 python -m simulations.accuracy.systems.maps reference    # the reference censuses, against their oracle
 python -m simulations.accuracy.systems.maps others       # those of censuses.py, against the true formulas
+python -m simulations.accuracy.systems.maps odd          # likewise those of odd_systems.py, which shaped nothing
 python -m simulations.accuracy.systems.maps likelihood   # beside the particle filter
 python -m simulations.accuracy.systems.maps published    # albacore, hake and the flour beetles
 """
@@ -19,6 +20,7 @@ from scipy.stats import poisson
 
 import gradmatch as gm
 
+from simulations.shared import odd_systems
 from simulations.shared.censuses import CENSUSES
 from simulations.shared.reference import FOLDER
 
@@ -73,13 +75,17 @@ def oracle_error(census: Any, table: pd.DataFrame, at: pd.DataFrame) -> float:
     return np.sqrt(np.mean((found - at["true"]) ** 2) / np.mean(at["true"] ** 2))
 
 
-def others() -> None:
+def others(kinds: dict = CENSUSES) -> None:
     rows = {}
-    for name, census in CENSUSES.items():
+    for name, census in kinds.items():
         runs = [census.run(seed) for seed in SEEDS]
         oracle = np.median([oracle_error(census, *run) for run in runs])
         rows[name] = scores(runs, census.model(), census.formula) | {"oracle": oracle}
     show(rows)
+
+
+def odd() -> None:
+    others(odd_systems.CENSUSES)
 
 
 def filtered(counts: np.ndarray, first: float, r: float, K: float, sd: float, random: np.random.Generator) -> float:
@@ -155,5 +161,6 @@ def published() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gm.ExtrapolationWarning)
-    for part in sys.argv[1:] or ["reference", "others", "likelihood", "published"]:
-        {"reference": reference, "others": others, "likelihood": likelihood, "published": published}[part]()
+    parts = {each.__name__: each for each in (reference, others, odd, likelihood, published)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

@@ -4,6 +4,8 @@ python -m simulations.accuracy.systems.system_accuracy reference [RUNS] [NAME ..
     the reference communities, against their oracle
 python -m simulations.accuracy.systems.system_accuracy others [RUNS] [NAME ...]
     those of communities.py, against the true formulas
+python -m simulations.accuracy.systems.system_accuracy odd [RUNS] [NAME ...]
+    likewise those of odd_systems.py, which shaped nothing
 python -m simulations.accuracy.systems.system_accuracy forms [RUNS]
     how often true and false forms are rejected
 python -m simulations.accuracy.systems.system_accuracy speed
@@ -24,6 +26,7 @@ import pandas as pd
 
 import gradmatch as gm
 
+from simulations.shared import odd_systems
 from simulations.shared.communities import COMMUNITIES
 from simulations.shared.reference import FOLDER
 
@@ -93,7 +96,7 @@ def oracle_model(community):
 
 
 def other_runs(name, runs):
-    community = COMMUNITIES[name]
+    community = (COMMUNITIES | odd_systems.COMMUNITIES)[name]
     for table, sizes in community.simulate(runs, seed=1):
         oracle, curves = gm.fit_system(table, oracle_model(community), time="time", seed=1).params, {}
         for curve, (formula, values, argument) in community.curves.items():
@@ -153,7 +156,8 @@ def main(which="reference", runs=20, *names):
     if which == "forms":
         return forms(int(runs))
     warnings.simplefilter("ignore", gm.ExtrapolationWarning)
-    known, study = (ORACLE, reference_runs) if which == "reference" else (COMMUNITIES, other_runs)
+    known = {"reference": ORACLE, "others": COMMUNITIES, "odd": odd_systems.COMMUNITIES}[which]
+    study = reference_runs if which == "reference" else other_runs
     rows = pd.DataFrame([{"community": name} | row for name in names or known for row in study(name, int(runs))])
     how = dict.fromkeys(["error", "oracle", "seconds"], "median") | dict.fromkeys(["bands", "intervals"], "mean")
     table = rows.groupby(["community", "curve"], sort=False).agg(how | {"failed": "sum", "warned": "sum"})
