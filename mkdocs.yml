@@ -41,54 +41,53 @@ plugins:
 nav:
   - Start here:
       - Home: index.md
-      - Tutorial: tutorial.md
-      - A first look: look.md
       - Which method: choosing.md
-  - One population:
+      - A first look: look.md
+  - One dense series:
+      - "Worked case: flies": tutorial.md
       - Rate curves: rates.md
       - Refined curves: refinement.md
       - Sampling error: simex.md
       - Comparing models: likelihood.md
       - Stochastic models: stochastic.md
-      - Simple models: arma.md
       - Gaps and seasons: ricker.md
       - Abundance classes: binned.md
   - Yearly counts:
-      - A census: census.md
-      - Many sites: monitoring.md
-      - Every species at once: each.md
+      - "Worked case: deer": census.md
       - Maps: maps.md
       - Weather and density: surfaces.md
-      - Derived quantities: derived.md
-  - Several populations:
+      - Trends (MARSS): marss.md
+      - Simple models: arma.md
+  - Several species:
+      - "Worked case: Paramecium": gause.md
       - Systems: systems.md
-      - Gause's competitors: gause.md
-      - Growth rate against dose: plates.md
-      - Populations that differ: groups.md
-      - Treatments: treatments.md
       - The model file: model-file.md
       - Events and totals: events.md
-      - Checking a model: checking.md
-      - What is missing: advice.md
-      - Blasius's rotifers: rotifers.md
-      - Comparing systems: comparing-systems.md
-      - A system's posterior: posterior.md
-      - Interaction strengths and thresholds: stability.md
       - How a system is fitted: system-method.md
-      - Trends (MARSS): marss.md
+      - Equilibria and thresholds: stability.md
+      - Comparing systems: comparing-systems.md
       - Interactions (MARSS): interactions.md
       - Writing a MARSS model: marss-models.md
-  - Looking ahead:
+  - Many sites or jars:
+      - "Worked case: whinchats": monitoring.md
+      - Populations that differ: groups.md
+      - Treatments: treatments.md
+      - Growth rate against dose: plates.md
+      - Every species at once: each.md
+  - With any kind of data:
+      - Checking a model: checking.md
+      - Checks of real series: rotifers.md
+      - Derived quantities: derived.md
+      - A system's posterior: posterior.md
       - Forecasts: forecasts.md
+      - Figures for a paper: figures.md
+      - The methods paragraph: methods.md
       - Simulation studies: studies.md
   - Look it up:
       - Files: files.md
-      - Figures for a paper: figures.md
-      - Writing it up: methods.md
       - Glossary: glossary.md
       - Commands and names: reference.md
       - API: api.md
-      - Coming from R: from-r.md
       - Upgrading: upgrading.md
   - Accuracy and speed:
       - Overview: performance.md

@@ -7,7 +7,9 @@ A picture is what the page's own example draws, so the two cannot differ.
 import contextlib
 import io
 import re
+import shlex
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -32,8 +34,11 @@ from simulations.shared.sites import Sites, ricker
 
 # A Python block, and the picture that directly follows it if there is one.
 EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^\]]*\]\((images/[^)]+)\))?", re.DOTALL | re.MULTILINE)
+# A command that writes a folder. It is run if the page's Python loads a result from there.
+COMMAND = re.compile(r"^gradmatch (.* --out (\S+))$", re.MULTILINE)
 # A TOML block whose first line names its file.
 SAVED = re.compile(r"^```toml\n(# (\S+\.toml)\n.*?)^```", re.DOTALL | re.MULTILINE)
+LEAST_PIXELS = 480  # a figure of a journal's column would be hard to read on a screen with fewer across
 
 
 def flies(capture_probability: float) -> pd.DataFrame:
@@ -148,6 +153,24 @@ def birds(random: np.random.Generator) -> pd.DataFrame:
     return table[np.tile(random.random(8 * 15) > 0.15, len(parts))]
 
 
+def logistic_jars(jars: pd.DataFrame, rates: np.ndarray, random: np.random.Generator) -> pd.DataFrame:
+    """Growth from 20 to 1,000. The jars' rates differ by about 10%, and the counts have an error of 5%."""
+    table = jars.assign(rate=rates * random.lognormal(0, 0.1, len(jars)))
+    table = table.merge(pd.DataFrame({"day": range(0, 20, 2)}), how="cross")
+    size = 1000 / (1 + 49 * np.exp(-table.pop("rate") * table["day"]))
+    return table.assign(N=(size * random.lognormal(0, 0.05, len(table))).round(1))
+
+
+def experiments(random: np.random.Generator) -> dict[str, pd.DataFrame]:
+    """Twelve jars at three temperatures, of which warmth raises the rate by 30%; and twelve at six doses."""
+    jars, doses = pd.DataFrame({"jar": range(1, 13)}), np.repeat([0, 1, 2, 4, 8, 16], 2)
+    warmed = jars.assign(temperature=np.repeat(["usual", "cold", "warm"], 4))
+    return {
+        "jars": logistic_jars(warmed, np.repeat([0.5, 0.5, 0.65], 4), random),
+        "poisoned": logistic_jars(jars.assign(dose=doses), 0.6 / (1 + doses / 10), random),
+    }
+
+
 def write_examples() -> None:
     tables = {"flies": flies(0.2), "trapped-flies": flies(0.01), "aphids": aphids()}
     tables |= {
@@ -155,6 +178,7 @@ def write_examples() -> None:
     }
     tables |= {"deer": deer(np.random.default_rng(1)), "cod": cod(np.random.default_rng(2))}
     tables |= {"whinchats": whinchats(np.random.default_rng(1)), "meadows": meadows()}
+    tables |= experiments(np.random.default_rng(1))
     culture = transfers(np.random.default_rng(1))[:31].set_axis(["hour", "cells"], axis=1)
     tables |= {"transfers": culture.astype({"hour": int}).round(1)}
     for name, table in tables.items():
@@ -164,7 +188,7 @@ def write_examples() -> None:
 def save(figure: Figure, path: Path) -> None:
     """With a palette of 64 colours, which makes the file a third of the size."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
+    figure.savefig(buffer, format="png", dpi=max(100, LEAST_PIXELS / figure.get_figwidth()))
     Image.open(buffer).convert("RGB").quantize(64, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
@@ -188,6 +212,9 @@ def draw_page(page: Path) -> None:
         for text, name in SAVED.findall(page.read_text()):
             Path(name).write_text(text)
         for code, picture in examples:
+            for words, out in COMMAND.findall(page.read_text()):
+                if f'gm.load("{out}/' in code:
+                    subprocess.run([sys.executable, "-m", "gradmatch", *shlex.split(words)], check=True)
             exec(code, names)
             if picture:
                 save(plt.gcf(), DOCS / picture)
@@ -198,6 +225,6 @@ if __name__ == "__main__":
     if len(sys.argv) == 1:
         write_examples()
     for stem in sys.argv[1:] or [page.stem for page in sorted(DOCS.glob("*.md"))]:
-        if stem == "tutorial":
+        if stem == "index":
             draw_front_page()
         draw_page(DOCS / f"{stem}.md")

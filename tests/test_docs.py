@@ -32,6 +32,13 @@ def test_every_flag_in_the_manual_exists(command):
     assert {flag for page in pages for flag in re.findall(r"(?<=[` ])--[a-z][\w-]*", prose(page))} - known == set()
 
 
+def test_which_method_leads_to_every_page_about_a_method():
+    menu = (ROOT / "mkdocs.yml").read_text().partition("- One dense series:")[2].partition("- Look it up:")[0]
+    pages, choosing = re.findall(r"[\w-]+\.md", menu), prose(ROOT / "docs/choosing.md")
+    assert len(pages) >= 30
+    assert [page for page in pages if f"]({page}" not in choosing] == []
+
+
 def test_every_public_name_has_a_docstring():
     assert [name for name in gm.__all__ if name != "__version__" and not getattr(gm, name).__doc__] == []
 
