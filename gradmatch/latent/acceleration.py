@@ -4,7 +4,7 @@ A round holds the weights and the Laplace term's slope fixed, so near the mode i
 creep in another. The last few rounds show how the move depends on the point, and so where it would be zero.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.iterate import CORRELATIONS, VARIANCES, Iterate
 from gradmatch.latent.newton import Proposal, nearest_allowed
+from gradmatch.latent.parts.blocks import solve
 from gradmatch.latent.parts.model import Model
 from gradmatch.latent.variances import LONGEST_STEP, VarianceScore
 
@@ -29,21 +30,18 @@ def _flat(model: Model, iterate: Iterate) -> Floats:
 def accelerated(old: Iterate, new: Iterate, proposal: Proposal, score: VarianceScore) -> Iterate:
     """`new` came from `old` by a whole step of `proposal` and `score`. It is moved on to where the rounds point."""
     model, here = proposal.system.model, _flat(proposal.system.model, old)
-    new = replace(new, history=(*old.history[1 - _MEMORY :], (here, (_flat(model, new) - here) / old.damping)))
-    upper, root = proposal.factor
-    cuts = np.cumsum([len(old.params), len(score.score)])
+    history = (*old.history[1 - _MEMORY :], (here, (_flat(model, new) - here) / old.damping))
+    (upper, root), logs_start, states_start = proposal.factor, len(old.params), len(old.params) + len(score.score)
+    scale = np.concatenate([np.sqrt(score.information.diagonal()), new.state_sd.size**-0.5 / new.state_sd.ravel()])
 
     def whiten(rows: Floats) -> Floats:
-        params, logs, states = np.hsplit(rows, cuts)
-        spread = new.state_sd.ravel() * np.sqrt(new.state_sd.size)
-        scaled = params @ upper.T, logs * np.sqrt(np.diag(score.information))
-        return np.hstack([*scaled, states / spread])
+        return np.concatenate([rows[..., :logs_start] @ upper.T, rows[..., logs_start:] * scale], axis=-1)
 
-    points, moves = map(np.array, zip(*new.history, strict=True))
-    if (extra := _extrapolation(points, moves, whiten, old.damping)) is None:
-        return new
-    params, logs, states = np.split(extra / max(np.abs(extra[slice(*cuts)]).max(initial=0) / LONGEST_STEP, 1), cuts)
-    variances = np.clip(new.variances * np.exp(logs[: len(new.variances)]), *VARIANCES)
+    if (extra := _extrapolation(history, whiten, old.damping)) is None:
+        return replace(new, history=history)
+    extra /= max(np.abs(extra[logs_start:states_start]).max(initial=0) / LONGEST_STEP, 1)
+    params, logs, states = extra[:logs_start], extra[logs_start:states_start], extra[states_start:]
+    variances = (new.variances * np.exp(logs[: len(new.variances)])).clip(*VARIANCES)
     correlation = np.clip(1 - (1 - new.correlation) * np.exp(-logs[-1]), *CORRELATIONS) if new.correlation else 0.0
     own = zip(new.sites, model.variance_slices[1:], strict=False)
     return replace(
@@ -53,17 +51,22 @@ def accelerated(old: Iterate, new: Iterate, proposal: Proposal, score: VarianceS
         variances=variances,
         correlation=float(correlation),
         sites=tuple(replace(sites, dispersions=variances[part]) for sites, part in own),
+        history=history,
     )
 
 
-def _extrapolation(points: Floats, moves: Floats, whiten: Callable[[Floats], Floats], share: float) -> Floats | None:
+def _extrapolation(
+    history: Sequence[tuple[Floats, Floats]], whiten: Callable[[Floats], Floats], share: float
+) -> Floats | None:
     """What to add to the `share` of the last move that was taken, if the rounds agree on anything."""
-    if len(points) < 2:
+    if len(history) < 2:
         return None
-    white, ends = whiten(moves), np.diff(points + share * moves, axis=0)
-    changes, last = np.diff(white, axis=0), white[-1]
+    points, moves = np.array(history).swapaxes(0, 1)
+    white, ends = whiten(moves), points + share * moves
+    changes, last = white[1:] - white[:-1], white[-1]
     products = changes @ changes.T
-    weights = np.linalg.solve(products + np.diag(_RIDGE * np.diag(products) + 1e-300), changes @ last)
-    whole = share * last - weights @ whiten(ends)
+    weights = solve(products + np.diag(_RIDGE * products.diagonal() + 1e-300), changes @ last)
+    extra = weights @ (ends[:-1] - ends[1:])
+    whole = share * last + whiten(extra)
     # Going against the move would lead to a saddle as readily as to the mode.
-    return -weights @ ends if whole @ last > 0 and whole @ whole < _LONGEST**2 * (last @ last) else None
+    return extra if whole @ last > 0 and whole @ whole < _LONGEST**2 * (last @ last) else None

@@ -2,8 +2,10 @@
 
 Each row involves a few states: row i has the coefficients ``weights[i]`` on the states ``index[i]``, among
 which one may appear twice. The normal matrix and its Cholesky factor are kept as LAPACK's lower band, with a
-row for each state.
+row for each state. An index that is made unsigned is spared the test for counting from the end.
 """
+
+from numba import uintp
 
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.kernels.compiling import compiler
@@ -17,40 +19,37 @@ def add_normal_matrix(index: Indices, weights: Floats, band: Floats) -> None:
         for a in range(index.shape[1]):
             for b in range(index.shape[1] if weights[i, a] else 0):
                 if index[i, b] >= index[i, a]:
-                    band[index[i, a], index[i, b] - index[i, a]] += weights[i, a] * weights[i, b]
+                    band[uintp(index[i, a]), uintp(index[i, b] - index[i, a])] += weights[i, a] * weights[i, b]
 
 
 @kernel
-def regress(index: Indices, weights: Floats, factor: Floats, columns: Floats, solved: Floats, own: Floats) -> None:
-    """Regress each column on the states. `solved` starts at zero and gets the coefficients; `columns` the residuals.
-
-    `own` is workspace, with a place for each column.
-    """
+def regress(index: Indices, weights: Floats, factor: Floats, columns: Floats, solved: Floats) -> None:
+    """Regress each column on the states. `solved` starts at zero and gets the coefficients; `columns` the residuals."""
     (states, width), size = factor.shape, columns.shape[1]
     for i in range(len(index)):
         for a in range(index.shape[1]):
-            state, weight = index[i, a], weights[i, a]
+            state, weight = uintp(index[i, a]), weights[i, a]
             for k in range(size if weight else 0):
                 solved[state, k] += weight * columns[i, k]
     for j in range(states):
+        scale = 1 / factor[j, 0]
         for k in range(size):
-            own[k] = solved[j, k] = solved[j, k] * (1 / factor[j, 0])
+            solved[j, k] *= scale
         for d in range(1, min(width, states - j)):
-            weight = factor[j, d]
+            later, weight = uintp(j + d), factor[j, d]
             for k in range(size):
-                solved[j + d, k] -= weight * own[k]
+                solved[later, k] -= weight * solved[j, k]
     for j in range(states - 1, -1, -1):
-        for k in range(size):
-            own[k] = solved[j, k]
+        state, scale = uintp(j), 1 / factor[j, 0]
         for d in range(1, min(width, states - j)):
-            weight = factor[j, d]
+            later, weight = uintp(j + d), factor[state, d]
             for k in range(size):
-                own[k] -= weight * solved[j + d, k]
+                solved[state, k] -= weight * solved[later, k]
         for k in range(size):
-            solved[j, k] = own[k] * (1 / factor[j, 0])
+            solved[state, k] *= scale
     for i in range(len(index)):
         for a in range(index.shape[1]):
-            state, weight = index[i, a], weights[i, a]
+            state, weight = uintp(index[i, a]), weights[i, a]
             for k in range(size if weight else 0):
                 columns[i, k] -= weight * solved[state, k]
 
@@ -83,8 +82,9 @@ def add_covariances(index: Indices, weights: Floats, inverse: Floats, out: Float
     width = inverse.shape[1] // 2
     for i in range(len(index)):
         for b in range(index.shape[1]):
-            for a in range(index.shape[1] if weights[i, b] else 0):
-                out[i, a] += weights[i, b] * inverse[index[i, b], width + index[i, a] - index[i, b]]
+            state, weight = index[i, b], weights[i, b]
+            for a in range(index.shape[1] if weight else 0):
+                out[i, a] += weight * inverse[uintp(state), uintp(width + index[i, a] - state)]
 
 
 @kernel

@@ -11,11 +11,11 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.iterate import Iterate
-from gradmatch.latent.newton import Point, Proposal
+from gradmatch.latent.newton import Point, Proposal, proposal_at
 from gradmatch.latent.parts.blocks import dense
 from gradmatch.latent.parts.model import DivergenceError
 from gradmatch.latent.posterior import Posterior
-from gradmatch.latent.solver import proposal_at, renewed_sites
+from gradmatch.latent.solver import renewed_sites
 from gradmatch.latent.variances import variance_score
 
 _STEP = 0.05  # standard errors
@@ -35,18 +35,17 @@ def with_observed_information(posterior: Posterior) -> Posterior:
     fixed = dense(own.root[:, : model.blocks.fixed])
     of_params = np.hstack([fixed, own.of_variances])
     of_variances = np.hstack([np.zeros((len(sizes), fixed.shape[1])), axes * np.sqrt(np.abs(sizes))])
-    start = proposal_at(model, iterate, True)
-    leverage = start.system.leverage(start.factor.root)
+    start = proposal_at(model, iterate, corrected=False)
 
     def gradient(direction: Floats) -> Floats:
-        moved = _followed(start, iterate, of_params @ direction, leverage, of_variances @ direction)
-        proposal = proposal_at(model, moved, True)  # one round takes the states and the random effects to their mode
+        moved = _followed(start, iterate, of_params @ direction, start.leverage, of_variances @ direction)
+        # One round takes the states and any random effects to their mode. Only the effects feel the Laplace term.
+        proposal = proposal_at(model, moved, corrected=model.blocks.random > 0)
         random = proposal.factor.root[:, model.blocks.fixed :]
-        moved = _followed(proposal, moved, -random @ (_gradient(proposal) @ random), leverage)
-        proposal = proposal_at(model, moved, True)
-        here = Point(moved.states, moved.params, proposal.system.raw_residuals, 0.0)
-        score = variance_score(proposal, here, proposal.system.leverage(proposal.factor.root), moved.variances).score
-        return np.asarray(_gradient(proposal) @ of_params - score @ of_variances)
+        moved = _followed(proposal, moved, -random @ (proposal.full_gradient @ random), start.leverage)
+        proposal = proposal_at(model, moved, corrected=True)
+        score = variance_score(proposal, moved.params, moved.variances).score
+        return np.asarray(proposal.full_gradient @ of_params - score @ of_variances)
 
     try:
         here = gradient(np.zeros(of_params.shape[1]))
@@ -73,11 +72,6 @@ def _extremes(product: Callable[[Floats], Floats], size: int) -> tuple[Floats, F
     inner = np.array(excesses) @ basis
     sizes, axes = np.linalg.eigh((inner + inner.T) / 2)
     return 1 + sizes, basis @ axes
-
-
-def _gradient(proposal: Proposal) -> Floats:
-    prior = proposal.prior
-    return np.asarray(proposal.gradient + prior.slope + (prior.rows @ proposal.params - prior.target) @ prior.rows)
 
 
 def _followed(

@@ -103,7 +103,8 @@ class Weighting(NamedTuple):
 
     def coefficients(self, variances: Floats) -> Floats:
         """`Iterate.variances`, with each component of the process noise as the coefficient of its shape."""
-        return variances / np.pad(self.mean_shapes, (0, len(variances) - len(self.mean_shapes)), constant_values=1)
+        size = len(self.mean_shapes)
+        return np.concatenate([variances[:size] / self.mean_shapes, variances[size:]])
 
     def stiffened(self, stiffness: Floats) -> "Weighting":
         """A step's residual is `stiffness` times the error of its state, and so is the slack that it needs."""
@@ -115,29 +116,30 @@ class Weighting(NamedTuple):
 
 def noise_parts(steps: Steps, state_sd: Floats) -> tuple[Floats, Floats, Floats]:
     """For each step's row the known variance, and the shapes with a mean of 1; and the means that they had."""
-    model, stencil, input_sd = steps.model, steps.stencil, steps.input_sd(state_sd)
-    starts = steps.entries[:, stencil.start]
-    context = StepContext(model.grid.durations, starts, steps.inputs, input_sd, steps.params)
+    model, input_sd = steps.model, steps.input_sd(state_sd)
+    context = StepContext(
+        model.grid.durations, steps.entries[:, steps.stencil.start], steps.inputs, input_sd, steps.params
+    )
     (known, shapes), prior = model.noise.variance_parts(context), model.state_prior
-    shapes = np.where(prior.ungoverned[..., None], 0.0, shapes).reshape(known.size, -1)
-    means = shapes.sum(axis=0) / np.maximum(np.count_nonzero(shapes, axis=0), 1) + 1e-300
-    return np.where(prior.ungoverned, prior.increment_variance, known).ravel(), shapes / means, means
+    # A row for each component, since numpy is slow along a short last axis.
+    shapes = np.where(prior.ungoverned.ravel(), 0.0, shapes.reshape(known.size, -1).T.copy())
+    means = shapes.sum(axis=1) / np.maximum((shapes != 0).sum(axis=1), 1) + 1e-300
+    return np.where(prior.ungoverned, prior.increment_variance, known).ravel(), (shapes / means[:, None]).T, means
 
 
 def weigh(model: Model, iterate: Iterate, steps: Steps) -> Weighting:
     (process, *of_series, _), rows = model.variance_slices, model.step_rows
     variance, membership = np.empty(model.first_rows.stop), np.ones(model.first_rows.stop)
-    shares = np.zeros((len(variance), len(iterate.variances)))
+    shares, slack = np.zeros((len(variance), len(iterate.variances)), order="F"), np.zeros(rows.stop)
     known, shapes, means = noise_parts(steps, iterate.state_sd)
-    total = known + shapes @ iterate.variances[process]
-    lengths = np.where(model.grid.jumping, 1.0, model.grid.widths / model.grid.widths.mean())
-    slack = np.outer(lengths, iterate.slack).ravel() * ~shapes.any(axis=1)
-    variance[rows] = total + slack + NO_NOISE
+    if iterate.slack.any():
+        lengths = np.where(model.grid.jumping, 1.0, model.grid.widths / model.grid.widths.mean())
+        slack = np.outer(lengths, iterate.slack).ravel() * ~shapes.any(axis=1)
+    variance[rows] = known + shapes @ iterate.variances[process] + slack + NO_NOISE
     shares[rows, process] = shapes * iterate.variances[process] / variance[rows, None]
     for sites, own, columns in zip(iterate.sites, model.series_rows, of_series, strict=True):
         variance[own], membership[own] = sites.variance, sites.weight
         shares[own, columns] = sites.working.shapes * sites.dispersions / sites.honest_variance[:, None]
     variance[model.first_rows] = model.state_prior.first_sd.ravel() ** 2
-    return Weighting(
-        variance**-0.5, shares, membership, np.where(model.follows, iterate.correlation, 0.0), means, slack
-    )
+    correlation = np.where(model.follows, iterate.correlation, 0.0) if iterate.correlation else np.zeros(rows.stop)
+    return Weighting(1 / np.sqrt(variance), shares, membership, correlation, means, slack)

@@ -14,11 +14,11 @@ from scipy.linalg import lapack
 
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.latent import banded
-from gradmatch.latent.iterate import Weighting
+from gradmatch.latent.iterate import Iterate, Weighting, weigh
 from gradmatch.latent.parts.blocks import Matrix, row_squares
 from gradmatch.latent.parts.model import DivergenceError, Model
 from gradmatch.latent.parts.observations import WorkingValues
-from gradmatch.latent.steps import StepDerivatives, Steps, differentiate
+from gradmatch.latent.steps import StepDerivatives, Steps, differentiate, steps_at
 
 _NEGLIGIBLE = 1e-9  # of a row's largest weight: what rounding leaves on the neighbours of an observed node
 
@@ -32,10 +32,13 @@ def all_residuals(
     model: Model, sites: Sequence[WorkingValues], states: Floats, params: Floats, of_steps: Floats
 ) -> Floats:
     """Of every row, before weighting."""
-    fitted = observed_values(model, states, params)
+    first = model.state_prior.first(params, len(model.blocks.own))[0]
+    return _residuals(of_steps, observed_values(model, states, params), sites, states[model.grid.first] - first)
+
+
+def _residuals(of_steps: Floats, fitted: Sequence[Floats], sites: Sequence[WorkingValues], of_first: Floats) -> Floats:
     of_series = [value - own.working.values for value, own in zip(fitted, sites, strict=True)]
-    first = states[model.grid.first] - model.state_prior.first(params, len(model.blocks.own))[0]
-    return np.concatenate([of_steps.ravel(), *of_series, first.ravel()])
+    return np.concatenate([of_steps.ravel(), *of_series, of_first.ravel()])
 
 
 class Linear(NamedTuple):
@@ -71,17 +74,29 @@ class Linearised:
     @cached_property
     def gain(self) -> Floats:
         """Of each step's row: it restores a variance of 1 once the step before has been taken out."""
-        return (1 - self.weighting.correlation**2) ** -0.5
+        return 1 / np.sqrt(1 - self.weighting.correlation**2)
 
     def earlier(self, rows: np.ndarray) -> np.ndarray:
         """For each step's row, that of the same state a step earlier."""
-        return np.roll(rows[self.model.step_rows], self.model.n_states, axis=0)
+        rows, size = rows[self.model.step_rows], self.model.n_states
+        return np.concatenate([rows[-size:], rows[:-size]])
+
+    def later(self, rows: Floats) -> Floats:
+        """The same a step later."""
+        rows, size = rows[self.model.step_rows], self.model.n_states
+        return np.concatenate([rows[size:], rows[:size]])
 
     def whiten(self, rows: Floats) -> Floats:
-        white, own = (rows.T * self.weighting.scale).T, self.model.step_rows
+        return self._whiten_in_place(np.array(rows, float, order="C"))
+
+    def _whiten_in_place(self, rows: Floats) -> Floats:
+        white, size = rows.T, self.model.n_states
+        white *= self.weighting.scale
         if self.correlated:
-            white[own] = ((white[own].T - self.weighting.correlation * self.earlier(white).T) * self.gain).T
-        return white
+            own = white[..., self.model.step_rows]
+            own[..., size:] -= self.weighting.correlation[size:] * own[..., :-size]
+            own *= self.gain
+        return rows
 
     @cached_property
     def rows(self) -> tuple[Indices, Floats]:
@@ -93,15 +108,19 @@ class Linearised:
         index[own] = np.where(self.model.follows[:, None], self.earlier(self.raw_index), index[own])
         earlier[own] = self.earlier(weights) * -(self.weighting.correlation * self.gain)[:, None]
         weights[own] *= self.gain[:, None]
-        return np.hstack([self.raw_index, index]), np.hstack([weights, earlier])
+        return np.concatenate([self.raw_index, index], axis=1), np.concatenate([weights, earlier], axis=1)
+
+    @property
+    def width(self) -> int:
+        """Of the band of the states' normal matrix."""
+        return 1 + max(self.steps.steps.stencil.reach + self.correlated * self.model.n_states, self.model.reach)
 
     @cached_property
     def factor(self) -> Floats:
         """The Cholesky factor of the states' normal matrix."""
-        index, weights = self.rows
-        band = np.zeros((len(self.model.grid) * self.model.n_states, int(np.ptp(index, axis=1).max()) + 1))
-        banded.add_normal_matrix(index, weights, band)
-        band[:, 0] += self.restraint
+        band = np.zeros((len(self.model.grid) * self.model.n_states, self.width))
+        band[:, 0] = self.restraint
+        banded.add_normal_matrix(*self.rows, band)
         factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
         if failed or not np.isfinite(factor[0].sum() + self.raw_columns.sum() + self.raw_residuals.sum()):
             raise DivergenceError("The estimated states broke down.")
@@ -113,31 +132,25 @@ class Linearised:
         The columns are overwritten.
         """
         left, solved = np.ascontiguousarray(columns), np.zeros((len(self.factor), columns.shape[1]))
-        banded.regress(*self.rows, self.factor, left, solved, np.empty(left.shape[1]))
+        banded.regress(*self.rows, self.factor, left, solved)
         return solved, left
 
     @cached_property
     def regressed(self) -> tuple[Floats, Floats]:
         """As `regress` gives them, of `raw_columns` and then the residuals."""
-        return self.regress(self.whiten(np.column_stack([self.raw_columns, self.raw_residuals])))
+        return self.regress(self._whiten_in_place(np.concatenate([self.raw_columns, self.raw_residuals[:, None]], 1)))
 
     @cached_property
-    def _eliminated(self) -> tuple[Linear, Linear]:
-        model, (solved, left) = self.model, self.regressed
-        return (
-            Linear(model.blocks.spread(solved[:, :-1], model.grid.segment.repeat(model.n_states)), solved[:, -1]),
-            Linear(model.blocks.spread(left[:, :-1], model.row_segments), left[:, -1]),
-        )
-
-    @property
     def shift(self) -> Linear:
         """What is to be taken from the flattened states, to bring them to their mode."""
-        return self._eliminated[0]
+        model, solved = self.model, self.regressed[0]
+        return Linear(model.blocks.spread(solved[:, :-1], model.grid.segment.repeat(model.n_states)), solved[:, -1])
 
-    @property
+    @cached_property
     def residuals(self) -> Linear:
         """The whitened rows, with the states at that mode."""
-        return self._eliminated[1]
+        left = self.regressed[1]
+        return Linear(self.model.blocks.spread(left[:, :-1], self.model.row_segments), left[:, -1])
 
     @cached_property
     def inverse(self) -> Floats:
@@ -160,11 +173,12 @@ class Linearised:
 
     def laplace_slopes(self) -> tuple[Floats, Floats]:
         own, (steps, states, entries) = self.model.step_rows, self.steps.by_entry.shape
-        covariances = self.covariances[own, :entries] * self.gain[:, None]
+        covariances = self.covariances[own, :entries]
         if self.correlated:
-            later = self.covariances[own, self.raw_index.shape[1] :][:, :entries]
-            covariances -= np.roll(later * (self.weighting.correlation * self.gain)[:, None], -states, axis=0)
-        covariances *= self.weighting.scale[own, None]
+            of_earlier = self.covariances[own, self.raw_index.shape[1] :][:, :entries]
+            lead = self.weighting.correlation * self.gain
+            covariances = covariances * self.gain[:, None] - self.later(of_earlier * lead[:, None])
+        covariances = covariances * self.weighting.scale[own, None]
         return self.steps.laplace_slope(covariances.reshape(steps, states, entries))
 
     def leverage(self, root: Matrix | None = None) -> Floats:
@@ -197,8 +211,7 @@ class Linearised:
         observed = np.zeros(len(last), bool)
         observed[self.model.step_rows.stop : self.model.first_rows.start] = True
         left, kept = np.ascontiguousarray(columns), np.ones(len(columns))
-        width = int(np.ptp(index, axis=1).max()) + 1 + left.shape[1]
-        band = np.zeros((len(self.model.grid) * self.model.n_states, width))
+        band = np.zeros((len(self.model.grid) * self.model.n_states, self.width + left.shape[1]))
         banded.rotate_in(index, weights, np.lexsort((observed, last)), band, left, np.zeros(sum(band.shape)), kept)
         return left, kept
 
@@ -209,29 +222,31 @@ class Linearised:
 
 
 def linearise(steps: Steps, states: Floats, sites: Sequence[WorkingValues], weighting: Weighting) -> Linearised:
-    model, found = steps.model, differentiate(steps)
-    size, own = model.n_states, np.arange(model.n_states)
-    blocks = [(model.step_rows, steps.stencil.involved.repeat(size, axis=0), found.by_entry, found.by_param)]
-    for series, rows, interpolation in zip(model.observations, model.series_rows, model.interpolations, strict=True):
-        nodes, by_state, by_param = series.slopes(states, steps.params, interpolation)
-        blocks.append((rows, nodes[..., None] * size + own, by_state, by_param))
-    first = (model.grid.first[:, None] * size + own).reshape(-1, 1)
-    blocks.append(
-        (
-            model.first_rows,
-            first,
-            np.ones(first.shape),
-            -model.state_prior.first(steps.params, len(model.blocks.own))[1],
-        )
-    )
+    model, found, params = steps.model, differentiate(steps), steps.params
+    pairs = zip(model.observations, model.interpolations, strict=True)
+    fitted, by_state, by_param = zip(*[series.derivatives(states, params, each) for series, each in pairs], strict=True)
+    first, first_by_param = model.state_prior.first(params, len(model.blocks.own))
+    involved = [steps.stencil.involved.repeat(model.n_states, axis=0), *model.row_states]
 
-    n_rows, width = model.first_rows.stop, max(block[1][0].size for block in blocks)
+    n_rows, width = model.first_rows.stop, max(each.shape[1] for each in involved)
     index, weights = np.empty((n_rows, width), np.intp), np.zeros((n_rows, width))
     columns = np.empty((n_rows, len(model.blocks.own)))
-    for rows, own_index, own_weights, by_param in blocks:
-        length, used = len(own_index), own_index[0].size
-        index[rows] = own_index.reshape(length, used)[:, np.minimum(np.arange(width), used - 1)]
-        weights[rows, :used], columns[rows] = own_weights.reshape(length, used), by_param.reshape(columns[rows].shape)
-    residuals = all_residuals(model, sites, states, steps.params, found.residuals)
+    for rows, own_index, own_weights, own_columns in zip(
+        [model.step_rows, *model.series_rows, model.first_rows],
+        involved,
+        [found.by_entry, *by_state, np.ones(first.shape)],
+        [found.by_param, *by_param, -first_by_param],
+        strict=True,
+    ):
+        length, used = own_index.shape
+        index[rows, :used], index[rows, used:] = own_index, own_index[:, -1:]
+        weights[rows, :used] = own_weights.reshape(length, used)
+        columns[rows] = own_columns.reshape(length, columns.shape[1])
+    residuals = _residuals(found.residuals, fitted, sites, states[model.grid.first] - first)
     weighting = weighting.stiffened(found.stiffness.ravel())
     return Linearised(model, weighting, found, index, weights, columns, residuals)
+
+
+def linearised_at(model: Model, iterate: Iterate) -> Linearised:
+    steps = steps_at(model, iterate.states, iterate.params).averaged(iterate.state_sd)
+    return linearise(steps, iterate.states, iterate.sites, weigh(model, iterate, steps))

@@ -5,15 +5,18 @@ Eliminating the states leaves a small quadratic program for the parameters. A li
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Mask
-from gradmatch.latent.linearised import Linearised, all_residuals
-from gradmatch.latent.parts.blocks import Factor, Matrix
-from gradmatch.latent.parts.model import DivergenceError, Model, Parameters
+from gradmatch.latent.iterate import Iterate
+from gradmatch.latent.linearised import Linearised, all_residuals, linearised_at
+from gradmatch.latent.parts.blocks import Factor, Matrix, row_squares
+from gradmatch.latent.parts.model import DivergenceError, Model, Parameters, slices_of
 from gradmatch.latent.parts.observations import WorkingValues
+from gradmatch.latent.random_effects import random_slope
 from gradmatch.splines.program import nearest_within
 
 # A step that must be cut to a hundredth is not worth taking: the next round's weights will differ by more.
@@ -39,9 +42,9 @@ class PriorRows(NamedTuple):
 
 def prior_rows(model: Model, params: Floats, variances: Floats) -> PriorRows:
     parameters = model.parameters
-    blocks = [each.rows(params) / np.sqrt(v) for each, v in zip(parameters.penalties, variances, strict=True)]
-    ends = np.cumsum([0, *(block.shape[0] for block in blocks)]).tolist()
-    target = np.concatenate([np.zeros(ends[-1]), parameters.target])
+    blocks = [each.rows(params) / sd for each, sd in zip(parameters.penalties, np.sqrt(variances), strict=True)]
+    sizes = [block.shape[0] for block in blocks]
+    target = np.concatenate([np.zeros(sum(sizes)), parameters.target])
     slope = np.zeros(len(params))
     for each, block in zip(parameters.penalties, blocks, strict=True):
         if each.log_size_slope is not None:
@@ -50,13 +53,15 @@ def prior_rows(model: Model, params: Floats, variances: Floats) -> PriorRows:
     if parameters.scores is not None:
         values, slopes = parameters.scores(params)
         rows, target = [*rows, slopes], np.r_[target, slopes @ params - values]
-    return PriorRows(model.blocks.stack(rows), target, list(map(slice, ends, ends[1:])), slope)
+    return PriorRows(model.blocks.stack(rows), target, slices_of(sizes), slope)
 
 
 def nearest_allowed(parameters: Parameters, root: Matrix, target: Floats) -> Floats:
     """The ``root @ z`` that meets the constraints and whose z is nearest to `target`."""
-    if not np.isfinite(target.sum() + root.sum()):
+    if not np.isfinite((free := root @ target).sum()):
         raise DivergenceError("The estimates broke down.")
+    if (parameters.constraints @ free >= parameters.bounds).all():
+        return free
     return root @ nearest_within(target, parameters.constraints @ root, parameters.bounds, parameters.leeway)
 
 
@@ -77,20 +82,34 @@ class Proposal:
     slope: Floats
     curvature: Matrix
     factor: Factor
-    move: Floats
     state_slope: Floats | None = None
+
+    @property
+    def full_gradient(self) -> Floats:
+        """With the prior's."""
+        prior = self.prior
+        return np.asarray(self.gradient + prior.slope + (prior.rows @ self.params - prior.target) @ prior.rows)
+
+    @cached_property
+    def move(self) -> Floats:
+        # Taken from the present point, so that the factor's jitter slows the search and does not move its end.
+        (upper, root), parameters = self.factor, self.system.model.parameters
+        return nearest_allowed(parameters, root, upper @ self.params - self.full_gradient @ root) - self.params
+
+    @cached_property
+    def spread(self) -> Matrix:
+        """The change in each whitened row, for one standard error along each column of the factor's root."""
+        return self.system.residuals.by_param @ self.factor.root
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """Of each row, through the states and the parameters."""
+        return self.system.leverage() + row_squares(self.spread)
 
     def sloped(self, by_param: Floats, by_state: Floats) -> "Proposal":
         """With these slopes of the Laplace term, if it had none."""
         slope = by_param - by_state @ self.system.shift.by_param
-        move = _move(self.system.model, self.prior, self.params, self.gradient + slope, self.factor)
-        return replace(self, gradient=self.gradient + slope, slope=slope, move=move, state_slope=by_state)
-
-
-def _move(model: Model, prior: PriorRows, params: Floats, gradient: Floats, factor: Factor) -> Floats:
-    # Written as a step from the present point, so that the factor's jitter slows the search and does not move its end.
-    downhill = -(gradient + prior.slope + (prior.rows @ params - prior.target) @ prior.rows) @ factor.root
-    return nearest_allowed(model.parameters, factor.root, factor.upper @ params + downhill) - params
+        return replace(self, gradient=self.gradient + slope, slope=slope, state_slope=by_state)
 
 
 def propose(
@@ -110,8 +129,19 @@ def propose(
         factor = blocks.factor(curvature)
     except np.linalg.LinAlgError as error:
         raise DivergenceError("The data do not determine the parameters.") from error
-    move = _move(system.model, prior, params, gradient, factor)
-    return Proposal(system, prior, params, information, gradient, slope, curvature, factor, move)
+    return Proposal(system, prior, params, information, gradient, slope, curvature, factor)
+
+
+def proposal_at(model: Model, iterate: Iterate, corrected: bool) -> Proposal:
+    """Unless `corrected`, it lacks the slope of the Laplace term, which only the gradient and the move need."""
+    system = linearised_at(model, iterate)
+    prior = prior_rows(model, iterate.params, iterate.variances[model.variance_slices[-1]])
+    if not (corrected and model.following):
+        return propose(system, prior, iterate.params, system.laplace_slope() if corrected else 0 * iterate.params)
+    proposal, slopes = propose(system, prior, iterate.params, 0 * iterate.params), system.laplace_slopes()
+    if model.blocks.random:
+        return proposal.sloped(*map(np.add, slopes, random_slope(system, proposal.factor.root, iterate)))
+    return proposal.sloped(*slopes)
 
 
 class Point(NamedTuple):
@@ -146,16 +176,17 @@ def line_search(
     system, model, prior = proposal.system, proposal.system.model, proposal.prior
     shift, ending = system.shift(proposal.move), system.residuals(proposal.move)
     beginning, steps = system.whiten(system.raw_residuals), system.steps.steps
+    slope = 2 * (proposal.slope + prior.slope)
 
     def cost(white: Floats, params: Floats, linear: bool = False) -> float:
         misfit = prior.rows @ params - prior.target
         if model.parameters.scores is not None and not linear:
             scores = model.parameters.scores(params)[0]
             misfit[len(misfit) - len(scores) :] = scores
-        return float(white @ white + misfit @ misfit + 2 * (proposal.slope + prior.slope) @ params)
+        return float(white @ white + misfit @ misfit + slope @ params)
 
     before = cost(beginning, proposal.params)
-    for length in longest * 0.5 ** np.arange(halvings):
+    for length in (longest * 0.5**k for k in range(halvings)):
         trial, params = states - length * shift.reshape(states.shape), proposal.params + length * proposal.move
         expected, least, best = beginning + length * (ending - beginning), np.inf, None
         foreseen = max(before - cost(expected, params, linear=True), _ROUNDING * abs(before))

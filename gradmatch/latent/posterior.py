@@ -9,15 +9,13 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 from gradmatch.core.arrays import Floats
-from gradmatch.latent.iterate import Iterate, weigh
-from gradmatch.latent.linearised import Linear, Linearised, linearise
-from gradmatch.latent.newton import Proposal
+from gradmatch.latent.iterate import Iterate
+from gradmatch.latent.linearised import Linear, Linearised, linearised_at
+from gradmatch.latent.newton import Proposal, proposal_at
 from gradmatch.latent.parts.blocks import Matrix, dense, row_squares
 from gradmatch.latent.parts.densities import Fitted, normal_log_density
 from gradmatch.latent.parts.model import VARIANCE_SHAPE, Model
 from gradmatch.latent.parts.observations import WorkingValues
-from gradmatch.latent.random_effects import integration_terms
-from gradmatch.latent.steps import steps_at
 from gradmatch.latent.variances import VarianceScore
 
 
@@ -38,8 +36,6 @@ class Posterior:
     ----------
     states, state_sd
         Shaped (nodes, states).
-    gradient
-        Of minus the log likelihood of the parameters, with the states integrated out and no prior.
     penalty_rows
         Of each penalty, over its standard deviation. Those of random effects may be sparse.
     variances, log_variance_se
@@ -68,7 +64,6 @@ class Posterior:
     state_sd: Floats
     params: Floats
     _curvature: _Curvature
-    gradient: Floats
     penalty_rows: dict[str, Matrix]
     variances: dict[str, float]
     log_variance_se: dict[str, float]
@@ -83,6 +78,12 @@ class Posterior:
     rounds: int
     converged: bool
     iterate: Iterate
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def gradient(self) -> Floats:
+        """Of minus the log likelihood of the parameters, with the states integrated out and no prior."""
+        return proposal_at(self.model, self.iterate, self.laplace_corrected).gradient
 
     @cached_property
     def information(self) -> Floats:
@@ -168,23 +169,18 @@ class Posterior:
         return np.asarray(((information @ root) * root).sum(axis=1))
 
     @cached_property
+    @np.errstate(all="ignore")
     def system(self) -> Linearised:
         """The least-squares problem at the mode. It is large, so it is built again only if it is wanted."""
-        return self._linearised()
+        return linearised_at(self.model, self.iterate)
 
-    @cached_property
+    @property
     def rows(self) -> Linear:
         """The whitened columns and residuals behind `information` and `gradient`, with the states eliminated.
 
         `Model.row_nodes` says where they lie.
         """
-        return self._linearised().residuals
-
-    @np.errstate(all="ignore")
-    def _linearised(self) -> Linearised:
-        iterate = self.iterate
-        steps = steps_at(self.model, iterate.states, iterate.params).averaged(iterate.state_sd)
-        return linearise(steps, iterate.states, iterate.sites, weigh(self.model, iterate, steps))
+        return self.system.residuals
 
     def gain_without_restriction(self) -> float:
         """About how far the log-likelihood would rise if the noises' variances took the parameters as known.
@@ -234,9 +230,8 @@ class Posterior:
 def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, corrected: bool) -> Posterior:
     """`proposal` and `score` were worked out at `iterate`."""
     system, prior, root = proposal.system, proposal.prior, proposal.factor.root
-    model, leverage = system.model, system.leverage(root)
-    names, shares = model.variance_names, system.weighting.shares
-    log_evidence, log_likelihood, log_posterior = _likelihoods(iterate, proposal, leverage)
+    model, names, shares = system.model, system.model.variance_names, system.weighting.shares
+    log_evidence, log_likelihood, log_posterior = _likelihoods(iterate, proposal)
     variances = system.weighting.coefficients(iterate.variances)
     covariance = np.asarray(np.linalg.inv(score.information), float)
     sizes, axes = np.linalg.eigh(covariance)
@@ -254,12 +249,11 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
             score.sensitivity @ axes * np.sqrt(np.abs(sizes)),
             cross.T @ cross,
         ),
-        gradient=proposal.gradient,
         penalty_rows={p.name: prior.rows[rows] if p.random else dense(prior.rows[rows]) for p, rows in penalties},
         variances=dict(zip(names, variances.tolist(), strict=True)),
         log_variance_se=dict(zip(names, np.sqrt(np.abs(np.diag(covariance))).tolist(), strict=False)),
         log_variance_covariance=covariance[: len(names), : len(names)],
-        mean_shares=shares.sum(axis=0) / np.maximum(np.count_nonzero(shares, axis=0), 1),
+        mean_shares=shares.sum(axis=0) / np.maximum((shares != 0).sum(axis=0), 1),
         correlation=iterate.correlation,
         sites=iterate.sites,
         log_evidence=log_evidence,
@@ -272,7 +266,7 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
     )
 
 
-def _likelihoods(iterate: Iterate, proposal: Proposal, leverage: Floats) -> tuple[float, float, float]:
+def _likelihoods(iterate: Iterate, proposal: Proposal) -> tuple[float, float, float]:
     """`Posterior.log_evidence`, `Posterior.log_likelihood` and `Posterior.log_posterior`."""
     system, prior, model = proposal.system, proposal.prior, proposal.system.model
     white = system.residuals.offset
@@ -281,7 +275,7 @@ def _likelihoods(iterate: Iterate, proposal: Proposal, leverage: Floats) -> tupl
     given_params -= np.log(system.factor[:, 0]).sum()
     for sites, own in zip(iterate.sites, model.series_rows, strict=True):
         # Swap each Gaussian row for the true density, both averaged over what the other rows say.
-        fitted = sites.refitted(sites.working.values + white[own] * np.sqrt(sites.variance), leverage[own])
+        fitted = sites.refitted(sites.working.values + white[own] * np.sqrt(sites.variance), proposal.leverage[own])
         gaussian = normal_log_density(
             sites.working.values - fitted.cavity_mean, fitted.cavity_variance + sites.variance
         )
@@ -296,9 +290,22 @@ def _likelihoods(iterate: Iterate, proposal: Proposal, leverage: Floats) -> tupl
     if model.parameters.log_reweighting is not None:
         evidence += model.parameters.log_reweighting(iterate.params)
     first = rows[model.first_rows].sum() + np.linalg.slogdet(system.first_covariances())[1].sum() / 2
-    density, volume = integration_terms(proposal, misfit)
+    density, volume = _integration_terms(proposal, misfit)
     likelihood = given_params - first + density + volume if model.restricted else _without_noise(iterate, white, model)
     return float(evidence), float(likelihood), float(given_params - misfit @ misfit / 2 + volume)
+
+
+def _integration_terms(proposal: Proposal, misfit: Floats) -> tuple[float, float]:
+    """What integrating out the random effects adds to the log-likelihood at the likeliest ones.
+
+    `misfit` is that of the prior's rows. The first term is the exponent of the effects' density, and the second
+    the log of the share that the data keep.
+    """
+    model, prior = proposal.system.model, proposal.prior
+    own = [rows for rows, each in zip(prior.penalties, model.parameters.penalties, strict=True) if each.random]
+    volume = sum(np.log(prior.rows[rows].sum(axis=1)).sum() for rows in own)
+    volume += np.log(proposal.factor.root.diagonal()[model.blocks.fixed :]).sum()
+    return float(-sum(misfit[rows] @ misfit[rows] for rows in own) / 2), float(volume)
 
 
 def _without_noise(iterate: Iterate, white: Floats, model: Model) -> float:

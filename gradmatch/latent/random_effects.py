@@ -8,21 +8,20 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.iterate import Iterate
-from gradmatch.latent.linearised import linearise
-from gradmatch.latent.newton import Proposal
+from gradmatch.latent.linearised import Linearised, linearise
+from gradmatch.latent.parts.blocks import Matrix
 
 _DIFFERENCE = 1e-6  # the largest change in a state or an effect, which are of order 1
 
 
-def random_slope(proposal: Proposal, iterate: Iterate) -> tuple[Floats, Floats]:
-    """The slopes of that term by the parameters and by the flattened states.
+def random_slope(system: Linearised, root: Matrix, iterate: Iterate) -> tuple[Floats, Floats]:
+    """The slopes of that term by the parameters and by the flattened states. `root` is as in `Factor`.
 
     Each column of a root of the effects' covariance is a direction in which they and the states move together. The
     slope is the sum, over those, of each row's change along the direction times the change in its derivatives.
     Effects in different segments share no row, so one difference serves for all that have one column of `Blocks`. An
     effect that all the segments share is known too well to matter.
     """
-    system, root = proposal.system, proposal.factor.root
     model, steps = system.model, system.steps.steps
     by_column, by_entry = np.zeros(system.raw_columns.shape), np.zeros(system.raw_weights.shape)
     for places in model.blocks.places[:, model.blocks.is_random & model.blocks.varying].T:
@@ -38,16 +37,4 @@ def random_slope(proposal: Proposal, iterate: Iterate) -> tuple[Floats, Floats]:
         by_column += change * (moved.raw_columns - system.raw_columns)
         by_entry += change * (moved.raw_weights - system.raw_weights)
     by_state = np.bincount(system.raw_index.ravel(), by_entry.ravel(), iterate.states.size).astype(float)
-    return model.blocks.spread(by_column, model.row_segments).sum(axis=0), by_state
-
-
-def integration_terms(proposal: Proposal, misfit: Floats) -> tuple[float, float]:
-    """What the integral adds to the log-likelihood at the likeliest effects, given the `misfit` of the prior's rows.
-
-    The first term is the exponent of the effects' density, and the second the log of the share that the data keep.
-    """
-    model, prior = proposal.system.model, proposal.prior
-    own = [rows for rows, each in zip(prior.penalties, model.parameters.penalties, strict=True) if each.random]
-    volume = sum(np.log(prior.rows[rows].sum(axis=1)).sum() for rows in own)
-    volume += np.log(proposal.factor.root.diagonal()[model.blocks.fixed :]).sum()
-    return float(-sum(misfit[rows] @ misfit[rows] for rows in own) / 2), float(volume)
+    return model.blocks.summed(np.ones(len(by_column)), by_column, model.row_segments), by_state

@@ -13,13 +13,12 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.acceleration import accelerated
 from gradmatch.latent.iterate import CORRELATIONS, NO_NOISE, VARIANCES, Iterate, noise_parts, weigh
-from gradmatch.latent.linearised import linearise, observed_values
-from gradmatch.latent.newton import Point, Proposal, nearest_allowed, prior_rows, propose
+from gradmatch.latent.linearised import linearise
+from gradmatch.latent.newton import Point, Proposal, nearest_allowed, proposal_at
 from gradmatch.latent.parts.densities import Fitted
 from gradmatch.latent.parts.model import AliasingError, DivergenceError, Model
 from gradmatch.latent.parts.observations import WorkingValues
 from gradmatch.latent.posterior import Posterior, posterior_at
-from gradmatch.latent.random_effects import random_slope
 from gradmatch.latent.steps import steps_at
 from gradmatch.latent.trust import trusted_step
 from gradmatch.latent.variances import LONGEST_STEP, VarianceScore, variance_score
@@ -102,12 +101,12 @@ def _search(model: Model, iterate: Iterate, corrected: bool, rounds: int) -> Pos
     try:
         while not iterate.converged and iterate.rounds < rounds:
             iterate = advance(model, iterate, corrected)
-        proposal = proposal_at(model, iterate, corrected)
-        here = Point(iterate.states, iterate.params, proposal.system.raw_residuals, 0.0)
+        proposal = proposal_at(model, iterate, corrected=False)
         if model.noise.autocorrelated and iterate.converged:
-            _refuse_aliasing(model, here, _MOST_DRIFT)
-        score = variance_score(proposal, here, proposal.system.leverage(proposal.factor.root), iterate.variances)
-        return posterior_at(iterate, proposal, score, corrected)
+            _refuse_aliasing(
+                model, Point(iterate.states, iterate.params, proposal.system.raw_residuals, 0.0), _MOST_DRIFT
+            )
+        return posterior_at(iterate, proposal, variance_score(proposal, iterate.params, iterate.variances), corrected)
     except np.linalg.LinAlgError as error:
         raise DivergenceError("The estimates broke down.") from error
 
@@ -135,11 +134,13 @@ def first_iterate(
     variances = np.clip(variances, *VARIANCES)
 
     sites = []
-    for k, (series, mean) in enumerate(zip(model.observations, observed_values(model, states, params), strict=True)):
-        spread, slips = np.full(len(mean), _FIRST_SD**2), np.zeros(len(mean))
-        fitted = Fitted(mean, spread, mean, spread)
+    for k, series in enumerate(model.observations):
         if like is not None and states is like.states:
             fitted, slips = like.sites[k].fitted, like.sites[k].slip_probability * series.slips
+        else:
+            mean = series.centre(states, params, model.interpolations[k])
+            spread, slips = np.full(len(mean), _FIRST_SD**2), np.zeros(len(mean))
+            fitted = Fitted(mean, spread, mean, spread)
         own = WorkingValues(series, fitted, variances[model.variance_slices[k + 1]], slips)
         fresh = series.slips and not slips.any()
         sites.append(replace(own, slip_probability=own.slip_posterior(own.slip_rate)) if fresh else own)
@@ -156,30 +157,19 @@ def first_iterate(
     )
 
 
-def proposal_at(model: Model, iterate: Iterate, corrected: bool) -> Proposal:
-    steps = steps_at(model, iterate.states, iterate.params).averaged(iterate.state_sd)
-    system = linearise(steps, iterate.states, iterate.sites, weigh(model, iterate, steps))
-    prior = prior_rows(model, iterate.params, iterate.variances[model.variance_slices[-1]])
-    if not (corrected and model.following):
-        return propose(system, prior, iterate.params, system.laplace_slope() if corrected else 0 * iterate.params)
-    proposal = propose(system, prior, iterate.params, 0 * iterate.params)
-    slopes = system.laplace_slopes()
-    return proposal.sloped(*(map(np.add, slopes, random_slope(proposal, iterate)) if model.blocks.random else slopes))
-
-
 def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
     """One round."""
     proposal = proposal_at(model, iterate, corrected and (iterate.rounds > 0 or iterate.warm))
     longest = iterate.damping if model.restricted else 1.0  # with no Laplace term, the cost itself guards the step
     point, region = trusted_step(proposal, iterate.states, iterate.sites, longest, iterate.region)
-    state_sd, leverage = proposal.system.state_sd(), proposal.system.leverage(proposal.factor.root)
-    score = variance_score(proposal, point, leverage, iterate.variances)
+    state_sd, score = proposal.system.state_sd(), variance_score(proposal, point.params, iterate.variances)
     step = score.step()
     # Curves that are loosened while still far from their optimum wander off after the noise.
-    penalties, remaining = model.variance_slices[-1], proposal.move @ proposal.curvature @ proposal.move
+    pull = proposal.curvature @ proposal.move
+    penalties, remaining = model.variance_slices[-1], pull @ proposal.move
     step[penalties] = np.minimum(step[penalties], LONGEST_STEP / (1 + remaining / (NEAR * model.length)))
 
-    variances = np.clip(iterate.variances * np.exp(iterate.damping * step[: len(iterate.variances)]), *VARIANCES)
+    variances = (iterate.variances * np.exp(iterate.damping * step[: len(iterate.variances)])).clip(*VARIANCES)
     if not model.restricted:  # with no prior, an error that exact data leave no trace of would fall for ever
         variances = np.maximum(variances, NO_NOISE)
         step = np.log(variances / iterate.variances) / iterate.damping
@@ -188,13 +178,12 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
         _refuse_aliasing(model, point)
         correlation = float(np.clip(1 - (1 - correlation) * np.exp(-iterate.damping * step[-1]), *CORRELATIONS))
         step[-1] = np.log((1 - iterate.correlation) / (1 - correlation)) / iterate.damping
-    sites = renewed_sites(model, iterate, point, leverage, variances)
+    sites = renewed_sites(model, iterate, point, proposal.leverage, variances)
 
-    move = np.append(proposal.move, step)
-    weighted = np.append(
-        proposal.curvature @ proposal.move, score.information @ step if model.restricted else score.score
-    )
-    held = region.penalty > 0 or point.length < longest
+    move = np.concatenate([proposal.move, step])
+    weighted = np.concatenate([pull, score.information @ step if model.restricted else score.score])
+    loose = bool(iterate.slack.any())
+    held = loose or region.penalty > 0 or point.length < longest
     # States that hang on a formula of the parameters move with those by far more than their own standard deviations.
     alone = region.penalty or model.state_prior.first_functions
     shift = proposal.system.shift.offset if alone else (point.states - iterate.states).ravel()
@@ -209,7 +198,7 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
         and not (iterate.history and distance < iterate.distance / 2)
     )
     slack = iterate.slack / (_COOLING if remaining < model.length else iterate.cooling)
-    if model.following and model.restricted and not (held or iterate.slack.any()):
+    if model.following and model.restricted and not held:
         point = _following(proposal, point, score, np.log(variances / iterate.variances))
     new = replace(
         iterate,
@@ -226,9 +215,9 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
         history=(),
         distance=distance,
         rounds=iterate.rounds + 1,
-        converged=bool(close and iterate.rounds > 0 and not iterate.slack.any()),
+        converged=bool(close and iterate.rounds > 0 and not loose),
     )
-    is_linear = iterate.rounds > 0 and distance < _LINEAR * model.length and not (held or iterate.slack.any())
+    is_linear = iterate.rounds > 0 and distance < _LINEAR * model.length and not held
     return accelerated(iterate, new, proposal, score) if is_linear and model.restricted and not new.converged else new
 
 
@@ -257,10 +246,9 @@ def _refuse_aliasing(model: Model, point: Point, most_drift: float = np.inf) -> 
 
 def _other_moves(iterate: Iterate, shift: Floats, sites: Sequence[WorkingValues]) -> float:
     """The mean squared move of the states in their standard deviations, plus the largest of any slip's chance."""
-    slips = [
-        np.abs(new.slip_probability - old.slip_probability).max() for new, old in zip(sites, iterate.sites, strict=True)
-    ]
-    return float(np.mean(shift**2) + max(slips) ** 2)
+    pairs = zip(sites, iterate.sites, strict=True)
+    slips = [np.abs(new.slip_probability - old.slip_probability).max() for new, old in pairs if new.series.slips]
+    return float(shift @ shift / len(shift) + max(slips, default=0.0) ** 2)
 
 
 def renewed_sites(

@@ -6,7 +6,7 @@ z[i + 1], so the map from the noise to the states is triangular and its Jacobian
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -31,9 +31,20 @@ class Stencil:
     involved: Indices
     weights: Any
     lag_slopes: Any
-    start: Indices
-    end: Indices
+    start: slice
+    end: slice
     n_inputs: int
+
+    @cached_property
+    def reach(self) -> int:
+        """The greatest distance between two states of one step."""
+        return reach_of(self.involved)
+
+    @cached_property
+    def differences(self) -> Floats:
+        """Shaped (states, entries): the derivatives of each state's change over the step."""
+        identity = np.eye(self.involved.shape[1])
+        return identity[self.end] - identity[self.start]
 
     def read(self, entries: Floats, *, by_lag: bool = False) -> Floats:
         """From (steps, entries) to (inputs, steps, points)."""
@@ -45,9 +56,20 @@ class Stencil:
     def gather(self, by_input: Floats) -> Floats:
         """The transpose of `read`: from derivatives by the inputs to those of their sum by the entries."""
         if isinstance(self.weights, np.ndarray):
-            flat = by_input.transpose(1, 0, 2).reshape(len(self.involved), -1)
-            return np.asarray(flat @ self.weights.mT.reshape(flat.shape[1], -1))
+            flat = np.concatenate(by_input.mT)
+            return np.asarray(flat.T @ self.weights.mT.reshape(len(flat), -1))
         return np.asarray(self.weights.T @ by_input.ravel()).reshape(self.involved.shape)
+
+
+def reach_of(index: Indices) -> int:
+    """The greatest distance between two states in one row."""
+    columns = index.T.copy()  # numpy is slow along a short last axis
+    return int((columns.max(axis=0) - columns.min(axis=0)).max())
+
+
+def _ends(entries: int, n_states: int) -> tuple[slice, slice]:
+    """`Stencil.start` and `Stencil.end`, if they follow so many other entries."""
+    return slice(entries, entries + n_states), slice(entries + n_states, entries + 2 * n_states)
 
 
 @lru_cache(maxsize=4)
@@ -79,8 +101,7 @@ def _shared(grid: Grid, scheme: Scheme, n_states: int, inputs: Indices, lags: Fl
         nodes * n_states + entries % n_states,
         np.einsum("mqa,mqak->mkq", weights, chosen),
         np.einsum("mqa,mqak->mkq", slopes, chosen) / -width,
-        np.searchsorted(entries, ends[:n_states]),
-        np.searchsorted(entries, ends[n_states:]),
+        *_ends(len(entries) - len(ends), n_states),
         len(inputs),
     )
 
@@ -107,4 +128,4 @@ def _step_by_step(grid: Grid, n_states: int, inputs: Indices, time: Floats, acro
     involved[step, slots], keys[earlier] = grid.steps[step] * n_states - back, slots[place]
     layout = (keys + steps * involved.shape[1]).ravel(), np.arange(0, keys.size + 1, CUBIC + 1)
     matrices = (csr_array((each.ravel(), *layout), shape=(time.size, involved.size)) for each in (weights, -slopes))
-    return Stencil(involved, next(matrices), next(matrices), ends[:n_states], ends[n_states:], len(inputs))
+    return Stencil(involved, next(matrices), next(matrices), *_ends(0, n_states), len(inputs))

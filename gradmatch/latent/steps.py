@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,9 +29,14 @@ class Steps:
     inputs: Floats
     lags_by_param: Floats | None
 
+    @cached_property
+    def inputs_by_lag(self) -> Floats:
+        """The derivative of each input by its own lag."""
+        return self.stencil.read(self.entries, by_lag=True)
+
     def input_sd(self, state_sd: Floats) -> Floats:
         """Shaped (inputs, steps). Neighbouring states are taken to err alike."""
-        return np.abs(self.stencil.read(state_sd.ravel()[self.stencil.involved]) @ self.model.scheme.weights)
+        return np.abs(self.stencil.read(state_sd.take(self.stencil.involved)) @ self.model.scheme.weights)
 
     def averaged(self, state_sd: Floats) -> "Steps":
         """With the equations that `Field.averaged` gives, if there is one."""
@@ -39,23 +45,24 @@ class Steps:
 
     def moved(self, states: Floats, params: Floats) -> "Steps":
         """The same equations at another point."""
-        return replace(steps_at(self.model, states, params), equations=self.equations)
+        return steps_at(self.model, states, params, self.equations)
 
     def residuals(self, values: list[Floats] | None = None) -> Floats:
         """Shaped (steps, states). `values` are the equations', if they are at hand."""
         prior, weights = self.model.state_prior, self.model.scheme.weights
         values = values or [equation.value(self.inputs, self.params) for equation in self.equations]
-        change = np.column_stack([value @ weights for value in values]) * self.model.grid.factors[:, None]
+        change = (np.array(values) @ weights * self.model.grid.factors).T
         taken = self.entries[:, self.stencil.end] - self.entries[:, self.stencil.start]
         return taken - np.where(prior.ungoverned, prior.increment, change)
 
 
-def steps_at(model: Model, states: Floats, params: Floats) -> Steps:
+def steps_at(model: Model, states: Floats, params: Floats, equations: Sequence[Function] | None = None) -> Steps:
+    """The `equations` are the field's own, unless others are given."""
     lags, by_param = model.field.lags(params)
     reads = model.field.inputs, tuple(lags.tolist()), model.field.across
     stencil = stencil_of(model.grid, model.scheme, model.n_states, *reads)
-    entries = states.ravel()[stencil.involved]
-    return Steps(model, model.field.equations, params, stencil, entries, stencil.read(entries), by_param)
+    entries = states.take(stencil.involved)
+    return Steps(model, equations or model.field.equations, params, stencil, entries, stencil.read(entries), by_param)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +82,7 @@ class StepDerivatives:
     @property
     def stiffness(self) -> Floats:
         """How many times the error of a state at the end of a step is its residual: 1 in a step that is short."""
-        return np.abs(self.by_entry[:, range(len(self.equations)), self.steps.stencil.end])
+        return np.abs(self._by_end.diagonal(axis1=1, axis2=2))
 
     def log_jacobian(self) -> float:
         """Of the map from the states to the steps' noise."""
@@ -93,46 +100,44 @@ class StepDerivatives:
         """
         steps, stencil, model = self.steps, self.steps.stencil, self.steps.model
         directions, by_end = covariances, self._by_end
-        directions[:, :, stencil.end] -= 1 / by_end if model.n_states == 1 else np.linalg.inv(by_end).mT
+        directions[:, :, stencil.end] -= _inverses(by_end).mT
         by_param, by_entry = np.zeros(len(steps.params)), np.zeros(steps.entries.shape)
         for k, (equation, here) in enumerate(zip(steps.equations, self.equations, strict=True)):
-            along = stencil.read(directions[:, k])
+            along, weights = stencil.read(directions[:, k]), model.point_weights[k]
             length = _DIFFERENCE / max(1.0, float(np.abs(along).max()))
-            found = equation.derivatives(steps.inputs + length * along, steps.params)
-            found = Derivatives(*((far - near) / length for far, near in zip(found, here, strict=True)))
-            entries, params = _chain(steps, k, found)
-            by_param += model.blocks.spread(params, model.grid.segment[model.grid.steps]).sum(axis=0)
-            by_entry += entries
+            far = equation.derivatives(steps.inputs + length * along, steps.params)
+            by_input = (far.by_input - here.by_input) * (weights / length)
+            by_entry -= stencil.gather(by_input)
+            lengths = model.step_lengths[k] / length
+            by_param -= model.blocks.summed(lengths, far.by_param - here.by_param, model.step_segments)
             if steps.lags_by_param is not None:
                 # A lag also moves the stencil under the field's slope.
-                shifted = here.by_input * stencil.read(directions[:, k], by_lag=True)
-                by_lag = shifted @ model.scheme.weights @ _step_lengths(model, k)
+                shifted = here.by_input * weights * stencil.read(directions[:, k], by_lag=True)
+                by_lag = (by_input * steps.inputs_by_lag + shifted).sum(axis=(1, 2))
                 by_param[model.blocks.places[0]] -= by_lag @ steps.lags_by_param
         size = len(model.grid) * model.n_states
-        return by_param, np.bincount(stencil.involved.ravel(), by_entry.ravel(), size).astype(float)
+        return by_param, np.bincount(stencil.involved.ravel(), by_entry.ravel(), size).astype(float, copy=False)
 
 
-def _step_lengths(model: Model, k: int) -> Floats:
-    """By how much each step multiplies the k-th equation."""
-    return np.where(model.state_prior.ungoverned[:, k], 0.0, model.grid.factors)
-
-
-def _chain(steps: Steps, k: int, found: Derivatives) -> tuple[Floats, Floats]:
-    """The k-th equation's part in its residuals' derivatives, by the entries and by the parameters."""
-    stencil, lengths, by_param = steps.stencil, _step_lengths(steps.model, k)[:, None], found.by_param
-    weights = steps.model.scheme.weights
-    if steps.lags_by_param is not None:
-        by_lag = (found.by_input * stencil.read(steps.entries, by_lag=True)) @ weights
-        by_param = by_param + by_lag.T @ steps.lags_by_param
-    return stencil.gather(found.by_input * (-lengths * weights)), -lengths * by_param
+def _inverses(matrices: Floats) -> Floats:
+    """LAPACK takes far longer over the smallest than their formulas do."""
+    if matrices.shape[1] == 1:
+        return 1 / matrices
+    if matrices.shape[1] == 2:
+        (a, c), (b, d) = matrices.T
+        return np.asarray((np.array([[d, -c], [-b, a]]) / (a * d - b * c)).T)
+    return np.asarray(np.linalg.inv(matrices))
 
 
 def differentiate(steps: Steps) -> StepDerivatives:
+    model, stencil = steps.model, steps.stencil
     found = [equation.derivatives(steps.inputs, steps.params) for equation in steps.equations]
-    by_entry, by_param = (
-        np.stack(part, axis=1) for part in zip(*(_chain(steps, k, each) for k, each in enumerate(found)), strict=True)
-    )
-    own = np.arange(len(found))
-    by_entry[:, own, steps.stencil.end] += 1
-    by_entry[:, own, steps.stencil.start] -= 1
+    by_entry = np.empty((len(steps.entries), *stencil.differences.shape))
+    by_param = np.empty((len(steps.entries), len(found), found[0].by_param.shape[1]))
+    for k, each in enumerate(found):
+        by_input = each.by_input * model.point_weights[k]
+        np.subtract(stencil.differences[k], stencil.gather(by_input), out=by_entry[:, k])
+        np.multiply(each.by_param, -model.step_lengths[k, :, None], out=by_param[:, k])
+        if steps.lags_by_param is not None:
+            by_param[:, k] -= np.vecdot(by_input, steps.inputs_by_lag).T @ steps.lags_by_param
     return StepDerivatives(steps, found, steps.residuals([each.value for each in found]), by_entry, by_param)

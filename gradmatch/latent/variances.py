@@ -12,9 +12,8 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from gradmatch.core.arrays import Floats
-from gradmatch.latent.linearised import Linearised
-from gradmatch.latent.newton import Point, Proposal
-from gradmatch.latent.parts.blocks import Matrix, dense
+from gradmatch.latent.newton import Proposal
+from gradmatch.latent.parts.blocks import dense, row_squares, solve
 
 # The weights were held fixed for the round, so no variance moves by more than a factor of 3 in it.
 LONGEST_STEP = float(np.log(3))
@@ -35,31 +34,30 @@ class VarianceScore(NamedTuple):
 
     def step(self) -> Floats:
         """Newton's, damped by the score itself: far from the optimum that keeps it within `LONGEST_STEP`."""
-        step = np.linalg.solve(self.information + np.diag(np.abs(self.score) / LONGEST_STEP), self.score)
-        return np.clip(step, -LONGEST_STEP, LONGEST_STEP)
+        step = solve(self.information + np.diag(np.abs(self.score) / LONGEST_STEP), self.score)
+        return step.clip(-LONGEST_STEP, LONGEST_STEP)
 
 
-def variance_score(proposal: Proposal, point: Point, leverage: Floats, variances: Floats) -> VarianceScore:
+def variance_score(proposal: Proposal, params: Floats, variances: Floats) -> VarianceScore:
+    """Once the parameters have moved to `params`."""
     system, prior, root = proposal.system, proposal.prior, proposal.factor.root
     model, weighting = system.model, system.weighting
     # With the states at their mode. After a shortened step they lag behind it, and the variances would swing.
-    white = system.residuals(point.params - proposal.params)
-    n_variances, first_penalty = weighting.shares.shape[1], model.variance_slices[-1].start
-    size = n_variances + model.noise.autocorrelated
-    score, shape = np.zeros(size), np.full(size, model.noise_shape * model.restricted)
-    working, of_prior = np.zeros((len(white), size)), np.zeros((len(prior.target), size))
+    white, shape = system.residuals(params - proposal.params), model.variance_shapes.copy()
+    n_variances, first_penalty, size = weighting.shares.shape[1], model.variance_slices[-1].start, len(shape)
+    score, working, of_prior = np.zeros(size), np.zeros((len(white), size)), np.zeros((len(prior.target), size))
 
     given_fixed = root[:, model.blocks.fixed :] if model.full and model.blocks.random else None
-    leverage = system.leverage(given_fixed) if model.full else leverage
-    excess = white**2 + leverage * model.restricted - weighting.membership
-    score[:n_variances], working[:, :n_variances] = excess @ weighting.shares / 2, white[:, None] * weighting.shares / 2
-    misfit, spread = prior.rows @ point.params - prior.target, prior.rows @ root
+    leverage = system.leverage(given_fixed) if model.full else proposal.leverage
+    excess, halves = white**2 + leverage * model.restricted - weighting.membership, weighting.shares.T / 2
+    score[:n_variances], working.T[:n_variances] = halves @ excess, halves * white
+    misfit = prior.rows @ params - prior.target
+    excesses = misfit**2 + row_squares(prior.rows @ root) - 1
+    of_effects = excesses if given_fixed is None else misfit**2 + row_squares(prior.rows @ given_fixed) - 1
     for k, (penalty, rows) in enumerate(zip(model.parameters.penalties, prior.penalties, strict=True), first_penalty):
-        own = spread[rows][:, model.blocks.fixed :] if model.full and penalty.random else spread[rows]
-        score[k] = (misfit[rows] @ misfit[rows] + (own**2).sum() - len(misfit[rows])) / 2
-        shape[k], of_prior[rows, k] = penalty.shape, misfit[rows] / 2
+        score[k], of_prior[rows, k] = (of_effects if penalty.random else excesses)[rows].sum() / 2, misfit[rows] / 2
     if model.noise.autocorrelated:
-        score[-1], working[model.step_rows, -1] = _correlation_score(system, root, white, excess)
+        score[-1], working[model.step_rows, -1] = _correlation_score(proposal, white, excess)
 
     moves, rest = system.regress(working)
     if proposal.state_slope is not None:
@@ -74,23 +72,23 @@ def variance_score(proposal: Proposal, point: Point, leverage: Floats, variances
         k = model.variance_names.index(name)
         value, slope = normal_score(np.log(weighting.coefficients(variances)[k]))
         shape[k], curvature[k] = -value * slope, slope**2
-    free = np.pad(
-        [name not in model.held_variances for name in model.variance_names],
-        (0, size - n_variances),
-        constant_values=True,
-    )
-    information = information * np.outer(free, free) + np.diag(np.where(free, curvature, _CERTAIN))
-    return VarianceScore((score + shape) * free, information, 2 * root @ explained * free, 2 * moves)
+    information.flat[:: size + 1] += curvature
+    found = VarianceScore(score + shape, information, 2 * root @ explained, 2 * moves)
+    for k in (k for k, name in enumerate(model.variance_names) if name in model.held_variances):
+        found.score[k] = found.sensitivity[:, k] = information[k] = information[:, k] = 0.0
+        information[k, k] = _CERTAIN
+    return found
 
 
-def _correlation_score(system: Linearised, root: Matrix, white: Floats, excess: Floats) -> tuple[float, Floats]:
+def _correlation_score(proposal: Proposal, white: Floats, excess: Floats) -> tuple[float, Floats]:
     """The score of the log duration, and its working column."""
+    system = proposal.system
     model, own, gain = system.model, system.model.step_rows, system.gain
     correlation, lead = system.weighting.correlation, model.follows * gain
     # Whitening is a lower triangular band. Solving with it gives back the correlated noise.
     band = np.zeros((model.n_states + 1, len(gain)))
-    band[0], band[-1] = gain, np.roll(-correlation * gain, -model.n_states)
-    spread = np.column_stack([white[own], dense(system.residuals.by_param[own] @ root)])
+    band[0], band[-1] = gain, system.later(-correlation * gain)
+    spread = np.column_stack([white[own], dense(proposal.spread[own])])
     earlier = system.earlier(dtbtrs(band, spread, uplo="L")[0])
 
     # The expected product of each whitened row with the noise a step earlier.
@@ -99,7 +97,7 @@ def _correlation_score(system: Linearised, root: Matrix, white: Floats, excess: 
     products += np.einsum("ij,ij->i", spread, earlier)
     score = products @ lead - excess[own] @ (correlation * gain**2)
 
-    later = dtbtrs(band, np.roll(lead * white[own], -model.n_states)[:, None], uplo="L", trans="T")[0][:, 0]
+    later = dtbtrs(band, system.later(lead * white[own])[:, None], uplo="L", trans="T")[0][:, 0]
     working = (lead * earlier[:, 0] + later) / 2 - correlation * gain**2 * white[own]
     room = 1 - float(correlation.max())
     return room * float(score), room * working

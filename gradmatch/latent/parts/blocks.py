@@ -8,7 +8,7 @@ A parameter that some segments share, such as a treatment's, also needs one colu
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,7 +31,15 @@ def dense(matrix: Matrix) -> Floats:
 
 def row_squares(matrix: Matrix) -> Floats:
     """The sum of the squares in each row."""
-    return (matrix * matrix).sum(axis=1) if sparse.issparse(matrix) else np.einsum("ij,ij->i", matrix, matrix)
+    return (matrix * matrix).sum(axis=1) if sparse.issparse(matrix) else np.vecdot(matrix, matrix)
+
+
+def solve(matrix: Floats, values: Floats) -> Floats:
+    """As numpy's, whose checks take longer than the solution of a few equations."""
+    *_, solution, singular = lapack.dgesv(matrix, values) if len(values) else (values, 0)
+    if singular:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return np.asarray(solution)
 
 
 class Factor(NamedTuple):
@@ -56,6 +64,11 @@ class Blocks:
     def varying(self) -> Mask:
         """The columns that do not stand for the same parameter in every segment."""
         return np.asarray((self.places != self.places[0]).any(axis=0))
+
+    @cached_property
+    def alike(self) -> bool:
+        """Whether no column is `varying`, so that the columns are the parameters."""
+        return not self.varying.any()
 
     @cached_property
     def is_random(self) -> Mask:
@@ -89,22 +102,31 @@ class Blocks:
 
     def spread(self, columns: Floats, segment: Indices) -> Matrix:
         """From the columns of rows in these segments to a column for each parameter."""
-        if not self.varying.any():
+        if self.alike:
             return columns
+        if not self.is_sparse:
+            matrix = np.zeros((len(columns), self.size))
+            matrix[np.arange(len(columns))[:, None], self.places[segment]] = columns
+            return matrix
         starts = np.arange(0, columns.size + 1, len(self.own))
-        matrix = sparse.csr_array((columns.flatten(), self.places[segment].ravel(), starts), (len(columns), self.size))
-        return matrix if self.is_sparse else matrix.toarray()
+        return sparse.csr_array((columns.flatten(), self.places[segment].ravel(), starts), (len(columns), self.size))
+
+    def summed(self, weights: Floats, columns: Floats, segment: Indices) -> Floats:
+        """``weights @ spread(columns, segment)``, without forming that matrix."""
+        if self.alike:
+            return weights @ columns
+        return np.bincount(self.places[segment].ravel(), (weights[:, None] * columns).ravel(), self.size).astype(float)
 
     def diagonal(self, values: Floats) -> Matrix:
+        if not self.is_sparse:
+            return np.diag(values)
         places = np.arange(len(values) + 1)
-        return (
-            sparse.csr_array((values, places[:-1], places), (len(values),) * 2) if self.is_sparse else np.diag(values)
-        )
+        return sparse.csr_array((values, places[:-1], places), (len(values),) * 2)
 
     def stack(self, parts: Sequence[Matrix]) -> Matrix:
         """Rows on the parameters, one part below another."""
         parts = list(parts) or [np.zeros((0, self.size))]
-        return sparse.vstack([*map(sparse.csr_array, parts)], format="csr") if self.is_sparse else np.vstack(parts)
+        return sparse.vstack([*map(sparse.csr_array, parts)], format="csr") if self.is_sparse else np.concatenate(parts)
 
     def factor(self, curvature: Matrix) -> Factor:
         """Cholesky's, of a curvature that links no two segments' own parameters. Raises `LinAlgError` if singular."""
@@ -139,12 +161,19 @@ class Blocks:
 
         Penalties span too many orders of magnitude for that product to be formed, so the shared part uses a QR.
         """
-        shared, own = dense(rows[:, self.shared]), np.isin(range(self.size), self.places[:, self.own])
-        total = np.log(np.abs(np.diag(np.linalg.qr(shared, mode="r")))).sum() if shared.size else 0.0
-        if own.any():
+        shared = dense(rows[:, self.shared])
+        total = np.log(np.abs(lapack.dgeqrf(shared)[0].diagonal())).sum() if shared.size else 0.0
+        if self.own.any():
+            own = np.isin(range(self.size), self.places[:, self.own])
             kept = rows @ self.diagonal(own.astype(float))
             total += np.log(self.factor(kept.T @ kept + self.diagonal((~own).astype(float))).upper.diagonal()).sum()
         return float(total)
+
+
+@cache
+def all_shared(size: int) -> Blocks:
+    """Of so many parameters, none of which is a segment's own."""
+    return Blocks(np.arange(size)[None])
 
 
 def _cholesky(curvature: Floats) -> Factor:

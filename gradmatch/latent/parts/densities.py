@@ -56,9 +56,9 @@ class VarianceFunction:
 
     def working(self, values: Floats, mean: Floats, slope: Any = 1.0) -> Working:
         """`slope` is that of the mean in the observed function."""
-        powers = np.stack([np.ones(len(mean)), mean, mean**2]) / slope**2
+        powers = np.array([np.ones(len(mean)), mean, mean**2]) / slope**2
         known = self.known[0] * powers[0] + self.known[1] * powers[1] + self.known[2] * powers[2]
-        return Working(values, known, powers[[*self.estimated]].T)
+        return Working(values, known, powers.take(self.estimated, axis=0).T)
 
     def first_dispersions(self, typical: float) -> Floats:
         return _FIRST_CV_SQUARED * typical ** (2.0 - np.array(self.estimated))

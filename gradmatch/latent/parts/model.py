@@ -1,15 +1,16 @@
 """Everything that defines a problem. States should be scaled to be of order 1."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from dataclasses import field as default
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices, Mask
 from gradmatch.core.errors import FitError
-from gradmatch.latent.parts.blocks import Blocks, Matrix
+from gradmatch.latent.parts.blocks import Blocks, Matrix, all_shared
 from gradmatch.latent.parts.field import Field, Function
 from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.parts.noise import ProcessNoise
@@ -142,9 +143,9 @@ class Model:
 
     @cached_property
     def blocks(self) -> Blocks:
-        return self.parameters.blocks or Blocks(np.arange(self.parameters.rows.shape[1])[None])
+        return self.parameters.blocks or all_shared(self.parameters.rows.shape[1])
 
-    @property
+    @cached_property
     def n_states(self) -> int:
         return len(self.field.equations)
 
@@ -163,11 +164,11 @@ class Model:
 
     @cached_property
     def series_rows(self) -> list[slice]:
-        return _slices(self.step_rows.stop, [len(series.values) for series in self.observations])
+        return slices_of((len(series.values) for series in self.observations), self.step_rows.stop)
 
     @cached_property
     def first_rows(self) -> slice:
-        return _slices(self.series_rows[-1].stop, [self.state_prior.first_mean.size])[0]
+        return slices_of([self.state_prior.first_mean.size], self.series_rows[-1].stop)[0]
 
     @cached_property
     def row_nodes(self) -> Indices:
@@ -183,9 +184,38 @@ class Model:
         return self.grid.segment[self.row_nodes]
 
     @cached_property
+    def step_segments(self) -> Indices:
+        return self.grid.segment[self.grid.steps]
+
+    @cached_property
+    def step_lengths(self) -> Floats:
+        """Shaped (states, steps): by how much each step multiplies each equation."""
+        return np.where(self.state_prior.ungoverned.T, 0.0, self.grid.factors)
+
+    @cached_property
+    def point_weights(self) -> Floats:
+        """The same, shared out among the scheme's points along a last axis."""
+        return np.ascontiguousarray(self.step_lengths[..., None] * self.scheme.weights)
+
+    @cached_property
+    def row_states(self) -> list[Indices]:
+        """The flattened states in the rows of each series, and then in those of the first states."""
+        pairs = zip(self.observations, self.interpolations, strict=True)
+        nodes = [series.totals.nodes if series.totals else own for series, (own, _) in pairs]
+        *observed, first = (
+            each[..., None] * self.n_states + np.arange(self.n_states) for each in [*nodes, self.grid.first]
+        )
+        return [*(each.reshape(len(each), -1) for each in observed), first.reshape(-1, 1)]
+
+    @cached_property
+    def reach(self) -> int:
+        """The greatest distance between two of those in one row."""
+        return max(int((each[:, -1] - each[:, 0]).max()) for each in self.row_states)
+
+    @cached_property
     def interpolations(self) -> list[tuple[Indices, Floats]]:
         """Each series' `Grid.interpolation`."""
-        return [self.grid.interpolation(series.segment, series.time) for series in self.observations]
+        return [series.interpolation(self.grid) for series in self.observations]
 
     @cached_property
     def follows(self) -> Mask:
@@ -208,9 +238,16 @@ class Model:
     def variance_slices(self) -> list[slice]:
         """Where those of the process noise, of each series and of the penalties lie."""
         dispersions = [len(series.density.variance.estimated) for series in self.observations]
-        return _slices(0, [len(self.noise.names), *dispersions, len(self.parameters.penalties)])
+        return slices_of([len(self.noise.names), *dispersions, len(self.parameters.penalties)])
+
+    @cached_property
+    def variance_shapes(self) -> Floats:
+        """Of the prior of each variance, and then of any log duration of the noise."""
+        shapes = np.full(len(self.variance_names) + self.noise.autocorrelated, self.noise_shape * self.restricted)
+        shapes[self.variance_slices[-1]] = [penalty.shape for penalty in self.parameters.penalties]
+        return shapes
 
 
-def _slices(start: int, sizes: list[int]) -> list[slice]:
-    ends = (start + np.cumsum(sizes)).tolist()
-    return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+def slices_of(sizes: Iterable[int], start: int = 0) -> list[slice]:
+    """Of these sizes, end to end."""
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=start))]

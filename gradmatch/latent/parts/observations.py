@@ -6,7 +6,7 @@ all the other data.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.special import expit
@@ -14,6 +14,7 @@ from scipy.special import expit
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.latent.parts.densities import Density, Fitted, Working, normal_log_density
 from gradmatch.latent.parts.field import Function
+from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.parts.totals import Totals
 
 # Seven Gauss-Hermite nodes suffice, since they are laid over a Gaussian that is already close to the integrand.
@@ -45,25 +46,40 @@ class Observations:
     slips: bool = False
     totals: Totals | None = None
 
+    def interpolation(self, grid: Grid) -> tuple[Indices, Floats]:
+        """The grid's, at these times. Rival models of the same series share it."""
+        return _interpolation(grid, np.asarray(self.segment, np.intp).tobytes(), np.asarray(self.time, float).tobytes())
+
     def centre(self, states: Floats, params: Floats, interpolation: tuple[Indices, Floats]) -> Floats:
-        """Of each value's density. `interpolation` is the grid's, at these times."""
+        """Of each value's density."""
         if self.totals:
             return self.totals.value(self.function, states, params, self.density.log_link)
         return self.function.value(_inputs(states, *interpolation), params)[:, 0]
 
+    def derivatives(
+        self, states: Floats, params: Floats, interpolation: tuple[Indices, Floats]
+    ) -> tuple[Floats, Floats, Floats]:
+        """Each `centre`, and its derivatives by the states at its nodes and by the parameters."""
+        if self.totals:
+            return self.totals.derivatives(self.function, states, params, self.density.log_link)
+        value, by_input, by_param = self.function.derivatives(_inputs(states, *interpolation), params)
+        return value[:, 0], (by_input * interpolation[1]).transpose(1, 2, 0), by_param
+
     def slopes(
         self, states: Floats, params: Floats, interpolation: tuple[Indices, Floats]
     ) -> tuple[Indices, Floats, Floats]:
-        """The nodes that each `centre` involves, and its derivatives by their states and by the parameters."""
-        if self.totals:
-            return self.totals.nodes, *self.totals.derivatives(self.function, states, params, self.density.log_link)
-        nodes, weights = interpolation
-        _, by_input, by_param = self.function.derivatives(_inputs(states, nodes, weights), params)
-        return nodes, weights[..., None] * by_input.transpose(1, 2, 0), by_param
+        """The nodes that each `centre` involves, and its derivatives."""
+        nodes = self.totals.nodes if self.totals else interpolation[0]
+        return nodes, *self.derivatives(states, params, interpolation)[1:]
+
+
+@lru_cache(maxsize=4)
+def _interpolation(grid: Grid, segment: bytes, time: bytes) -> tuple[Indices, Floats]:
+    return grid.interpolation(np.frombuffer(segment, np.intp), np.frombuffer(time))
 
 
 def _inputs(states: Floats, nodes: Indices, weights: Floats) -> Floats:
-    return np.asarray(np.einsum("ikd,ik->di", states[nodes], weights)[..., None])
+    return np.asarray(np.vecdot(states.T.take(nodes, axis=1), weights)[..., None])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,11 +101,11 @@ class WorkingValues:
         rounding = 1e-12 * (1 + self.working.values**2)
         return self.working.known + self.working.shapes @ self.dispersions + rounding
 
-    @property
+    @cached_property
     def weight(self) -> Floats:
         return np.maximum(1 - self.slip_probability, _LEAST_WEIGHT)
 
-    @property
+    @cached_property
     def variance(self) -> Floats:
         """Of each row."""
         return self.honest_variance / self.weight
@@ -101,9 +117,9 @@ class WorkingValues:
 
     def refitted(self, mean: Floats, leverage: Floats) -> Fitted:
         """The marginals, once these rows have been fitted."""
-        leverage = np.clip(leverage, 1e-300, _MOST_LEVERAGE)
-        variance, odds = leverage * self.variance, leverage / (1 - leverage)
-        return Fitted(mean, variance, mean - odds * (self.working.values - mean), variance / (1 - leverage))
+        leverage = leverage.clip(1e-300, _MOST_LEVERAGE)
+        odds = leverage / (1 - leverage)
+        return Fitted(mean, leverage * self.variance, mean - odds * (self.working.values - mean), odds * self.variance)
 
     @cached_property
     def _log_honest(self) -> Floats:

@@ -52,11 +52,14 @@ class Totals:
         total = self._summed(function.value(self._inputs(states), params)[:, 0])
         return np.log(total) if logged else total
 
-    def derivatives(self, function: Function, states: Floats, params: Floats, logged: bool) -> tuple[Floats, Floats]:
-        """By the states at the `nodes` (windows, nodes, states), and by the parameters."""
+    def derivatives(
+        self, function: Function, states: Floats, params: Floats, logged: bool
+    ) -> tuple[Floats, Floats, Floats]:
+        """The `value`, and its derivatives by the states at the `nodes` (windows, nodes, states) and the parameters."""
         rates, by_input, by_param = function.derivatives(self._inputs(states), params)
-        factor = 1 / self._summed(rates) if logged else np.ones((len(self.nodes), 1))
+        total = self._summed(rates)
+        value, factor = (np.log(total), 1 / total) if logged else (total, np.ones(total.shape))
         by_state, place = np.zeros((*self.nodes.shape, len(by_input))), self.node - self.nodes[self.window, 0]
         for side, share in enumerate((1 - self.share, self.share)):
             np.add.at(by_state, (self.window, place + side), (by_input[..., 0] * share * self.duration).T)
-        return by_state * factor[..., None], self._summed(by_param) * factor
+        return value[:, 0], by_state * factor[..., None], self._summed(by_param) * factor
