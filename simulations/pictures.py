@@ -1,7 +1,7 @@
 """The manual's example files and pictures.
 
 ``python -m simulations.pictures`` makes all of them, or only the pictures of the pages that are named after it.
-A picture is what the page's own example draws, so the two cannot differ.
+A picture is what the page's own example draws, so the two cannot differ. Two pages have a picture and no example.
 """
 
 import contextlib
@@ -200,6 +200,15 @@ def draw_front_page() -> None:
     save(draw_together([charts["birth"](), charts["death"]()]), DOCS / "images/curves.png")
 
 
+def draw_dense_and_yearly() -> None:
+    figure, panels = plt.subplots(1, 2, figsize=(9.6, 2.8), layout="constrained")
+    for panel, name, unit in zip(panels, ["flies.csv", "warblers.csv"], ["Day", "Year"], strict=True):
+        counts = gm.read_counts(DOCS / "data" / name)
+        panel.plot(counts.time[:60], counts.count[:60], ".-")
+        panel.set(title=name, xlabel=unit, ylabel="Count")
+    save(figure, DOCS / "images/choosing.png")
+
+
 def draw_page(page: Path) -> None:
     examples = EXAMPLE.findall(page.read_text())
     while examples and not examples[-1][1]:
@@ -227,4 +236,6 @@ if __name__ == "__main__":
     for stem in sys.argv[1:] or [page.stem for page in sorted(DOCS.glob("*.md"))]:
         if stem == "index":
             draw_front_page()
+        elif stem == "choosing":
+            draw_dense_and_yearly()
         draw_page(DOCS / f"{stem}.md")
