@@ -1,6 +1,7 @@
 """Forecasts of three of Nicholson's cultures, beside pyEDM's S-map and statsforecast's AutoARIMA.
 
 python -m simulations.benchmarks.forecasts [ORIGINS [no-peers]]
+python -m simulations.benchmarks.forecasts others  # series that did not shape the method, beside log-ARMA alone
 
 The peers come with the `benchmarks` extra. They are fitted to log(count + 1), on which every model is scored, from the
 same origins and with the past alone.
@@ -9,6 +10,7 @@ same origins and with the past alone.
 import sys
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,9 +19,11 @@ from scipy.stats import norm
 import gradmatch as gm
 from gradmatch.comparison.backtesting.scores import SHARES, covered, crps, standard_error
 
+from simulations.shared.odd_populations import HELD_BACK
 from simulations.shared.reference import FOLDER
 
 HORIZON, DELAY, BASELINE = 7, 14, "log-ARMA(2,2)"
+SEED = 7000
 DIMENSIONS, THETAS = (2, 3, 4, 6, 8, 10, 12), (0, 0.5, 1, 2, 4, 8)
 
 
@@ -55,11 +59,14 @@ def auto_arima(y):
     return found["mean"][:, None] + np.outer(sd, norm.ppf(SHARES))
 
 
-def judged(culture, origins, peers):
-    """A row for each model, with the seconds of processor time that it took."""
-    counts = gm.read_counts(FOLDER / "data/nicholson_four_cultures.csv", where={"set": culture})
+def nicholson(culture):
+    return gm.read_counts(FOLDER / "data/nicholson_four_cultures.csv", where={"set": culture})
+
+
+def judged(culture, counts, peers, **settings):
+    """A row for each model. The `settings` are the backtest's."""
     start = time.process_time()
-    trials = gm.backtest(counts, delay=DELAY, horizon=HORIZON, origins=origins, seed=1, workers=1)._trials
+    trials = gm.backtest(counts, horizon=HORIZON, seed=1, workers=1, **settings)._trials
     print(f"Set {culture}: the backtest took {time.process_time() - start:.0f} s", flush=True)
     forecasts = dict(zip(trials.names, np.log1p(trials.with_stack[:, :-1, :, 0]), strict=True))
     for name, peer in peers.items():
@@ -75,14 +82,26 @@ def judged(culture, origins, peers):
         yield row | {"inside 80%": 100 * covered(forecast, outcomes, 0.8).mean()}
 
 
-def main(origins=10, no_peers=False):
-    peers = {} if no_peers else {"pyEDM S-map": s_map, "statsforecast AutoARIMA": auto_arima}
-    rows = pd.DataFrame([row for culture in (2, 3, 4) for row in judged(culture, int(origins), peers)])
-    pooled = rows.groupby("model", sort=False).mean().reset_index()
-    rows = pd.concat([rows, pooled.assign(set="all", variance=pooled["variance"] / 3)])
+def show(cultures):
+    """Each culture's rows, and then those of them all."""
+    rows = pd.DataFrame([row for culture in cultures for row in culture])
+    if len(cultures) > 1:
+        pooled = rows.drop(columns="set").groupby("model", sort=False).mean().reset_index()
+        rows = pd.concat([rows, pooled.assign(set="all", variance=pooled["variance"] / len(cultures))])
     rows = rows.assign(ratio=rows["crps"] / rows["baseline"], se=np.sqrt(rows["variance"]) / rows["baseline"])
     print(rows.drop(columns=["baseline", "variance"]).round(3).to_string(index=False))
 
 
+def others():
+    two = partial(judged, peers={}, models=["rates", "arma"])
+    show([two(1, nicholson(1), delay=DELAY)])
+    show([two(name, each.observe(SEED)[0], delay=each.delay) for name, each in HELD_BACK.items()])
+
+
+def main(origins=10, no_peers=False):
+    peers = {} if no_peers else {"pyEDM S-map": s_map, "statsforecast AutoARIMA": auto_arima}
+    show([judged(culture, nicholson(culture), peers, delay=DELAY, origins=int(origins)) for culture in (2, 3, 4)])
+
+
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    others() if sys.argv[1:] == ["others"] else main(*sys.argv[1:])
