@@ -66,9 +66,9 @@ def invert(factor: Floats, inverse: Floats, row: Floats) -> None:
         for e in range(reach):
             row[e] = 0.0
         for d in range(reach):
-            weight, other = factor[i, d + 1] * scale, inverse[i + d + 1, width - d :]
+            weight, later, first = factor[i, d + 1] * scale, uintp(i + d + 1), uintp(width - d)
             for e in range(reach):
-                row[e] -= weight * other[e]
+                row[e] -= weight * inverse[later, first + uintp(e)]
         diagonal = scale
         for e in range(reach):
             inverse[i, width + e + 1] = inverse[i + e + 1, width - e - 1] = row[e]

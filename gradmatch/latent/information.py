@@ -11,9 +11,10 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.iterate import Iterate
-from gradmatch.latent.newton import Point, Proposal, proposal_at
+from gradmatch.latent.linearised import Linearised, linearised_at
+from gradmatch.latent.newton import Point, proposal_at
 from gradmatch.latent.parts.blocks import dense
-from gradmatch.latent.parts.model import DivergenceError
+from gradmatch.latent.parts.model import DivergenceError, Model
 from gradmatch.latent.posterior import Posterior
 from gradmatch.latent.solver import renewed_sites
 from gradmatch.latent.variances import variance_score
@@ -35,14 +36,13 @@ def with_observed_information(posterior: Posterior) -> Posterior:
     fixed = dense(own.root[:, : model.blocks.fixed])
     of_params = np.hstack([fixed, own.of_variances])
     of_variances = np.hstack([np.zeros((len(sizes), fixed.shape[1])), axes * np.sqrt(np.abs(sizes))])
-    start = proposal_at(model, iterate, corrected=False)
+    start, leverage = posterior.system, posterior.system.leverage(own.root)
 
     def gradient(direction: Floats) -> Floats:
-        moved = _followed(start, iterate, of_params @ direction, start.leverage, of_variances @ direction)
-        # One round takes the states and any random effects to their mode. Only the effects feel the Laplace term.
-        proposal = proposal_at(model, moved, corrected=model.blocks.random > 0)
-        random = proposal.factor.root[:, model.blocks.fixed :]
-        moved = _followed(proposal, moved, -random @ (proposal.full_gradient @ random), start.leverage)
+        move, logs = of_params @ direction, of_variances @ direction
+        by_variances = start.regress((start.residuals(move) * (start.weighting.shares @ logs))[:, None])[0][:, 0]
+        moved = _followed(start, iterate, move, start.shift(move) - by_variances, leverage, logs)
+        moved = _settled(model, moved, leverage)
         proposal = proposal_at(model, moved, corrected=True)
         score = variance_score(proposal, moved.params, moved.variances).score
         return np.asarray(proposal.full_gradient @ of_params - score @ of_variances)
@@ -74,16 +74,24 @@ def _extremes(product: Callable[[Floats], Floats], size: int) -> tuple[Floats, F
     return 1 + sizes, basis @ axes
 
 
+def _settled(model: Model, iterate: Iterate, leverage: Floats) -> Iterate:
+    """After one round that takes the states and any random effects to their mode."""
+    if not model.blocks.random:
+        system = linearised_at(model, iterate)
+        return _followed(system, iterate, 0 * iterate.params, system.to_mode(), leverage)
+    proposal = proposal_at(model, iterate, corrected=True)
+    random = proposal.factor.root[:, model.blocks.fixed :]
+    move = -random @ (proposal.full_gradient @ random)
+    return _followed(proposal.system, iterate, move, proposal.system.shift(move), leverage)
+
+
 def _followed(
-    proposal: Proposal, iterate: Iterate, move: Floats, leverage: Floats, logs: Floats | float = 0.0
+    system: Linearised, iterate: Iterate, move: Floats, shift: Floats, leverage: Floats, logs: Floats | float = 0.0
 ) -> Iterate:
-    """After a move of the parameters and the log variances, with the states and the working values following it."""
-    system, variances = proposal.system, iterate.variances * np.exp(logs)
-    white, shift = system.residuals(move), system.shift(move)
-    if np.ndim(logs):
-        shift = shift - system.regress((white * (system.weighting.shares @ logs))[:, None])[0][:, 0]
+    """After a move of the parameters and the log variances, and a `shift` of the states. The working values follow."""
+    variances = iterate.variances * np.exp(logs)
     states, params = iterate.states - shift.reshape(iterate.states.shape), iterate.params + move
-    raw = system.raw_residuals - np.sum(system.raw_weights * shift[system.raw_index], axis=1)
+    raw = system.raw_residuals - np.vecdot(system.raw_weights, shift[system.raw_index])
     raw += system.model.blocks.spread(system.raw_columns, system.model.row_segments) @ move
     sites = renewed_sites(system.model, iterate, Point(states, params, raw, 1.0), leverage, variances)
     return replace(iterate, states=states, params=params, variances=variances, sites=sites)

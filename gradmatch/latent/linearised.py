@@ -135,6 +135,10 @@ class Linearised:
         banded.regress(*self.rows, self.factor, left, solved)
         return solved, left
 
+    def to_mode(self) -> Floats:
+        """The offset of `shift`, for those who need no more."""
+        return self.regress(self.whiten(self.raw_residuals)[:, None])[0][:, 0]
+
     @cached_property
     def regressed(self) -> tuple[Floats, Floats]:
         """As `regress` gives them, of `raw_columns` and then the residuals."""

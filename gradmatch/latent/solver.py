@@ -93,7 +93,7 @@ def _states_fitted(model: Model, iterate: Iterate) -> Iterate:
     """States carried over from another grid are off their mode, where the Laplace term's slope would mislead."""
     steps = steps_at(model, iterate.states, iterate.params)
     system = linearise(steps, iterate.states, iterate.sites, weigh(model, iterate, steps))
-    shift = system.regress(system.whiten(system.raw_residuals)[:, None])[0].reshape(iterate.states.shape)
+    shift = system.to_mode().reshape(iterate.states.shape)
     return replace(iterate, states=iterate.states - shift / max(np.abs(shift).max(), 1))
 
 

@@ -54,11 +54,15 @@ class ValueAndSlopes(NamedTuple):
 
 
 class BoundFormula(NamedTuple):
-    """A formula, the state nodes that it reads with their rows among its inputs, and the number of those rows."""
+    """A formula, the state nodes that it reads with their rows among its inputs, and the number of those rows.
+
+    `curves` has the names of those that it calls.
+    """
 
     formula: Formula
     inputs: dict[Node, Any]
     size: int
+    curves: frozenset[str]
 
 
 class Jumps(NamedTuple):
@@ -129,7 +133,7 @@ class Equations(Unknowns):
         for node in dict.fromkeys([*first, *tree.find("state")]):
             inputs[node] = slice(size, size + self.n_lags) if node.cv else size
             size += self.n_lags if node.cv else 1
-        return BoundFormula(Formula.of(tree), inputs, size)
+        return BoundFormula(Formula.of(tree), inputs, size, frozenset(node.name for node in tree.find("curve")))
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -222,7 +226,7 @@ class Equations(Unknowns):
         self, term: BoundFormula, at: Points, unknowns: Floats, derivatives: bool = True, factor: Any = 1.0
     ) -> ValueAndSlopes:
         """A formula in the data's units, times a constant `factor`. Without `derivatives`, those are left empty."""
-        splines, count, formula = self.splines(unknowns, at.unit), len(at.time), term.formula
+        splines, count, formula = self.splines(unknowns, at.unit, term.curves), len(at.time), term.formula
         values = self._values(term, at, unknowns, splines)
         value = values[-1] * factor + np.zeros(count)
         if not derivatives:
@@ -258,7 +262,8 @@ class Equations(Unknowns):
         found = self.evaluate(self.rates[name], at, unknowns, derivatives, 1 / size)
         if self.model.discrete:
             found = self._of_step(name, self.model.states[name].tree, found, at.inputs[0], derivatives)
-            found = ValueAndSlopes(*(each / self.data.interval for each in found))
+            for each in found:
+                each /= self.data.interval
         elif positive and derivatives:
             found.by_input[0] -= found.value
         if name in self.absences:
@@ -306,7 +311,7 @@ class Equations(Unknowns):
             [*present, *[slice(None)] * len(self.measured), *self.jumps],
             strict=True,
         ):
-            if not any(node.kind == "curve" for node in term.formula.nodes):
+            if not term.curves:
                 continue
             if isinstance(rows, Jumps):
                 at = rows.points(self.before(rows, grid, states))

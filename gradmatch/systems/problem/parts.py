@@ -70,7 +70,8 @@ class _Formula:
         found, (_, rows, points) = self._at(self._points(inputs), params, True), inputs.shape
         by_input = np.zeros(inputs.shape)
         by_input[self.reads] = found.by_input.reshape(len(self.reads), rows, points)
-        by_param = self.weights @ found.by_unknown.reshape(rows, points, -1)
+        by_point = found.by_unknown.reshape(rows, points, -1)
+        by_param = by_point[:, 0] if points == 1 else self.weights @ by_point
         return Derivatives(found.value.reshape(rows, points), by_input, by_param)
 
 
@@ -94,8 +95,19 @@ class _Measured(_Formula):
         equations, term = self.equations, self.equations.measured[self.name]
         if (own := equations.model.observations[self.name]).total or not own.family.log_link:
             return equations.evaluate(term, at, params, derivatives, 1 / self._unit)
+        if self._log_scale is not None:
+            by_unknown = np.zeros((len(at.time), len(equations.blocks.own) * derivatives))
+            return ValueAndSlopes(at.inputs[0] + self._log_scale, np.ones(at.inputs.shape), by_unknown)
         value, by_input, by_unknown = equations.evaluate(term, at, params, derivatives)
         return ValueAndSlopes(np.log(value), by_input / value, by_unknown / value[:, None])
+
+    @cached_property
+    def _log_scale(self) -> float | None:
+        """Of the positive state that is the whole formula, if one is and it is never absent: it is a log already."""
+        equations, tree = self.equations, self.equations.model.observations[self.name].tree
+        if tree.kind == "state" and equations.model.states[tree.name].positive and tree.name not in equations.absences:
+            return float(np.log(equations.scales.size[tree.name]))
+        return None
 
     @cached_property
     def _unit(self) -> float:

@@ -4,7 +4,7 @@ It holds the free parameters, the curves' coefficients, the curves of parameters
 effects. Each of those has a block for every level of its factor: one in all, one a treatment, or one a group.
 """
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.latent.parts.blocks import Blocks, Matrix
+from gradmatch.splines.piecewise import Piecewise
 from gradmatch.systems.language.evaluation import Curves, times
 from gradmatch.systems.language.expressions import SPREADS
 from gradmatch.systems.language.model import SystemModel
@@ -105,8 +106,11 @@ class Unknowns:
 
     def placed(self, name: str, rows: Floats) -> Floats:
         """Rows on one block's coefficients as rows on all the unknowns, for each of its levels in turn."""
-        every = np.kron(np.eye(len(self.factors[name].levels)), rows)
-        return np.pad(every, ((0, 0), (self.parts[name].start, self.size - self.parts[name].stop)))
+        levels, (height, width) = len(self.factors[name].levels), rows.shape
+        found = np.zeros((levels, height, self.size))
+        for level, start in enumerate(range(self.parts[name].start, self.parts[name].stop, width)):
+            found[level, :, start : start + width] = rows
+        return found.reshape(-1, self.size)
 
     def unit_of(self, name: str) -> float:
         """What an unknown is multiplied by to be in the data's units. A delay is in sampling intervals."""
@@ -226,7 +230,8 @@ class Unknowns:
 
     def _block(self, name: str, unknowns: Floats, unit: Unit) -> Floats:
         """A level's coefficients, along a last axis. The unknowns may have a column for each draw."""
-        found = unknowns[np.expand_dims(self.first_place(name, unit), -1) + np.arange(self.width(name))]
+        first, width = self.first_place(name, unit), self.width(name)
+        found = unknowns[first : first + width] if isinstance(first, int) else unknowns[np.add.outer(first, np.arange(width))]
         return found.T if unknowns.ndim > 1 else found
 
     def _moved(self, name: str, unknowns: Floats, unit: Unit) -> tuple[Any, Any, Any]:
@@ -276,11 +281,15 @@ class Unknowns:
             found[..., self.columns[key]] = effect.shapes * weights[..., None, :] / self.unit_of(name)
         return found
 
-    def splines(self, unknowns: Floats, unit: Unit = COMMON) -> Curves:
-        """If the unit or the unknowns are many, each curve takes arguments that have those along their last axis."""
+    def splines(self, unknowns: Floats, unit: Unit = COMMON, names: Container[str] | None = None) -> Curves:
+        """All the curves, or those that have these `names`.
+
+        If the unit or the unknowns are many, each curve takes arguments that have those along their last axis.
+        """
         return {
             name: space.functions.combined(own) if own.ndim == 1 else partial(_each_curve, space.functions, own)
             for name, space in self.spaces.items()
+            if names is None or name in names
             for own in [self.coefficients(name, unknowns, unit)]
         }
 
@@ -296,7 +305,11 @@ class Unknowns:
         self, name: str, slope: Floats, argument: Any, unknowns: Floats, unit: Unit, out: Floats
     ) -> None:
         """Likewise for a curve. The lags of a spread delay are summed over."""
-        parts = times(slope[..., None], self.spaces[name].functions(argument))
+        functions = self.spaces[name].functions
+        if isinstance(functions, Piecewise) and not self.effects_of(name):
+            functions.add_to(out, self.columns[name].start, argument, slope * self.unit_of(name))
+            return
+        parts = times(slope[..., None], functions(argument))
         parts = parts.sum(axis=0) if parts.ndim > out.ndim else parts
         out[:, self.columns[name]] += parts * self.unit_of(name)
         self._add_slopes(name, parts, unknowns, unit, out)
