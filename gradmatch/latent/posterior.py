@@ -226,6 +226,11 @@ class Posterior:
             found.append((mean, by_param, np.pad(root, ((0, 0), (0, len(picks) - root.shape[1])))))
         return found
 
+    def latest_states(self, times: Mapping[int, Floats], system: Linearised | None = None) -> tuple[Floats, Floats]:
+        """The slopes and the roots of `latest` for the states alone, if every segment has as many `times`."""
+        found, size = self.latest(times, system), self.model.n_states
+        return np.array([each[1][:-size] for each in found]), np.array([each[2][:-size, :-size] for each in found])
+
 
 def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, corrected: bool) -> Posterior:
     """`proposal` and `score` were worked out at `iterate`."""

@@ -15,7 +15,6 @@ import daqp
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import lsq_linear, nnls
-from scipy.sparse import issparse
 
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.errors import FitError
@@ -137,10 +136,11 @@ def nearest_within(target: Floats, rows: Any, bounds: Floats, leeway: float = 0.
 
     Of sparse rows, which are many, the solver is given only those that turn out to be broken.
     """
-    lengths, point = np.sqrt((rows * rows).sum(axis=1)) + 1e-300, target
-    bounds = bounds / lengths - leeway * np.linalg.norm(target)
-    if not issparse(rows):
-        return nearest_point(LeastDistance(target, rows / lengths[:, None], bounds))[0]
+    is_dense = isinstance(rows, np.ndarray)
+    lengths, point = np.sqrt(np.vecdot(rows, rows) if is_dense else (rows * rows).sum(axis=1)) + 1e-300, target
+    bounds = bounds / lengths - leeway * np.sqrt(target @ target)
+    if is_dense:
+        return nearest_point(LeastDistance(target, rows * (1 / lengths)[:, None], bounds))[0]
     included = np.zeros(len(bounds), bool)
     while (broken := ~included & (rows @ point / lengths < bounds)).any():
         included |= broken

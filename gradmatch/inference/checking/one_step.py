@@ -30,6 +30,7 @@ _BINDING, _MOST_BINDING = 0.02, 100
 _NUDGE = 0.01  # of a log variance, for differences
 _LOG_VARIANCE_SD = 2.0  # of a prior, so that a noise that has vanished is not taken to be free to grow or turn negative
 _NODES = np.linspace(-7.5, 7.5, 21)  # in standard deviations: the trapezoid rule on these is right to about 1e-4
+_HERMITE = np.polynomial.hermite_e.hermegauss(9)
 _POISSON_SIZE, _NORMAL_CATCH = 1e7, 1e4  # beyond these, clumping and the steps between whole catches are lost
 _TAIL = 1e-9  # six standard deviations
 
@@ -174,7 +175,7 @@ def count_below(catch: Floats, size: Floats, mean: Floats, sd: Floats, log_link:
     weights = softmax(shape * logs - (shape + size) * np.log1p(np.exp(logs) / size), axis=0)
     found = np.sum(weights * ndtr(((logs if log_link else np.exp(logs)) - mean) / sd), axis=0)
     sharp = sd < width * (1 if log_link else shape)
-    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+    nodes, weights = _HERMITE
     means = mean[sharp] + np.multiply.outer(nodes, sd[sharp])
     means = np.exp(means) if log_link else np.maximum(means, 0)
     found[sharp] = weights @ betainc(size[sharp], shape[sharp], size[sharp] / (size[sharp] + means)) / weights.sum()

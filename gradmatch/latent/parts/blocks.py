@@ -31,7 +31,7 @@ def dense(matrix: Matrix) -> Floats:
 
 def row_squares(matrix: Matrix) -> Floats:
     """The sum of the squares in each row."""
-    return (matrix * matrix).sum(axis=1) if sparse.issparse(matrix) else np.vecdot(matrix, matrix)
+    return np.vecdot(matrix, matrix) if isinstance(matrix, np.ndarray) else (matrix * matrix).sum(axis=1)
 
 
 def solve(matrix: Floats, values: Floats) -> Floats:

@@ -231,7 +231,11 @@ class Unknowns:
     def _block(self, name: str, unknowns: Floats, unit: Unit) -> Floats:
         """A level's coefficients, along a last axis. The unknowns may have a column for each draw."""
         first, width = self.first_place(name, unit), self.width(name)
-        found = unknowns[first : first + width] if isinstance(first, int) else unknowns[np.add.outer(first, np.arange(width))]
+        found = (
+            unknowns[first : first + width]
+            if isinstance(first, int)
+            else unknowns[np.add.outer(first, np.arange(width))]
+        )
         return found.T if unknowns.ndim > 1 else found
 
     def _moved(self, name: str, unknowns: Floats, unit: Unit) -> tuple[Any, Any, Any]:
