@@ -43,7 +43,7 @@ def with_observed_information(posterior: Posterior) -> Posterior:
         by_variances = start.regress((start.residuals(move) * (start.weighting.shares @ logs))[:, None])[0][:, 0]
         moved = _followed(start, iterate, move, start.shift(move) - by_variances, leverage, logs)
         moved = _settled(model, moved, leverage)
-        proposal = proposal_at(model, moved, corrected=True)
+        proposal = proposal_at(linearised_at(model, moved), moved, corrected=True)
         score = variance_score(proposal, moved.params, moved.variances).score
         return np.asarray(proposal.full_gradient @ of_params - score @ of_variances)
 
@@ -76,13 +76,13 @@ def _extremes(product: Callable[[Floats], Floats], size: int) -> tuple[Floats, F
 
 def _settled(model: Model, iterate: Iterate, leverage: Floats) -> Iterate:
     """After one round that takes the states and any random effects to their mode."""
+    system = linearised_at(model, iterate)
     if not model.blocks.random:
-        system = linearised_at(model, iterate)
         return _followed(system, iterate, 0 * iterate.params, system.to_mode(), leverage)
-    proposal = proposal_at(model, iterate, corrected=True)
+    proposal = proposal_at(system, iterate, corrected=True)
     random = proposal.factor.root[:, model.blocks.fixed :]
     move = -random @ (proposal.full_gradient @ random)
-    return _followed(proposal.system, iterate, move, proposal.system.shift(move), leverage)
+    return _followed(system, iterate, move, system.shift(move), leverage)
 
 
 def _followed(

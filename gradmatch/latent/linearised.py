@@ -5,6 +5,7 @@ replaced by the part that the step before does not predict.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -66,6 +67,12 @@ class Linearised:
     raw_columns: Floats
     raw_residuals: Floats
     restraint: float = 0.0
+
+    def under(self, model: Model) -> "Linearised":
+        """For a model that differs only in its prior. All that has been worked out stays true, and is kept."""
+        other = copy(self)
+        vars(other)["model"] = model
+        return other
 
     @cached_property
     def correlated(self) -> bool:
@@ -172,9 +179,10 @@ class Linearised:
 
     def laplace_slope(self) -> Floats:
         """`StepDerivatives.laplace_slope` by the parameters, with the states following them."""
-        direct, by_state = self.laplace_slopes()
+        direct, by_state = self.laplace_slopes
         return direct - by_state @ self.shift.by_param
 
+    @cached_property
     def laplace_slopes(self) -> tuple[Floats, Floats]:
         own, (steps, states, entries) = self.model.step_rows, self.steps.by_entry.shape
         covariances = self.covariances[own, :entries]

@@ -12,7 +12,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.latent.iterate import Iterate
-from gradmatch.latent.linearised import Linearised, all_residuals, linearised_at
+from gradmatch.latent.linearised import Linearised, all_residuals
 from gradmatch.latent.parts.blocks import Factor, Matrix, row_squares
 from gradmatch.latent.parts.model import DivergenceError, Model, Parameters, slices_of
 from gradmatch.latent.parts.observations import WorkingValues
@@ -132,13 +132,16 @@ def propose(
     return Proposal(system, prior, params, information, gradient, slope, curvature, factor)
 
 
-def proposal_at(model: Model, iterate: Iterate, corrected: bool) -> Proposal:
-    """Unless `corrected`, it lacks the slope of the Laplace term, which only the gradient and the move need."""
-    system = linearised_at(model, iterate)
+def proposal_at(system: Linearised, iterate: Iterate, corrected: bool) -> Proposal:
+    """`system` was linearised at `iterate`.
+
+    Unless `corrected`, it lacks the slope of the Laplace term, which only the gradient and the move need.
+    """
+    model = system.model
     prior = prior_rows(model, iterate.params, iterate.variances[model.variance_slices[-1]])
     if not (corrected and model.following):
         return propose(system, prior, iterate.params, system.laplace_slope() if corrected else 0 * iterate.params)
-    proposal, slopes = propose(system, prior, iterate.params, 0 * iterate.params), system.laplace_slopes()
+    proposal, slopes = propose(system, prior, iterate.params, 0 * iterate.params), system.laplace_slopes
     if model.blocks.random:
         return proposal.sloped(*map(np.add, slopes, random_slope(system, proposal.factor.root, iterate)))
     return proposal.sloped(*slopes)

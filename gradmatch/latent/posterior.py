@@ -18,6 +18,9 @@ from gradmatch.latent.parts.model import VARIANCE_SHAPE, Model
 from gradmatch.latent.parts.observations import WorkingValues
 from gradmatch.latent.variances import VarianceScore
 
+# Numbers in the columns and the band of a problem that is kept with its posterior. It then takes a few megabytes.
+_SMALL = 100_000
+
 
 class _Curvature(NamedTuple):
     """As in `Proposal`, and so perhaps sparse. `of_variances` has the further columns of `Posterior.full_root`."""
@@ -78,12 +81,14 @@ class Posterior:
     rounds: int
     converged: bool
     iterate: Iterate
+    _system: Linearised | None
 
     @cached_property
     @np.errstate(all="ignore")
     def gradient(self) -> Floats:
         """Of minus the log likelihood of the parameters, with the states integrated out and no prior."""
-        return proposal_at(self.model, self.iterate, self.laplace_corrected).gradient
+        system = self.kept_system or linearised_at(self.model, self.iterate)
+        return proposal_at(system, self.iterate, self.laplace_corrected).gradient
 
     @cached_property
     def information(self) -> Floats:
@@ -171,8 +176,13 @@ class Posterior:
     @cached_property
     @np.errstate(all="ignore")
     def system(self) -> Linearised:
-        """The least-squares problem at the mode. It is large, so it is built again only if it is wanted."""
-        return linearised_at(self.model, self.iterate)
+        """The least-squares problem at the mode. A large one is built again only if it is wanted."""
+        return self.kept_system or linearised_at(self.model, self.iterate)
+
+    @property
+    def kept_system(self) -> Linearised | None:
+        """The search's own, if it was small enough to keep and the model has not been replaced since."""
+        return self._system if self._system and self._system.model is self.model else None
 
     @property
     def rows(self) -> Linear:
@@ -268,6 +278,7 @@ def posterior_at(iterate: Iterate, proposal: Proposal, score: VarianceScore, cor
         rounds=iterate.rounds,
         converged=iterate.converged,
         iterate=replace(iterate, history=()),
+        _system=system if system.raw_columns.size + system.factor.size < _SMALL else None,
     )
 
 

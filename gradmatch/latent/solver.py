@@ -5,6 +5,7 @@ and the parameters, take a Newton step in the variances, and renew the Gaussian 
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,10 +14,10 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.acceleration import accelerated
 from gradmatch.latent.iterate import CORRELATIONS, NO_NOISE, VARIANCES, Iterate, noise_parts, weigh
-from gradmatch.latent.linearised import linearise
+from gradmatch.latent.linearised import Linearised, linearise, linearised_at
 from gradmatch.latent.newton import Point, Proposal, nearest_allowed, proposal_at
 from gradmatch.latent.parts.densities import Fitted
-from gradmatch.latent.parts.model import AliasingError, DivergenceError, Model
+from gradmatch.latent.parts.model import AliasingError, DivergenceError, Model, Parameters
 from gradmatch.latent.parts.observations import WorkingValues
 from gradmatch.latent.posterior import Posterior, posterior_at
 from gradmatch.latent.steps import steps_at
@@ -73,20 +74,25 @@ def fit(
     """
     with np.errstate(all="ignore"):
         start = first_iterate(model, states, params, like, cooling)
-        try:
-            if like is not None and like.states.shape != states.shape:
+        if like is not None and like.states.shape != states.shape:
+            with suppress(DivergenceError):
                 start = _states_fitted(model, start)
-            return _search(model, start, model.restricted, rounds)
-        except DivergenceError as error:
-            if not model.restricted or isinstance(error, AliasingError):
-                raise
-            return _search(model, start, False, rounds)
+        return _search_somehow(model, start, rounds)
 
 
+@np.errstate(all="ignore")
+def refit(posterior: Posterior, parameters: Parameters | None = None, rounds: int = MOST_ROUNDS) -> Posterior:
+    """As `fit` from this posterior, but quicker to start. Other `parameters` keep its constraints and penalties."""
+    old, model, system = posterior.iterate, posterior.model, posterior.kept_system
+    model = model if parameters is None else replace(model, parameters=parameters)
+    where = old.states, old.state_sd, old.params, old.variances, old.correlation, old.sites, old.slack, old.cooling
+    return _search_somehow(model, Iterate(*where, warm=True), rounds, system and system.under(model))
+
+
+@np.errstate(all="ignore")
 def resume(posterior: Posterior, rounds: int = MOST_ROUNDS) -> Posterior:
     """Go on with a search that ran out of rounds, until it has had this many in all."""
-    with np.errstate(all="ignore"):
-        return _search(posterior.model, posterior.iterate, posterior.laplace_corrected, rounds)
+    return _search(posterior.model, posterior.iterate, posterior.laplace_corrected, rounds, posterior.kept_system)
 
 
 def _states_fitted(model: Model, iterate: Iterate) -> Iterate:
@@ -97,11 +103,23 @@ def _states_fitted(model: Model, iterate: Iterate) -> Iterate:
     return replace(iterate, states=iterate.states - shift / max(np.abs(shift).max(), 1))
 
 
-def _search(model: Model, iterate: Iterate, corrected: bool, rounds: int) -> Posterior:
+def _search_somehow(model: Model, start: Iterate, rounds: int, system: Linearised | None = None) -> Posterior:
+    try:
+        return _search(model, start, model.restricted, rounds, system)
+    except DivergenceError as error:
+        if not model.restricted or isinstance(error, AliasingError):
+            raise
+        return _search(model, start, False, rounds, system)
+
+
+def _search(
+    model: Model, iterate: Iterate, corrected: bool, rounds: int, system: Linearised | None = None
+) -> Posterior:
+    """`system` is the problem at the first iterate, if that is at hand."""
     try:
         while not iterate.converged and iterate.rounds < rounds:
-            iterate = advance(model, iterate, corrected)
-        proposal = proposal_at(model, iterate, corrected=False)
+            iterate, system = advance(system or linearised_at(model, iterate), iterate, corrected), None
+        proposal = proposal_at(system or linearised_at(model, iterate), iterate, corrected=False)
         if model.noise.autocorrelated and iterate.converged:
             _refuse_aliasing(
                 model, Point(iterate.states, iterate.params, proposal.system.raw_residuals, 0.0), _MOST_DRIFT
@@ -157,12 +175,12 @@ def first_iterate(
     )
 
 
-def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
-    """One round."""
-    proposal = proposal_at(model, iterate, corrected and (iterate.rounds > 0 or iterate.warm))
+def advance(system: Linearised, iterate: Iterate, corrected: bool = True) -> Iterate:
+    """One round. `system` was linearised at `iterate`."""
+    model, proposal = system.model, proposal_at(system, iterate, corrected and (iterate.rounds > 0 or iterate.warm))
     longest = iterate.damping if model.restricted else 1.0  # with no Laplace term, the cost itself guards the step
     point, region = trusted_step(proposal, iterate.states, iterate.sites, longest, iterate.region)
-    state_sd, score = proposal.system.state_sd(), variance_score(proposal, point.params, iterate.variances)
+    state_sd, score = system.state_sd(), variance_score(proposal, point.params, iterate.variances)
     step = score.step()
     # Curves that are loosened while still far from their optimum wander off after the noise.
     pull = proposal.curvature @ proposal.move
@@ -186,7 +204,7 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
     held = loose or region.penalty > 0 or point.length < longest
     # States that hang on a formula of the parameters move with those by far more than their own standard deviations.
     alone = region.penalty or model.state_prior.first_functions
-    shift = proposal.system.shift.offset if alone else (point.states - iterate.states).ravel()
+    shift = system.shift.offset if alone else (point.states - iterate.states).ravel()
     distance = float(weighted @ move) + _other_moves(iterate, shift / state_sd.ravel(), sites)
     reverses = iterate.move is not None and bool(weighted @ iterate.move < -weighted @ move / 2)
     # At a kink the move never shrinks, but one that reverses has the mode within the part of it that is taken.
@@ -215,7 +233,7 @@ def advance(model: Model, iterate: Iterate, corrected: bool = True) -> Iterate:
         history=(),
         distance=distance,
         rounds=iterate.rounds + 1,
-        converged=bool(close and iterate.rounds > 0 and not loose),
+        converged=bool(close and (iterate.rounds > 0 or (iterate.warm and model.hasty)) and not loose),
     )
     is_linear = iterate.rounds > 0 and distance < _LINEAR * model.length and not held
     return accelerated(iterate, new, proposal, score) if is_linear and model.restricted and not new.converged else new

@@ -18,7 +18,7 @@ from gradmatch.latent.parts.grid import Grid
 from gradmatch.latent.parts.model import VARIANCE_SHAPE, Model
 from gradmatch.latent.parts.observations import Observations
 from gradmatch.latent.parts.scheme import GAUSS
-from gradmatch.latent.solver import first_iterate, fit
+from gradmatch.latent.solver import first_iterate, fit, refit
 from gradmatch.latent.steps import differentiate, steps_at
 
 from engine_parts import Diffusion, Formula, fixed_lags, known, normal_prior, state_prior
@@ -180,6 +180,34 @@ def test_a_delay_equation_matches_a_dense_laplace_approximation():
     covariance = np.linalg.inv(slopes.T @ slopes)
     assert found.state_sd.ravel() == pytest.approx(np.sqrt(np.diag(covariance)[:n]), rel=1e-4)
     assert found.root @ found.root.T == pytest.approx(covariance[n:, n:], rel=1e-4)
+
+
+@pytest.mark.parametrize("kept", [True, False])
+def test_a_refit_under_another_prior_is_the_fit_that_starts_there(kept):
+    model, states, params = delayed_model(correlated=True)
+    first, prior = fit(model, states, params, rounds=4), normal_prior([-0.7, 0.3, 1.2], 0.1)
+    expected = fit(replace(model, parameters=prior), first.states, first.params, first, rounds=3)
+    found = refit(first if kept else replace(first, _system=None), prior, rounds=3)
+    assert first.kept_system is not None
+    assert np.abs(found.params - first.params).max() > 0.05
+    assert found.params == pytest.approx(expected.params, abs=1e-6)
+    assert found.log_evidence == pytest.approx(expected.log_evidence, abs=1e-5)
+    assert first.system.model is model
+
+
+def test_a_posterior_that_is_given_another_model_does_not_use_the_old_problem():
+    model, states, params = delayed_model()
+    found, noisier = fit(model, states, params, rounds=1), replace(model, noise=Diffusion([0.2, 0.08]))
+    scales = (each.system.weighting.scale[model.step_rows] for each in (found, replace(found, model=noisier)))
+    assert np.divide(*scales) == pytest.approx(2)
+
+
+def test_only_a_hasty_search_from_another_fit_ends_after_one_round():
+    model, states, params = delayed_model()
+    found, hasty = fit(model, states, params), replace(model, hasty=True)
+    assert refit(found).rounds == 2
+    assert fit(hasty, found.states, found.params, found).rounds == 1
+    assert fit(hasty, found.states, found.params).rounds > 1
 
 
 def linearised_at(model, iterate, x):

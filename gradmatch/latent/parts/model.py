@@ -117,7 +117,7 @@ class Model:
     ``full=True``, the noises' variances maximise the likelihood in which the states alone are integrated out.
 
     The search stops when the square of a round's move, in standard errors, is below `tolerance`, times the root
-    of `length`.
+    of `length`. It takes two rounds at least, unless it is `hasty` and starts from another fit.
 
     `noise_shape` is that of the prior of the noises' variances.
     A variance that is named in `variance_scores` has that prior: a function of its log that gives a standard normal
@@ -140,6 +140,7 @@ class Model:
     variance_scores: Mapping[str, Callable[[float], tuple[float, float]]] = default(default_factory=dict)
     held_variances: tuple[str, ...] = ()
     following: bool = False
+    hasty: bool = False
 
     @cached_property
     def blocks(self) -> Blocks:
