@@ -84,9 +84,14 @@ class StepDerivatives:
         """How many times the error of a state at the end of a step is its residual: 1 in a step that is short."""
         return np.abs(self._by_end.diagonal(axis1=1, axis2=2))
 
+    @property
+    def log_determinants(self) -> Floats:
+        """Each step's part in `log_jacobian`."""
+        return np.log(np.maximum(np.abs(_determinants(self._by_end)), _LEAST_DETERMINANT))
+
     def log_jacobian(self) -> float:
         """Of the map from the states to the steps' noise."""
-        return float(np.log(np.maximum(np.abs(np.linalg.det(self._by_end)), _LEAST_DETERMINANT)).sum())
+        return float(self.log_determinants.sum())
 
     def laplace_slope(self, covariances: Floats) -> tuple[Floats, Floats]:
         """The slopes, by the parameters and by the flattened states, of what integrating out the states costs.
@@ -119,13 +124,22 @@ class StepDerivatives:
         return by_param, np.bincount(stencil.involved.ravel(), by_entry.ravel(), size).astype(float, copy=False)
 
 
-def _inverses(matrices: Floats) -> Floats:
+def _determinants(matrices: Floats) -> Floats:
     """LAPACK takes far longer over the smallest than their formulas do."""
+    if matrices.shape[1] == 1:
+        return matrices[:, 0, 0]
+    if matrices.shape[1] == 2:
+        return matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]
+    return np.asarray(np.linalg.det(matrices))
+
+
+def _inverses(matrices: Floats) -> Floats:
+    """Likewise."""
     if matrices.shape[1] == 1:
         return 1 / matrices
     if matrices.shape[1] == 2:
         (a, c), (b, d) = matrices.T
-        return np.asarray((np.array([[d, -c], [-b, a]]) / (a * d - b * c)).T)
+        return np.asarray((np.array([[d, -c], [-b, a]]) / _determinants(matrices)).T)
     return np.asarray(np.linalg.inv(matrices))
 
 
