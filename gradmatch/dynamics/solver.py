@@ -17,7 +17,7 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.kernels.compiling import compiler
+from gradmatch.core.kernels.compiling import Helper, compiler
 
 FINISHED, EXPLODED, NOT_A_NUMBER, TOO_MANY_STEPS, _NO_ROOM = range(5)
 MAX_STEPS = 20_000_000
@@ -51,7 +51,7 @@ def _encoded_rate(rate, x):  # type: ignore[no-untyped-def]  # numba compares th
     return evaluate
 
 
-@compiler()
+@compiler(Helper)
 def _state(segments: Floats, rows: Indices, reader: int, time: float) -> float:
     """The state at `time`. A segment is a row of start, length, two values and two slopes.
 
@@ -162,7 +162,7 @@ def _advance(
     return TOO_MANY_STEPS, t, x
 
 
-_advance_compiled = compiler()(_advance)
+_advance_compiled = compiler(_nrt=False)(_advance)
 
 
 def integrate(

@@ -19,7 +19,7 @@ from scipy.optimize import least_squares
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.checks import number, whole_number
 from gradmatch.core.errors import FitError, InputError
-from gradmatch.core.kernels.elementary import kernel
+from gradmatch.core.kernels.elementary import helper, kernel
 from gradmatch.core.seeds import generator
 from gradmatch.core.storage.origins import recorded
 from gradmatch.core.threads import single_threaded
@@ -43,7 +43,7 @@ _MOST_PREDICTIONS = 2e7  # for each evaluation of APE: about a second, and 160 M
 _REFITS = 100  # among which a forecast's paths are shared; the parameters make up the smaller part of its spread
 
 
-@kernel
+@helper
 def _next(values: Floats, lagged: Any, last: Any) -> Any:
     """The map, held below a million times the largest count so that a wild trial cannot overflow."""
     return np.minimum(values[0] * lagged ** values[1] * np.exp(-lagged / values[2]) + values[3] * last, 1e6)
@@ -61,11 +61,12 @@ def _filled(values: Floats, x: Floats, lag: int) -> Floats:
 @kernel
 def _carried(missed: Mask, first: int, lag: int, nu: float, slopes: Floats) -> Floats:
     """Each prediction's variance, given the map's slope in the last count and in the lagged one."""
-    result = np.ones(len(missed))
+    result, shared = np.ones(len(missed)), np.zeros(lag)
     covariance = np.zeros((lag, lag))  # of the last `lag` counts, each in its place t % lag
     for t in range(first, len(missed)):
         last, lagged = (t - 1) % lag, t % lag
-        shared = nu * covariance[last] + slopes[t - lag] * covariance[lagged]
+        for k in range(lag):
+            shared[k] = nu * covariance[last, k] + slopes[t - lag] * covariance[lagged, k]
         result[t] = 1 + nu * shared[last] + slopes[t - lag] * shared[lagged]
         shared[lagged] = result[t]
         for k in range(lag):

@@ -1,9 +1,11 @@
+import gc
 import runpy
 import sys
 import time
 import types
 
 import pytest
+from numba import TypingError
 
 import gradmatch as gm
 from gradmatch.core.kernels import ahead
@@ -43,6 +45,13 @@ def test_compiling_is_announced_once_and_only_if_asked(install, capsys):
     kernel = install("cache")
     assert (kernel(1), capsys.readouterr().err) == (2, "")
     assert said(capsys, kernel, 1.5, True).count("Compiling the likelihood") == 1
+
+
+def test_garbage_is_collected_again_after_compiling_even_if_that_fails(install):
+    kernel = install("cache")
+    with pytest.raises(TypingError):
+        kernel(None)
+    assert gc.isenabled()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the user's cache is elsewhere")

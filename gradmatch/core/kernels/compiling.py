@@ -1,11 +1,12 @@
 """Compiling kernels with numba, and saying so."""
 
+import gc
 from collections.abc import Callable
-from functools import update_wrapper
+from functools import cached_property, update_wrapper
 from threading import get_ident
 from typing import Any
 
-from numba import config, typeof
+from numba import config, njit, typeof
 from numba.core import event
 from numba.extending import typeof_impl
 
@@ -58,21 +59,36 @@ class Kernel:
                     seal(dispatcher, signature)
 
 
+class Helper(Kernel):
+    """A kernel for others to call. It must neither make an array nor return one, since it counts no references.
+
+    It is built into its callers, so for them it is compiled with no way in from Python, and is not kept. Those are a
+    third of the time to compile a small function.
+    """
+
+    @cached_property
+    def built_in(self) -> Any:
+        return njit(**self.options, no_cpython_wrapper=True, _nrt=False)(self.py_func)
+
+
 @typeof_impl.register(Kernel)
 def _as_dispatcher(kernel: Kernel, _: Any) -> Any:
-    return typeof(kernel.dispatcher)
+    return typeof(kernel.built_in if isinstance(kernel, Helper) else kernel.dispatcher)
 
 
 class _Listener(event.Listener):
     """Notes each kernel that is compiled, and names those that are called from Python."""
 
     depth = 0  # numba compiles on one thread at a time
+    paused = False
 
     def on_start(self, happening: Any) -> None:
         self.depth += 1
         dispatcher = happening.data["dispatcher"]
         package, _, module = dispatcher.py_func.__module__.partition(".")
         if self.depth == 1 and package == "gradmatch":
+            self.paused = gc.isenabled()
+            gc.disable()  # numba makes millions of objects, and searching them for garbage took a tenth of its time
             purpose = next(text for part, text in _PURPOSES.items() if module.startswith(part))
             fate = "Later runs reuse it." if dispatcher.stats.cache_path else _NOT_KEPT
             say_once(f"Compiling {purpose} for this computer. {fate}")
@@ -81,6 +97,9 @@ class _Listener(event.Listener):
 
     def on_end(self, happening: Any) -> None:
         self.depth -= 1
+        if self.paused and not self.depth:
+            self.paused = False
+            gc.enable()
         if "-" in happening.data["dispatcher"].py_func.__qualname__:  # only ours have a version in their names
             _unsealed.setdefault(get_ident(), []).append((happening.data["dispatcher"], happening.data["args"]))
 
@@ -88,9 +107,10 @@ class _Listener(event.Listener):
 event.register("numba:compile", _Listener())
 
 
-def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+def compiler(kind: type[Kernel] = Kernel, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     """A decorator. numba keeps the result beside the source or, if that is read-only, in the user's cache.
 
     `options` are numba's.
     """
-    return lambda function: function if config.DISABLE_JIT else Kernel(function, {"nogil": True, **options})
+    options = {"nogil": True, "no_cfunc_wrapper": True, **options}
+    return lambda function: function if config.DISABLE_JIT else kind(function, options)

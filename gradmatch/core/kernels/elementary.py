@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from gradmatch.core.kernels.compiling import compiler
+from gradmatch.core.kernels.compiling import Helper, compiler
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 kernel = compiler(**_OPTIONS)
-inline = compiler(**_OPTIONS, forceinline=True)
+# For one that neither makes an array nor returns one. numba then counts no references, and compiles it sooner.
+in_place = compiler(**_OPTIONS, _nrt=False)
+helper = compiler(Helper, **_OPTIONS)
+inline = compiler(Helper, **_OPTIONS, forceinline=True)
 
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Adding this rounds to a whole number, and leaves that plus the exponent's bias in the lowest bits.

@@ -8,12 +8,11 @@ runs, which is why this is not statsmodels' filter; the tests hold it to that on
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Mask
-from gradmatch.core.kernels.elementary import kernel
+from gradmatch.core.kernels.elementary import in_place
 
 # Doubling this often sums 1e12 terms, which is enough for a root within 1e-10 of the unit circle.
 _DOUBLINGS = 40
@@ -67,14 +66,18 @@ def run_filter(process: ArmaProcess, values: Floats, below: Mask, jumps: Floats)
 
     A negative jump begins another series.
     """
-    padded = np.zeros((len(process.mean), process.ar.shape[1] + 1, process.ar.shape[1] + 1))
+    draws, size = process.ar.shape
+    padded = np.zeros((draws, size + 1, size + 1))
     padded[:, :-1, :-1] = process.stationary_covariance()
-    parts = (process.mean, process.ar, process.loading, process.error_variance)
-    predictions, state = _filter(values, below, jumps, *(np.array(part, float, order="C") for part in parts), padded)
+    parts = (
+        np.array(part, float, order="C") for part in (process.mean, process.ar, process.loading, process.error_variance)
+    )
+    predictions, state = np.empty((3, draws, len(values))), np.zeros((draws, size + 1))
+    _filter(values, below, jumps, *parts, padded.copy(), predictions, state, padded, np.zeros((2, size + 1)))
     return Predictions(predictions[0], predictions[1], predictions[2], state[:, :-1], padded[:, :-1, :-1])
 
 
-@kernel
+@in_place
 def _filter(
     values: Floats,
     below: Mask,
@@ -83,13 +86,15 @@ def _filter(
     ar: Floats,
     loading: Floats,
     error_variance: Floats,
+    stationary: Floats,
+    out: Floats,
+    states: Floats,
     covariances: Floats,
-) -> Any:
+    work: Floats,
+) -> None:
     """The states carry a last element of zero, which the shift in T brings in."""
     draws, size = ar.shape
-    out, states = np.empty((3, draws, len(values))), np.zeros((draws, size + 1))
-    ones, first = np.zeros(size + 1), np.zeros(size + 1)  # the state of a series of ones; P's first row
-    stationary = covariances.copy()
+    ones, first = work[0], work[1]  # the state of a series of ones; P's first row
     for d in range(draws):
         x, p, a, r = states[d], covariances[d], ar[d], loading[d]
         for t in range(len(values)):
@@ -125,4 +130,3 @@ def _filter(
                 x[i], ones[i] = x[i] + gain * innovation, ones[i] + gain * unit
                 for j in range(size):
                     p[i, j] -= learnt * gain * first[j]
-    return out, states

@@ -14,7 +14,7 @@ from scipy.special import betaln
 
 from gradmatch.core.arrays import Floats, Indices, as_floats, frozen
 from gradmatch.core.errors import InputError
-from gradmatch.core.kernels.elementary import kernel
+from gradmatch.core.kernels.elementary import helper, kernel
 from gradmatch.data.counts import Counts
 
 _NARROW = 24
@@ -76,7 +76,7 @@ def log_chances(edges: Floats, which: Indices, log_mean: Floats, size: float) ->
     return _log_chances(edges, np.where(edges > 0, -np.log(counts) - betaln(counts, size), 0.0), which, log_mean, size)
 
 
-@kernel
+@helper
 def _fraction(a: float, b: float, x: float) -> float:
     """The incomplete beta function divided by ``x^a (1 - x)^b / (a B(a, b))``, by Lentz's method."""
     c, d = 1.0, 1 / (1 - (a + b) * x / (a + 1))
@@ -93,12 +93,12 @@ def _fraction(a: float, b: float, x: float) -> float:
     return value
 
 
-@kernel
+@helper
 def _log_rest(log_share: float) -> float:
     return math.log(-math.expm1(log_share)) if log_share > -0.7 else math.log1p(-math.exp(log_share))
 
 
-@kernel
+@helper
 def _tails(count: float, log_chance: float, size: float, p: float, q: float) -> tuple[float, float]:
     """The logs of P(Y < count) and P(Y >= count), given that of P(Y = count)."""
     if count == 0:

@@ -16,7 +16,7 @@ from scipy.special import expit, logit
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import InputError
-from gradmatch.core.kernels.elementary import kernel
+from gradmatch.core.kernels.elementary import in_place
 from gradmatch.core.seeds import generator
 from gradmatch.data.counts import Counts
 from gradmatch.likelihood.particle.allocation import row_shares
@@ -113,10 +113,11 @@ class Parametrisation:
         return self.model.with_params(**dict(zip(self.names, values.tolist(), strict=True)))
 
 
-@kernel
-def perturb(state: State, swarm: Floats, ancestors: Indices, sd: Floats, transforms: Indices) -> tuple[Floats, Floats]:
+@in_place
+def perturb(
+    state: State, swarm: Floats, ancestors: Indices, sd: Floats, transforms: Indices, moved: Floats, natural: Floats
+) -> None:
     """One random-walk step of each particle's inherited parameters: transformed, and on their own scale."""
-    moved, natural = np.empty_like(swarm), np.empty_like(swarm)
     for j in range(len(swarm)):
         for k in range(len(sd)):
             z, state = normal(state)
@@ -126,7 +127,6 @@ def perturb(state: State, swarm: Floats, ancestors: Indices, sd: Floats, transfo
             elif transforms[k] == LOGIT:
                 value = 1 / (1 + math.exp(-value))
             natural[j, k] = value
-    return moved, natural
 
 
 def iterate(
@@ -151,7 +151,8 @@ def iterate(
 
         def step(ancestors: Indices, sd: Floats = sd, row: Floats = row) -> Floats:
             nonlocal swarm
-            swarm, natural = perturb(np.uint64(random.bit_generator.random_raw()), swarm, ancestors, sd, scale.codes)
+            old, swarm, natural = swarm, np.empty_like(swarm), np.empty_like(swarm)
+            perturb(np.uint64(random.bit_generator.random_raw()), old, ancestors, sd, scale.codes, swarm, natural)
             row[1:] += swarm[:: 1 + len(swarm) // 32].mean(axis=0) / (rows + len(bound.parts))
             return natural
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices, Mask
-from gradmatch.core.kernels.elementary import exp, kernel
+from gradmatch.core.kernels.elementary import exp, helper, kernel
 
 _ORDER = 12  # nodes in a panel, with which the likelihood agrees with adaptive quadrature to 1e-7
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(_ORDER)
@@ -51,7 +51,7 @@ def grid(mean: Callable[[Floats], Floats], low: float, high: float, sigma: float
     return (edges[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
 
 
-@kernel
+@helper
 def _ending(low: float, high: float, mean: float, sigma: float) -> tuple[float, float, float]:
     """The chance of lying between two limits, or the density if they are equal; and slopes in mean and log sigma."""
     a, b = min(max((low - mean) / sigma, -_FAR), _FAR), min(max((high - mean) / sigma, -_FAR), _FAR)
@@ -62,9 +62,19 @@ def _ending(low: float, high: float, mean: float, sigma: float) -> tuple[float, 
     return abs(math.erfc(side * a) - math.erfc(side * b)) / 2, (at_a - at_b) / sigma, a * at_a - b * at_b
 
 
-@kernel
+@helper
+def _place(nodes: Floats, value: float) -> int:
+    """As `np.searchsorted`, which is slow to compile."""
+    low, high = 0, len(nodes)
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if nodes[middle] >= value else (middle + 1, high)
+    return low
+
+
+@helper
 def _band(nodes: Floats, centre: float, reach: float, top: Any) -> Any:
-    return np.searchsorted(nodes, centre - reach), min(np.searchsorted(nodes, centre + reach), top)
+    return _place(nodes, centre - reach), min(_place(nodes, centre + reach), top)
 
 
 @kernel
@@ -101,18 +111,19 @@ def cross(
     means, slopes, later, earlier = np.zeros(size + 1), np.zeros(size + 1), np.zeros(size + 1), np.zeros(size + 1)
     for i in range(size):
         means[i] = node_means[i]
-    masses, totals, terms = np.zeros((longest, size + 1)), np.ones(longest), np.empty(size)
-    under, scale, sigma_slope, edge = np.searchsorted(nodes, limit), exp(-_LOG_ROOT_2_PI) / sigma, 0.0, 0.0
+    masses, totals, terms = np.zeros((longest, size + 1)), np.zeros(longest), np.zeros(size)
+    under, scale, sigma_slope, edge = _place(nodes, limit), exp(-_LOG_ROOT_2_PI) / sigma, 0.0, 0.0
     for run in range(len(runs)):
         start, end = runs[run, 0], runs[run, 1]
         low, high = limits[end, 0], limits[end, 1]
         means[size], slopes[size], depth, last = first_means[run], 0.0, _DEPTH + 3, end - start - 1
         while True:
             reach, floor, surprise = sigma * math.sqrt(2 * depth), exp(-depth), 0.0
-            masses[: last + 1] = 0.0
-            masses[0, size] = 1.0
+            masses[0, size] = totals[0] = 1.0
             for k in range(1, last + 1):
                 now, top = masses[k], under if below[start + k] else size
+                for j in range(size):
+                    now[j] = 0.0
                 for i in range(size + 1):
                     if masses[k - 1, i] > floor:
                         centre, mass = means[i] + shifts[start + k], masses[k - 1, i]

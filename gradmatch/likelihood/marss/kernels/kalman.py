@@ -19,16 +19,18 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.kernels.elementary import kernel
+from gradmatch.core.kernels.elementary import helper, inline, kernel
 from gradmatch.likelihood.marss.kernels.products import (
     add_product,
-    borrowed,
     copy_into,
-    pad,
+    keep_loops_rolled,
+    multiply_by,
     padded,
     product,
+    subtract,
     subtract_product,
 )
+from gradmatch.likelihood.marss.kernels.views import as_matrix, borrowed, zeros
 
 _LOG_2_PI = math.log(2 * math.pi)
 # An observation whose variance falls to this share, given the rest of its row, has none but rounding.
@@ -37,26 +39,27 @@ _NO_VARIANCE = 1e-13
 CANCELLED = 1e-13
 
 
-@kernel
+@inline
 def unpack(values: Floats, m: int, n: int, k: int) -> Any:
-    """Views of [B U], [Z A], Q, R, x0 and V0 in one vector, for m states, n series and k inputs."""
-    a = m * (m + k)
+    """Borrowed views of [B U], [Z A], Q, R, x0 and V0 in one vector, for m states, n series and k inputs."""
+    entries, a = borrowed(values), m * (m + k)
     b = a + n * (m + k)
     c = b + m * m
     d = c + n * n
     return (
-        values[:a].reshape(m, m + k),
-        values[a:b].reshape(n, m + k),
-        values[b:c].reshape(m, m),
-        values[c:d].reshape(n, n),
-        values[d : d + m].reshape(1, m),
-        values[d + m : d + m + m * m].reshape(m, m),
+        as_matrix(entries, m, m + k),
+        as_matrix(entries[a:], n, m + k),
+        as_matrix(entries[b:], m, m),
+        as_matrix(entries[c:], n, n),
+        as_matrix(entries[d:], 1, m),
+        as_matrix(entries[d + m :], m, m),
     )
 
 
-@kernel
+@helper
 def move_to_row(current: Floats, values: Floats, varying: Indices, deviations: Floats, t: int) -> None:
     """Set the entries that vary to their values for row t."""
+    keep_loops_rolled()
     for place in varying:
         current[place] = values[place]
     for s in range(len(varying)):
@@ -82,20 +85,22 @@ def forward(values: Floats, m: int, y: Floats, inputs: Floats, varying: Indices,
     white
         The innovations times W.
     """
+    keep_loops_rolled()
     (length, n), k = y.shape, inputs.shape[1]
     mp, wide = padded(m), padded(n)
     current = values.copy()
     process, observation, q_now, r_now, x0, v0 = unpack(current, m, n, k)
-    b, z = pad(process[:, :m]), pad(observation[:, :m])
-    bt, zt, q, r = pad(process[:, :m].T), pad(observation[:, :m].T), pad(q_now), pad(r_now)
-    ut, at = pad(process[:, m:].T), pad(observation[:, m:].T)
-    x, p, bp, expected = pad(x0), pad(v0), np.zeros((m, mp)), np.zeros((1, wide))
-    stored = np.empty((length, mp)), np.empty((length, m, mp)), np.zeros((length, n, 2 * wide + mp)), np.zeros(y.shape)
+    b, bt, q, p, bp = zeros(m, mp), zeros(m, mp), zeros(m, mp), zeros(m, mp), zeros(m, mp)
+    z, zt, r, ut, at = zeros(n, mp), zeros(m, wide), zeros(n, wide), zeros(k, mp), zeros(k, wide)
+    x, expected = zeros(1, mp), zeros(1, wide)
+    copy_into(x, x0)
+    copy_into(p, v0)
+    stored = np.zeros((length, mp)), np.zeros((length, m, mp)), np.zeros((length, n, 2 * wide + mp)), np.zeros(y.shape)
     means, variances = borrowed(stored[0]), borrowed(stored[1])
-    factors, white, inputs = borrowed(stored[2]), borrowed(stored[3]), borrowed(inputs)
+    factors, white, given = borrowed(stored[2]), borrowed(stored[3]), borrowed(inputs)
     loglik = 0.0
     for t in range(length):
-        if len(varying):
+        if len(varying) or t == 0:
             move_to_row(current, values, varying, deviations, t)
             copy_into(b, process[:, :m])
             copy_into(bt, process[:, :m].T)
@@ -110,7 +115,7 @@ def forward(values: Floats, m: int, y: Floats, inputs: Floats, varying: Indices,
         product(gain, z, p)
         add_product(rows[:, :wide], r, gain, zt)
         product(expected, x, zt)
-        add_product(expected, expected, inputs[t : t + 1], at)
+        add_product(expected, expected, given[t : t + 1], at)
         for i in range(n):
             scale = 0.0
             if not math.isnan(y[t, i]):
@@ -125,15 +130,13 @@ def forward(values: Floats, m: int, y: Floats, inputs: Floats, varying: Indices,
                 scale = 1 / math.sqrt(rows[i, i])
                 e[0, i] = innovation * scale
                 loglik -= 0.5 * (_LOG_2_PI + math.log(rows[i, i]) + e[0, i] ** 2)
-            row = rows[i]
-            for j in range(len(row)):
-                row[j] *= scale
+            multiply_by(rows[i : i + 1], scale)
         filtered, variance = means[t : t + 1], variances[t]
         add_product(filtered, x, e, gain)
         subtract_product(variance, p, gain.T, gain)
         if t + 1 < length:
             product(x, filtered, bt)
-            add_product(x, x, inputs[t + 1 : t + 2], ut)
+            add_product(x, x, given[t + 1 : t + 2], ut)
             product(bp, b, variance)
             add_product(p, q, bp, bt)
             # No observation damps an asymmetry, so an unstable B would let rounding grow without this.
@@ -155,28 +158,32 @@ def backward(
         The derivative of the log-likelihood in each of `values`.
     states, slopes, smoothing_errors
         For each row the smoothed state, r, and u. The smoothed w is Q r and the smoothed v is R u.
+        One more r, of zeros, follows the last row.
     state_variances, curvatures, precisions
         If `keep`, for each row the variance of the state given the data, and the variances of r and u.
     """
+    keep_loops_rolled()
     means, variances = borrowed(filtered[2]), borrowed(filtered[3])
     factors, white = borrowed(filtered[4]), borrowed(filtered[5])
-    (length, n), k = white.shape, inputs.shape[1]
+    (length, n), k = filtered[5].shape, inputs.shape[1]
     mp, wide = padded(m), padded(n)
     current, score, share = values.copy(), np.zeros(len(values)), np.zeros(len(values))
     process, observation, _, _, _, _ = unpack(current, m, n, k)
-    b, z, identity = pad(process[:, :m]), pad(observation[:, :m]), pad(np.eye(m))
-    stored = np.empty((length, mp)), np.zeros((length + 1, mp)), np.empty((length, wide))
-    states, slopes, smoothing_errors = borrowed(stored[0]), borrowed(stored[1]), borrowed(stored[2])
     kept = length if keep else 0
-    state_variances, curvatures = np.empty((kept, m, mp)), np.empty((kept, m, mp))
-    precisions = np.empty((kept, n, wide))
-    curvature, carried, first, second = np.zeros((m, mp)), np.zeros((m, mp)), np.zeros((m, mp)), np.zeros((m, mp))
-    h, hn, zw, ht, d = np.zeros((n, mp)), np.zeros((n, mp)), np.zeros((n, mp)), np.zeros((m, wide)), np.zeros((n, wide))
-    slope, pull = np.zeros((1, mp)), np.zeros((1, wide))
-    d_b, d_q, d_z, d_r = np.zeros((m, mp)), np.zeros((m, mp)), np.zeros((n, mp)), np.zeros((n, wide))
+    stored = np.zeros((length, mp)), np.zeros((length + 1, mp)), np.zeros((length, wide))
+    states, slopes, smoothing_errors = borrowed(stored[0]), borrowed(stored[1]), borrowed(stored[2])
+    spreads = np.zeros((kept, m, mp)), np.zeros((kept, m, mp)), np.zeros((kept, n, wide))
+    state_variances, curvatures, precisions = borrowed(spreads[0]), borrowed(spreads[1]), borrowed(spreads[2])
+    b, z, identity, slope, pull = zeros(m, mp), zeros(n, mp), zeros(m, mp), zeros(1, mp), zeros(1, wide)
+    curvature, carried, first, second = zeros(m, mp), zeros(m, mp), zeros(m, mp), zeros(m, mp)
+    h, hn, zw, ht, d = zeros(n, mp), zeros(n, mp), zeros(n, mp), zeros(m, wide), zeros(n, wide)
+    d_b, d_q, d_z, d_r = zeros(m, mp), zeros(m, mp), zeros(n, mp), zeros(n, wide)
+    d_u, d_a = zeros(k, mp), zeros(k, wide)
+    for i in range(m):
+        identity[i, i] = 1
     b_turned, z_turned, first_turned = b.T, z.T, first.T
     for t in range(length - 1, -1, -1):
-        if len(varying):
+        if len(varying) or t == length - 1:
             move_to_row(current, values, varying, deviations, t)
             copy_into(b, process[:, :m])
             copy_into(z, observation[:, :m])
@@ -198,11 +205,8 @@ def backward(
         product(zw, d, z)
         add_product(d, d, hn, ht)
         subtract_product(hn, h, hn, variance)
-        for i in range(n):
-            for j in range(mp):
-                d_z[i, j] -= hn[i, j]
-            for j in range(wide):
-                d_r[i, j] -= d[i, j]
+        subtract(d_z, hn)
+        subtract(d_r, d)
         # Then back through the update, to the predicted state.
         add_product(slopes[t : t + 1], slope, smoothing_errors[t : t + 1], z)
         subtract_product(first, identity, ht, z)
@@ -217,7 +221,9 @@ def backward(
         if len(varying) or t == 0:
             # The slopes need each row's own share of the score. Constant matrices need only the sum.
             stop = t + 1 if len(varying) else length
-            _collect(share, (d_b, d_q, d_z, d_r), stored, inputs, t, stop)
+            _collect(
+                share, (d_b, d_q, d_z, d_r, d_u, d_a), (states, slopes, smoothing_errors), borrowed(inputs), t, stop
+            )
             for i in range(len(score)):
                 score[i] += share[i]
             for s in range(len(varying)):
@@ -229,16 +235,16 @@ def backward(
         x0[0, i] = slopes[0, i]
         for j in range(m):
             v0[i, j] = -first[i, j] / 2
-    return score, stored[0], stored[1][:length], stored[2], state_variances, curvatures, precisions
+    return score, stored[0], stored[1], stored[2], spreads[0], spreads[1], spreads[2]
 
 
-@kernel
+@helper
 def _collect(score: Floats, sums: Any, smoothed: Any, inputs: Floats, start: int, stop: int) -> None:
     """Write the score of some rows: `sums`, which come from the variances and are reset, plus the means' part."""
-    d_b, d_q, d_z, d_r = sums
-    m, n, k, end = len(d_b), len(d_z), inputs.shape[1], min(stop + 1, len(inputs))
+    keep_loops_rolled()
+    d_b, d_q, d_z, d_r, d_u, d_a = sums
+    m, n, k, end = len(d_b), len(d_z), len(d_u), min(stop + 1, len(inputs))
     states, later, errors = smoothed[0][start:stop], smoothed[1][start + 1 : end], smoothed[2][start:stop]
-    d_u, d_a = np.empty((k, padded(m))), np.empty((k, padded(n)))
     add_product(d_b, d_b, later.T, states[: len(later)])
     add_product(d_z, d_z, errors.T, states)
     add_product(d_q, d_q, later.T, later)

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.kernels.elementary import kernel
+from gradmatch.core.kernels.elementary import helper, kernel
 from gradmatch.likelihood.marss.kernels.kalman import backward, forward, move_to_row, unpack
+from gradmatch.likelihood.marss.kernels.products import copy_into, keep_loops_rolled
+from gradmatch.likelihood.marss.kernels.views import zeros
 
 
 class KalmanInputs(NamedTuple):
@@ -32,7 +34,7 @@ class KalmanInputs(NamedTuple):
     guarded: bool
 
 
-@kernel
+@helper
 def _dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -40,25 +42,40 @@ def _dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
-def _times(symmetric: Floats, vector: Floats) -> Floats:
-    out = np.zeros(len(vector))
+@helper
+def _times(symmetric: Floats, vector: Floats, out: Floats) -> None:
+    for j in range(len(out)):
+        out[j] = 0.0
     for i in range(len(vector)):
         row, scale = symmetric[i], vector[i]
         for j in range(len(out)):
             out[j] += scale * row[j]
-    return out
 
 
-@kernel
-def _is_valid(variance: Floats) -> bool:
-    left = variance.copy()
-    for j in range(len(left)):
+@helper
+def _update(metric: Floats, step: Floats, change: Floats, secant: float, image: Floats) -> None:
+    """The BFGS update, for a step over which the gradient fell by `change`. `image` is workspace."""
+    _times(metric, change, image)
+    stretch = (1 + _dot(change, image) / secant) / 2
+    for i in range(len(image)):
+        image[i] = (stretch * step[i] - image[i]) / secant
+    for i in range(len(image)):
+        row = metric[i]
+        for j in range(len(row)):
+            row[j] += step[i] * image[j] + image[i] * step[j]
+
+
+@helper
+def _is_valid(variance: Any, left: Any) -> bool:
+    """`left` is workspace."""
+    keep_loops_rolled()
+    copy_into(left, variance)
+    for j in range(len(variance)):
         if left[j, j] < -1e-9 * abs(variance[j, j]):
             return False
         pivot = max(left[j, j], 1e-9 * variance[j, j], 1e-300)
-        for i in range(j + 1, len(left)):
-            for k in range(j + 1, len(left)):
+        for i in range(j + 1, len(variance)):
+            for k in range(j + 1, len(variance)):
                 left[i, k] -= left[i, j] * left[j, k] / pivot
     return True
 
@@ -66,20 +83,21 @@ def _is_valid(variance: Floats) -> bool:
 @kernel
 def loglik_and_score(likelihood: KalmanInputs, point: Floats, at_least: float) -> tuple[float, Floats]:
     """The log-likelihood and, unless it is not above `at_least`, its gradient."""
+    keep_loops_rolled()
     s, size = likelihood, len(point)
-    extended, params, values = np.ones(size + 1), np.zeros(size), s.fixed.copy()
-    for i in range(size):
-        extended[i] = point[i]
+    extended, params, values = np.zeros(size + 1), np.zeros(size), s.fixed.copy()
+    for i in range(size + 1):
+        extended[i] = point[i] if i < size else 1.0
     for i in range(len(s.target)):
         params[s.target[i]] += s.factor[i] * extended[s.first[i]] * extended[s.second[i]]
     for i in range(len(s.place)):
         values[s.place[i]] += s.weight[i] * params[s.owner[i]]
     slopes, gradient = np.zeros(size), np.zeros(size + 1)
-    current = values.copy()
-    _, _, q, r, _, v0 = unpack(current, s.states, s.y.shape[1], s.inputs.shape[1])
+    current, left = values.copy(), zeros(s.states + s.y.shape[1], s.states + s.y.shape[1])
     for t in range(s.guarded * (len(s.y) if len(s.varying) else 1)):
         move_to_row(current, values, s.varying, s.deviations, t)
-        if not (_is_valid(q) and _is_valid(r) and _is_valid(v0)):
+        _, _, q, r, _, v0 = unpack(current, s.states, s.y.shape[1], s.inputs.shape[1])
+        if not (_is_valid(q, left) and _is_valid(r, left) and _is_valid(v0, left)):
             return -np.inf, slopes
     filtered = forward(values, s.states, s.y, s.inputs, s.varying, s.deviations)
     if not filtered[0] > at_least:
@@ -107,11 +125,12 @@ def bfgs(likelihood: KalmanInputs, start: Floats, metric: Floats, steps: int, to
     expected_gain : float
         What the next step would be expected to gain.
     """
+    keep_loops_rolled()
     point, metric = start.copy(), metric.copy()
     loglik, gradient = loglik_and_score(likelihood, point, -np.inf)
-    expected_gain, length = np.inf, 1.0
+    expected_gain, length, direction, image = np.inf, 1.0, np.zeros(len(point)), np.zeros(len(point))
     for step in range(steps + 1 if loglik > -np.inf else 0):
-        direction = _times(metric, gradient)
+        _times(metric, gradient, direction)
         slope = _dot(gradient, direction)
         expected_gain = slope / 2
         if step == steps or not expected_gain > tolerance:
@@ -141,12 +160,5 @@ def bfgs(likelihood: KalmanInputs, start: Floats, metric: Floats, steps: int, to
             direction[i] *= low
         secant = _dot(direction, change)
         if secant > 0:
-            image = _times(metric, change)
-            stretch = (1 + _dot(change, image) / secant) / 2
-            for i in range(len(image)):
-                image[i] = (stretch * direction[i] - image[i]) / secant
-            for i in range(len(image)):
-                row = metric[i]
-                for j in range(len(row)):
-                    row[j] += direction[i] * image[j] + image[i] * direction[j]
+            _update(metric, direction, change, secant, image)
     return point, loglik, metric, expected_gain

@@ -133,7 +133,7 @@ class MarssProblem:
         )
         roots, gains = np.triu(factors[..., :n]), factors[..., padded(n) : padded(n) + m]
         return Smoothed(
-            loglik, roots, gains, white, means[:, :m], score, states[:, :m], slopes[:, :m], smoothing_errors[:, :n],
+            loglik, roots, gains, white, means[:, :m], score, states[:, :m], slopes[:-1, :m], smoothing_errors[:, :n],
             state_variances[..., :m], curvatures[..., :m], precisions[..., :n],
         )  # fmt: skip
 

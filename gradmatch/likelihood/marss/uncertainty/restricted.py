@@ -15,8 +15,16 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.core.kernels.elementary import kernel
 from gradmatch.likelihood.marss.kernels.kalman import move_to_row, unpack
-from gradmatch.likelihood.marss.kernels.products import add_product, pad, padded, product, subtract_product
+from gradmatch.likelihood.marss.kernels.products import (
+    add_product,
+    copy_into,
+    keep_loops_rolled,
+    padded,
+    product,
+    subtract_product,
+)
 from gradmatch.likelihood.marss.kernels.quasi_newton import loglik_and_score
+from gradmatch.likelihood.marss.kernels.views import as_matrix, borrowed, zeros
 from gradmatch.likelihood.marss.model.problem import MarssProblem
 
 # A combination of fixed effects with this share of their information is not identified, and costs nothing.
@@ -26,38 +34,43 @@ _COLLINEAR = 1e-10
 @kernel
 def _whiten(values: Floats, variation: Any, inputs: Floats, factors: Floats, derivatives: Any) -> Floats:
     """The whitened innovations of the regressors, given the derivatives of x0, [U C] and [A D] in each effect."""
+    keep_loops_rolled()
     (k, varying, deviations), (d_x0, d_u, d_a), current = variation, derivatives, values.copy()
     (length, n, _), (m, p) = factors.shape, d_x0.shape
-    mp, wide = padded(m), padded(n)
+    mp, wide, stored = padded(m), padded(n), np.zeros((length, n, p))
     process, observation, _, _, _, _ = unpack(current, m, n, k)
-    x, filtered, series, white = d_x0.copy(), np.empty((m, p)), np.empty((n, p)), np.empty((length, n, p))
-    x_row, series_row = x.reshape(1, m * p), series.reshape(1, n * p)
+    x, filtered, series, white = zeros(m, p), zeros(m, p), zeros(n, p), borrowed(stored)
+    copy_into(x, borrowed(d_x0))
     for t in range(length):
+        rows, given = borrowed(factors)[t], borrowed(inputs)[t : t + 1]
         if t:
-            product(x_row, inputs[t : t + 1], d_u)
+            product(as_matrix(x, 1, m * p), given, borrowed(d_u))
             add_product(x, x, process, filtered)
         move_to_row(current, values, varying, deviations, t)
-        product(series_row, inputs[t : t + 1], d_a)
+        product(as_matrix(series, 1, n * p), given, borrowed(d_a))
         add_product(series, series, observation, x)
-        product(white[t], factors[t, :, wide + mp :], series)
-        subtract_product(filtered, x, factors[t, :, wide : wide + mp].T, white[t])
-    return white
+        product(white[t], rows[:, wide + mp :], series)
+        subtract_product(filtered, x, rows[:, wide : wide + mp].T, white[t])
+    return stored
 
 
 @kernel
 def _smooth(values: Floats, variation: Any, m: int, factors: Floats, white: Floats) -> Any:
     """For each row, the r and u of `kalman.backward` that these whitened innovations give."""
+    keep_loops_rolled()
     (k, varying, deviations), (length, n, p), current = variation, white.shape, values.copy()
     mp, wide = padded(m), padded(n)
     process, observation, _, _, _, _ = unpack(current, m, n, k)
-    r, u, carried, left = np.zeros((length + 1, m, p)), np.empty((length, n, p)), np.empty((m, p)), np.empty((n, p))
+    stored = np.zeros((length + 1, m, p)), np.zeros((length, n, p))
+    r, u, carried, left = borrowed(stored[0]), borrowed(stored[1]), zeros(m, p), zeros(n, p)
     for t in range(length - 1, -1, -1):
+        rows = borrowed(factors)[t]
         move_to_row(current, values, varying, deviations, t)
         product(carried, process.T, r[t + 1])
-        subtract_product(left, white[t], factors[t, :, wide : wide + mp], carried)
-        product(u[t], factors[t, :, wide + mp :].T, left)
+        subtract_product(left, borrowed(white)[t], rows[:, wide : wide + mp], carried)
+        product(u[t], rows[:, wide + mp :].T, left)
         add_product(r[t], carried, observation.T, u[t])
-    return r, u
+    return stored
 
 
 class RestrictedLikelihood:
@@ -79,7 +92,7 @@ class RestrictedLikelihood:
                 inputs.append((deviation * problem.inputs[:, column])[:, None])
                 added = (np.where(places[:, column] == place, slope, -1) for places in coefficients)
                 self._places = [np.vstack(pair) for pair in zip(self._places, added, strict=True)]
-        self._inputs = np.hstack(inputs)
+        self._inputs = np.ascontiguousarray(np.hstack(inputs))
         if size := int(effects.sum()):
             self._regressors = self._derivatives(model.design[:, effects])
             white = self._filtered(reference)[2].reshape(-1, padded(size))[:, :size]
@@ -92,9 +105,9 @@ class RestrictedLikelihood:
     def _derivatives(self, design: Floats) -> tuple[Floats, ...]:
         model = self._problem.model
         rank = np.append(np.cumsum(model.free) * model.free, 0)  # a fixed entry, and place -1, get the row of zeros
-        rows = pad(np.vstack([np.zeros(design.shape[1]), design]))
+        rows = np.pad(design, ((1, 0), (0, padded(design.shape[1]) - design.shape[1])))
         d_u, d_a = (np.ascontiguousarray(rows[rank[places]].reshape(len(places), -1)) for places in self._places)
-        return rows[rank[model.places["x0"][:, 0]]], d_u, d_a
+        return np.ascontiguousarray(rows[rank[model.places["x0"][:, 0]]]), d_u, d_a
 
     def _filtered(self, point: Floats) -> tuple[Floats, Floats, Floats]:
         problem = self._problem

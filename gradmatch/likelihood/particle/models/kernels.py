@@ -11,7 +11,7 @@ import numpy as np
 from numba.extending import intrinsic
 
 from gradmatch.core.arrays import Floats, Indices
-from gradmatch.core.kernels.elementary import exp, inline, kernel, log
+from gradmatch.core.kernels.elementary import exp, helper, in_place, inline, log
 from gradmatch.likelihood.particle.models.proposals import gamma_constants, normal_proposal, shrink, steer
 from gradmatch.likelihood.particle.models.variates import (
     State,
@@ -66,7 +66,7 @@ def _count_term(count: float, mean: float, sigma_y: float) -> float:
     return -math.inf if (mean <= 0) & (count > 0) else term
 
 
-@kernel
+@helper
 def _tabulated(table: Floats, spacing: float, params: Floats, first: int, x: Floats, out: Floats) -> None:
     """Per-capita rates from a table that is evenly spaced in sqrt(x), and constant beyond its end.
 
@@ -75,7 +75,7 @@ def _tabulated(table: Floats, spacing: float, params: Floats, first: int, x: Flo
     """
     for j in range(len(x)):
         position = min(math.sqrt(x[j]) / spacing, len(table) - 1.000001)
-        low, row, log_rate = int(position), min(j, len(params) - 1), 0.0
+        low, row, log_rate = np.intp(position), min(j, len(params) - 1), 0.0
         share = position - low
         for k in range(1, table.shape[1]):
             log_rate += params[row, first + k - 1] * (table[low, k] + share * (table[low + 1, k] - table[low, k]))
@@ -84,7 +84,7 @@ def _tabulated(table: Floats, spacing: float, params: Floats, first: int, x: Flo
         out[j] = exp(50.0 if out[j] > 50 else out[j])
 
 
-@kernel
+@helper
 def _any_below(values: Floats, limit: float) -> bool:
     found = 0
     for j in range(len(values)):
@@ -92,7 +92,7 @@ def _any_below(values: Floats, limit: float) -> bool:
     return found > 0
 
 
-@kernel
+@helper
 def _room(
     count: float,
     remaining: int,
@@ -113,7 +113,7 @@ def _room(
         factor[j] = 0.6 * ((gap if gap > 0 else 0.0) + spread) / recruits[j]
 
 
-@kernel
+@helper
 def _aim(
     count: float,
     size: Floats,
@@ -147,9 +147,22 @@ def _aim(
         factor[j] = factor[j] if shrunk else 1.0
 
 
-@kernel
-def recruitment(
-    job: Job, swarm: Any, count: float, steps: Floats, births: Floats, deaths: Floats, spacing: float, midpoint: bool
+def recruitment(*arguments: Any) -> None:
+    """Run `_recruitment` with a workspace of this thread's own."""
+    _recruitment(np.empty((21, BLOCK)), *arguments)
+
+
+@in_place
+def _recruitment(
+    work: Floats,
+    job: Job,
+    swarm: Any,
+    count: float,
+    steps: Floats,
+    births: Floats,
+    deaths: Floats,
+    spacing: float,
+    midpoint: bool,
 ) -> None:
     """``N(t + dt) = Poisson(B(N(t - delay)) dt e) + Binomial(N(t), exp(-d(N(t)) dt f))``, e and f gamma.
 
@@ -162,7 +175,7 @@ def recruitment(
     the value that would lead to the count. In any step, e is drawn small if the count allows no more.
     """
     (taken, key, new, weights), (old, ancestors, params) = job, swarm
-    work, values, filled = np.empty((15, BLOCK)), np.empty((6, BLOCK)), False
+    values, filled = work[15:], False
     for _ in range(0, len(new), BLOCK):
         start = BLOCK * _claim(taken)
         if start >= len(new):
@@ -240,7 +253,7 @@ def recruitment(
                 weight[j] += a[j] + _count_term(count, size[j], sigma_y[j])
 
 
-@kernel
+@in_place
 def ricker(job: Job, swarm: Any, count: float, steps: Floats) -> None:
     """``N(t + dt) = N exp(r (1 - N / K) dt + sigma sqrt(dt) z)`` for each dt of `steps`.
 
@@ -269,7 +282,7 @@ def ricker(job: Job, swarm: Any, count: float, steps: Floats) -> None:
             new[j, 0], weights[j] = size, weight
 
 
-@kernel
+@in_place
 def gompertz(job: Job, swarm: Any, count: float, dt: float, limit: float) -> None:
     """The exact step of ``d log N = r log(K / N) dt + sigma dW``, counted with lognormal error.
 

@@ -9,14 +9,14 @@ the model drew them, which bounds the weights.
 import math
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.kernels.elementary import exp, inline, kernel, log
+from gradmatch.core.kernels.elementary import exp, helper, inline, log
 from gradmatch.likelihood.particle.models.variates import State, nth_uniform, skip
 
 # The share of draws left as the model made them. It bounds every weight by ten (a defensive mixture).
 _DEFENSIVE = 0.1
 
 
-@kernel
+@helper
 def gamma_constants(shape: Floats, out: Floats) -> None:
     """The log of each gamma density's normalising constant."""
     for j in range(len(out)):
@@ -29,7 +29,7 @@ def _centre(shape: float, target: float, width: float) -> float:
     return target - width * width * (shape - (shape - 1) / (target if target > width else width))
 
 
-@kernel
+@helper
 def steer(
     effects: Floats, shape: Floats, constant: Floats, target: Floats, width: Floats, weights: Floats, state: State
 ) -> State:
@@ -50,7 +50,7 @@ def steer(
     return skip(state, len(effects))
 
 
-@kernel
+@helper
 def shrink(effects: Floats, shape: Floats, factor: Floats, weights: Floats, state: State) -> State:
     """Scale each effect down by its factor, where the count leaves room for only a small one."""
     for j in range(len(effects)):

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.kernels.elementary import exp, inline, kernel, log
+from gradmatch.core.kernels.elementary import exp, helper, inline, log
 
 State = np.uint64
 
@@ -82,7 +82,7 @@ def _normal_trial(bits: State) -> tuple[float, bool]:
     return x, abs(x) < _EDGES[layer + State(1)]
 
 
-@kernel
+@helper
 def _finish_normal(bits: State, state: State) -> tuple[float, State]:
     while True:
         x, sure = _normal_trial(bits)
@@ -125,7 +125,7 @@ def _gamma_trial(shape: float, x: float, u: float) -> tuple[float, float, bool]:
     return d, root * root * root, (root > 0) & (u < 1 - 0.0331 * (x * x) * (x * x))
 
 
-@kernel
+@helper
 def gammas(shape: Floats, out: Floats, normals: Floats, state: State) -> State:
     """With mean 1 and variance ``1 / shape``, by Marsaglia and Tsang's squeeze. `normals` is workspace."""
     for j in range(len(out)):
@@ -165,7 +165,7 @@ def _poisson_trial(mean: float, bits: State) -> tuple[float, bool, float]:
     return k, sure, v * (1.1239 * (b - 3.4) + 1.1328) * edge * edge / ((b - 3.4) * (a + b * edge * edge))
 
 
-@kernel
+@helper
 def poissons(mean: Floats, out: Floats, state: State) -> State:
     """By inversion for a small mean, else by Hoermann's transformed rejection."""
     first, state = state, skip(state, len(out))
@@ -207,7 +207,7 @@ def _binomial_trial(n: float, p: float, bits: State) -> tuple[float, bool, float
     return k, sure, v * (2.83 * b + 5.1) * spread * edge * edge / (b * (a + b * edge * edge))
 
 
-@kernel
+@helper
 def binomials(size: Floats, chance: Floats, out: Floats, state: State) -> State:
     """By inversion for a small mean, else by Hoermann's transformed rejection."""
     first, state = state, skip(state, len(out))
@@ -225,7 +225,7 @@ def binomials(size: Floats, chance: Floats, out: Floats, state: State) -> State:
         if n * p < 10:
             u, state = uniform(state)
             k, term = 0.0, math.exp(n * math.log1p(-p))
-            while u > term and k < min(n, 200):
+            while u > term and k < min(n, 200.0):
                 u -= term
                 k += 1
                 term *= odds * (n + 1 - k) / k
