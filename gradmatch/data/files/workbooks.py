@@ -12,6 +12,7 @@ import zlib
 from collections import Counter
 from collections.abc import Collection, Iterator
 from functools import cache
+from inspect import signature
 from typing import Any
 from xml.etree import ElementTree
 
@@ -87,9 +88,11 @@ def _sheets(content: bytes, name: str, asked: str | int | None) -> tuple[dict[st
     if archive and "xl/workbook.xml" in archive.namelist():
         content, unread = _screened(archive, titles, name)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    # Later releases of calamine warn unless told whether to read merged cells, and earlier ones cannot be told.
+    told = {"load_merged_cells": False} if "load_merged_cells" in signature(book.get_sheet_by_name).parameters else {}
     sheets = {}
     for title in titles:
-        rows = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+        rows = book.get_sheet_by_name(title, **told).to_python(skip_empty_area=False)
         cells = {
             (r, c): cell
             for r, row in enumerate(rows)
