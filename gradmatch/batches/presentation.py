@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -167,6 +167,25 @@ def _overview(names: Sequence[str], rows: Sequence[Row]) -> pd.DataFrame | None:
     return pd.DataFrame(lines, columns=columns) if lines else None
 
 
+def _answers(rows: Sequence[Row]) -> Iterator[tuple[str, str]]:
+    """The verdicts of censuses and trends, counted."""
+    rows = [row for row in rows if row.converged is not False]
+    if any("index" in row.tables for row in rows):
+        _, lower, upper = _limits(rows, "trend")
+        kinds = {"A clear rise": lower > 0, "a clear fall": upper < 0}
+        said = [
+            f"{kind} in {own.sum():,}" + f" ({_named([rows[k].name for k in np.flatnonzero(own)])})" * bool(own.any())
+            for kind, own in kinds.items()
+        ]
+        yield "Trends", f"{'; '.join(said)}; and neither in {np.sum((lower <= 0) & (upper >= 0)):,}."
+    if judged := [row for row in rows if isinstance(row.figures.get("regulated"), bool)]:
+        shown = [row for row in judged if row.figures["regulated"]]
+        text = f"Shown in {len(shown):,} of {len(judged):,}"
+        if shown:
+            text += f" ({_named([row.name for row in shown])})"
+        yield "Regulated?", f"{text}. In any other it was not shown, which does not mean that there is none."
+
+
 def summary(title: str, names: Sequence[str], rows: Sequence[Row], seed: int, warnings: Sequence[str]) -> Summary:
     counted = {
         "failed": sum(bool(row.failure) for row in rows),
@@ -195,7 +214,9 @@ def summary(title: str, names: Sequence[str], rows: Sequence[Row], seed: int, wa
             "Among so many, some will also pass a test by chance."
         )
     heading = f"Separate fits: {title}, for each {' and '.join(names)}"
-    return Summary.build(heading, facts, table=_overview(names, rows), warnings=warnings, notes=notes)
+    return Summary.build(
+        heading, facts, answers=[*_answers(rows)], table=_overview(names, rows), warnings=warnings, notes=notes
+    )
 
 
 def charts(names: Sequence[str], rows: Sequence[Row]) -> Charts:

@@ -8,10 +8,11 @@ import pandas as pd
 from gradmatch.censuses.census import Census
 from gradmatch.censuses.estimate import CONVINCING, REGULATED, CensusEstimate, has_form, has_role, is_regulated
 from gradmatch.censuses.findings import limits
+from gradmatch.censuses.outlook import Outlook
 from gradmatch.censuses.rivals import ALIKE, FORMS, INTERACTING, effect_name
 from gradmatch.censuses.table import TOO_SHORT
 from gradmatch.core.arrays import Floats
-from gradmatch.core.summary import IN_DOUBT, Summary, figure
+from gradmatch.core.summary import IN_DOUBT, Summary, rounded, share
 from gradmatch.systems.inference.intervals import intervals
 from gradmatch.systems.solving.recording import HIGHEST, KNOWN_ERROR
 
@@ -23,20 +24,12 @@ _SHOWN = 0.01  # of the weight: rivals with less are left out of the summary
 _LOST = 0.2  # of its weight before the counts: odds of five to one against
 
 
-def _short(value: float) -> str:
-    return figure(float(f"{value:.3g}"))
-
-
-def _share(chance: float) -> str:
-    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
-
-
 def _with_limits(draws: Floats, unit: str = "") -> str:
     middle, lower, upper = limits(draws).tolist()
-    span = f"{_short(lower)} to {_short(upper)}"
+    span = f"{rounded(lower)} to {rounded(upper)}"
     if np.isinf(upper):
-        span = f"at least {_short(lower)}, with no upper limit" if lower else "with no limits"
-    return f"{_short(middle)}{unit} ({span})"
+        span = f"at least {rounded(lower)}, with no upper limit" if lower else "with no limits"
+    return f"{rounded(middle)}{unit} ({span})"
 
 
 def _percent(draws: Floats) -> str:
@@ -63,7 +56,7 @@ def _data(estimate: CensusEstimate) -> Iterator[Fact]:
 
 def _regulated(estimate: CensusEstimate) -> str:
     chance = estimate.chance(is_regulated)
-    weight = f"Models with density dependence have {_share(chance)} of the weight"
+    weight = f"Models with density dependence have {share(chance)} of the weight"
     if estimate.regulated:
         subject = "a site rises above its own level" if estimate.census.pooled else "the population rises"
         return f"Yes: growth slows as {subject}. {weight}."
@@ -121,21 +114,70 @@ def _trend(estimate: CensusEstimate) -> Iterator[Fact]:
     if not estimate.regulated and (fit := next(fits, None)):
         middle, lower, upper = np.expm1(intervals(fit, 0.95).loc[census.free_name("growth")])
         change = f"{middle:+.1%} a {census.unit} ({lower:+.1%} to {upper:+.1%})"
-        yield "Trend", f"If it is not regulated, it changes by {change}{', before the catch' * bool(census.catch)}."
+        text = f"If it is not regulated, it changes by {change}{', before the catch' * bool(census.catch)}."
+        verdict = (
+            "a clear rise"
+            if lower > 0
+            else "a clear decline"
+            if upper < 0
+            else "too uncertain to show a lasting change"
+        )
+        yield "Trend", text + f" That is {verdict}." * (not census.catch)
+
+
+def _size(census: Census, outlook: Outlook) -> str:
+    (_, _, lower, upper), (_, _, least, most) = ends = outlook.first, outlook.last
+    first, last = (
+        f"{rounded(size)} ({rounded(low)} to {rounded(high)}) {_at(census, time)}" for time, size, low, high in ends
+    )
+    verb = "rose" if least > upper else "fell" if most < lower else "went"
+    text = f"It {verb} from {first} to {last}."
+    turns = [f"{word} {_at(census, each.time)}, at about {rounded(each.size)}" for word, each in outlook.turns.items()]
+    return text + f" It was {', and '.join(turns)}." * bool(turns)
+
+
+def _at(census: Census, time: float) -> str:
+    return f"{'in' if census.yearly else 'at'} {census.data.clock._when(time)}"
+
+
+def _risk(estimate: CensusEstimate, outlook: Outlook) -> str:
+    census, (half, tenth) = estimate.census, map(share, outlook.risks)
+    text = f"Within {outlook.steps} {census.unit}s, the chance that it falls at some time to half its last size is "
+    text += f"{half}, and to a tenth {tenth}{_assumed(census)}{f',{IN_DOUBT}' * bool(estimate.chosen.misfit)}."
+    if outlook.risks_of_trend and outlook.risks_of_trend[0] > outlook.risks[0]:
+        text += f" If it follows that trend, they are {' and '.join(map(share, outlook.risks_of_trend))}."
+    return text
+
+
+def _last_catch(estimate: CensusEstimate, draws: Draws, outlook: Outlook) -> Iterator[Fact]:
+    census = estimate.census
+    if census.catch and "level" in draws and np.isfinite(limits(draws["sustainable_yield"])[0]):
+        catch = float(census.data.courses[census.catch](census.data.clock.time.max()))
+        text = f"The chance that the last catch, {rounded(catch)}, is more than that is "
+        text += f"{share(float(np.mean(draws['sustainable_yield'] < catch)))}."
+        if 0 < (level := limits(draws["level"])[0]) < np.inf:
+            text += f" The last size is about {outlook.last.size / level:.0%} of the level with no catch."
+        yield "Last catch", text
+
+
+def _assumed(census: Census) -> str:
+    assumed = [f"{name} is like that of past {census.unit}s" for name in census.covariates]
+    assumed += [f"{census.catch} stays at its last value"] * bool(census.catch)
+    return f", if {' and '.join(assumed)}" * bool(assumed)
 
 
 def _unproven(estimate: CensusEstimate, form: str) -> str:
     """A form has little weight to begin with, so only one that has lost most of that is spoken against."""
     chance = estimate.chance(has_form(form))
     verdict = "The counts speak against it" if chance < _LOST * FORMS[form].chance else "The counts cannot tell"
-    return f"{verdict} ({_share(chance)} of the weight)."
+    return f"{verdict} ({share(chance)} of the weight)."
 
 
 def _delay(estimate: CensusEstimate, draws: Draws) -> str:
     chance, unit = estimate.chance(has_form("delayed")), estimate.census.unit
     if not estimate.shows("delayed"):
         return _unproven(estimate, "delayed")
-    text = f"Yes: growth is lower a {unit} after high numbers ({_share(chance)} of the weight)."
+    text = f"Yes: growth is lower a {unit} after high numbers ({share(chance)} of the weight)."
     if np.isfinite(limits(draws["period"])[2]):
         text += f" That gives cycles of {_with_limits(draws['period'], f' {unit}s')}."
     return text
@@ -145,9 +187,9 @@ def _allee(estimate: CensusEstimate, draws: Draws) -> str:
     chance, census = estimate.chance(has_form("allee")), estimate.census
     if estimate.shows("allee"):
         best = _with_limits(draws["best_size"])
-        return f"Yes: small populations do worse ({_share(chance)} of the weight). Growth is fastest at {best}."
+        return f"Yes: small populations do worse ({share(chance)} of the weight). Growth is fastest at {best}."
     least = float(census.counts[census.present].min())
-    unseen = f" They say nothing of sizes below {_short(least)}." * (least > 0 and not census.pooled)
+    unseen = f" They say nothing of sizes below {rounded(least)}." * (least > 0 and not census.pooled)
     return f"Do small populations do worse? {_unproven(estimate, 'allee')}{unseen}"
 
 
@@ -155,29 +197,27 @@ def _covariate(estimate: CensusEstimate, draws: Draws, place: int) -> str:
     census, name = estimate.census, estimate.census.covariates[place]
     acts, interacts = (estimate.chance(has_role(place, role)) for role in (ALIKE, INTERACTING))
     verdict = "It matters" if acts >= CONVINCING else "No clear effect" if acts < 0.5 else "The counts cannot tell"
-    text = f"{verdict} ({_share(acts)} of the weight)."
+    text = f"{verdict} ({share(acts)} of the weight)."
     if (effect := draws.get(effect_name(census, name, ALIKE))) is None:
         return text
     text += (
         f" {'At the usual size' if acts >= CONVINCING else 'If it acts'}, one standard deviation more "
-        f"({_short(float(np.nanstd(census.data.covariates[name])))}) changes the next size by {_percent(effect)}."
+        f"({rounded(float(np.nanstd(census.data.covariates[name])))}) changes the next size by {_percent(effect)}."
     )
     if interacts > 0.5:
         is_same = np.median(draws[effect_name(census, name, INTERACTING)]) * np.median(effect) > 0
         change = f"{'is' if interacts >= CONVINCING else 'may be'} {'stronger' if is_same else 'weaker'}"
-        text += f" That {change} in a crowded population ({_share(interacts)} of the weight)."
+        text += f" That {change} in a crowded population ({share(interacts)} of the weight)."
     return text
 
 
 def _next(census: Census, forecast: pd.DataFrame) -> Iterator[Fact]:
     rows = [
-        f"{_short(row.forecast)} ({_short(row.lower)} to {_short(row.upper)}) {'in' if census.yearly else 'at'} "
+        f"{rounded(row.forecast)} ({rounded(row.lower)} to {rounded(row.upper)}) {'in' if census.yearly else 'at'} "
         + (f"{row.time:.10g}" if isinstance(row.time, float | int) else str(row.time).removesuffix(" 00:00:00"))
         for row in forecast.itertuples()
     ]
-    assumed = [f"{name} is like that of past {census.unit}s" for name in census.covariates]
-    assumed += [f"{census.catch} stays at its last value"] * bool(census.catch)
-    yield "Next counts", "; ".join(rows) + f", if {' and '.join(assumed)}" * bool(assumed) + "."
+    yield "Next counts", f"{'; '.join(rows)}{_assumed(census)}."
 
 
 def _noises(estimate: CensusEstimate) -> str:
@@ -185,14 +225,14 @@ def _noises(estimate: CensusEstimate) -> str:
     if census.se:
         error = f"that given in {census.se}"
     elif estimate.entries[0].rival.counted:
-        error = f"Poisson's and a further {_short(found[f'size.{census.count}'].value ** -0.5)}"
+        error = f"Poisson's and a further {rounded(found[f'size.{census.count}'].value ** -0.5)}"
     else:
-        error = _short(found[f"error_sd.{census.count}"].value)
-    process = _short(found[f"process_sd.{census.state}"].value)
+        error = rounded(found[f"error_sd.{census.count}"].value)
+    process = rounded(found[f"process_sd.{census.state}"].value)
     text = f"As standard deviations of the log, its process noise is {process} and its sampling error {error}."
     kinds = {"level": "the sites' sizes", "growth": "their trends", "good_year": "the years"}
     spreads = [
-        f"{kind} differ by {_short(each.value)}"
+        f"{kind} differ by {rounded(each.value)}"
         for name, kind in kinds.items()
         for label, each in found.items()
         if label.split(".")[:2] == ["spread", census.free_name(name)]
@@ -200,16 +240,32 @@ def _noises(estimate: CensusEstimate) -> str:
     return text + f" On that scale, {' and '.join(spreads)}." * bool(spreads)
 
 
-def summary(estimate: CensusEstimate, draws: Draws, forecast: pd.DataFrame | None) -> Summary:
+def _answers(estimate: CensusEstimate, draws: Draws, outlook: Outlook | None) -> tuple[list[Fact], list[Fact]]:
+    """Those that lead, and the rest. A catch or a covariate was named to learn its effect, so that comes early."""
+    census, regulation = estimate.census, dict(_if_regulated(estimate, draws))
+    pace = [("Return", regulation.pop("Return"))] if "Return" in regulation else []
+    first = [("Size", _size(census, outlook))] if outlook else []
+    if "Yield" in regulation:
+        first += [("Yield", regulation.pop("Yield")), *(_last_catch(estimate, draws, outlook) if outlook else ())]
+    first += [(name, _covariate(estimate, draws, place)) for place, name in enumerate(census.covariates)]
+    first += [("Regulated?", _regulated(estimate)), *regulation.items(), *_trend(estimate)]
+    first += [("Risk", _risk(estimate, outlook))] if outlook else []
+    forms = {
+        "delayed": ("Delayed effect?", _delay(estimate, draws)),
+        "allee": ("Allee effect?", _allee(estimate, draws)),
+    }
+    first += [fact for form, fact in forms.items() if estimate.shows(form)]
+    return first, [*pace, *(fact for fact in forms.values() if fact not in first)]
+
+
+def summary(estimate: CensusEstimate, draws: Draws, forecast: pd.DataFrame | None, outlook: Outlook | None) -> Summary:
     census, chosen = estimate.census, estimate.chosen
-    facts = [*_data(estimate), ("Regulated?", _regulated(estimate)), *_if_regulated(estimate, draws), *_trend(estimate)]
-    facts += [("Delayed effect?", _delay(estimate, draws)), ("Allee effect?", _allee(estimate, draws))]
-    facts += [(name, _covariate(estimate, draws, place)) for place, name in enumerate(census.covariates)]
-    facts += [] if forecast is None else _next(census, forecast)
+    first, rest = _answers(estimate, draws, outlook)
+    facts = [*_data(estimate), *rest, *([] if forecast is None else _next(census, forecast))]
     aic = f"AIC {2 * (chosen.n_params - chosen.loglik):.2f} and {chosen.n_params:.3g} parameters"
     facts.append(("Likeliest model", f"{estimate.entries[0].rival.title(census)}, with {aic}. {_noises(estimate)}"))
     table = models_table(estimate).query(f"weight >= {_SHOWN}")
-    table = table.assign(weight=table["weight"].map(_share), regulated=np.where(table["regulated"], "yes", "no"))
+    table = table.assign(weight=table["weight"].map(share), regulated=np.where(table["regulated"], "yes", "no"))
     # Advice on a model file is of no use here.
     notes = [note.removesuffix(KNOWN_ERROR) for note in chosen.notes if not note.startswith(HIGHEST)]
     notes.append(
@@ -219,9 +275,11 @@ def summary(estimate: CensusEstimate, draws: Draws, forecast: pd.DataFrame | Non
     if estimate.trend:
         pooled = estimate.trend.summary()  # which names the sites that are too short
         notes = [f"{TOO_SHORT}." if note.startswith(TOO_SHORT) else note for note in notes]
-        facts = [*pooled.facts, *(fact for fact in facts if fact[0] not in dict(pooled.facts))]
+        first, facts = ([fact for fact in part if fact[0] not in dict(pooled.facts)] for part in (first, facts))
+        first, facts = [*pooled.answers, *first], [*pooled.facts[len(pooled.answers) :], *facts]
         table, notes = (
             pd.DataFrame(pooled.table[1:], columns=pooled.table[0]),
             [*dict.fromkeys([*pooled.notes, *notes])],
         )
-    return Summary.build(f"Census of {census.count}", facts, table=table, notes=notes, warnings=estimate.all_warnings)
+    heading = f"Census of {census.count}"
+    return Summary.build(heading, facts, answers=first, table=table, notes=notes, warnings=estimate.all_warnings)

@@ -13,6 +13,7 @@ from gradmatch.censuses.estimate import CensusEstimate, is_regulated
 from gradmatch.censuses.findings import draw_findings, findings_table
 from gradmatch.censuses.forecasting import CensusForecaster, named_in
 from gradmatch.censuses.monitoring.result import TrendFit
+from gradmatch.censuses.outlook import outlook
 from gradmatch.core.arrays import Floats
 from gradmatch.core.checks import flag
 from gradmatch.core.errors import InputError
@@ -181,7 +182,7 @@ class CensusFit(Result, Forecaster):
     def _summary(self) -> Summary:
         is_one = len(self._estimate.census.data.labels) == 1
         forecast = self.forecast(_AHEAD, seed=self.seed)[:_SHOWN] if is_one else None
-        return answers.summary(self._estimate, self._draws, forecast)
+        return answers.summary(self._estimate, self._draws, forecast, outlook(self._estimate) if is_one else None)
 
     def summary(self) -> Summary:
         """The answers in plain words, with a warning for anything doubtful."""

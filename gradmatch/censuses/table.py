@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from gradmatch.data.series import read_series
 from gradmatch.data.tables.arranging import as_table
 from gradmatch.data.tables.roles import choose_columns
 from gradmatch.data.tables.table import Table
+from gradmatch.data.text.logs import seem_logs
 from gradmatch.data.text.names import (
     as_one_name,
 )
@@ -24,6 +26,10 @@ from gradmatch.data.text.names import (
 _FIRST_YEAR, _MOST_YEARS_APART = 1500, 3  # times with no unit are years if they begin so late, or lie so close
 MOST_YEARS = 300  # of several sites: no scheme is so old, and the work grows as the cube of the years
 TOO_SHORT = "Sites with fewer than two counts have no model and no forecast"
+_LOGGED = (
+    "A name suggests that these values are logarithms, but they were fitted as counts. If they are logarithms, every "
+    "figure here is wrong: give the counts themselves, or use gradmatch marss."
+)
 _OFF_YEAR = 0.05  # as in any map: times that are numbers are meant exactly
 
 
@@ -37,10 +43,11 @@ class CountTable:
     group: str | None
     yearly: bool
     source: Counts | None
+    logged: bool = False  # whether the values seem to be logarithms
 
     @property
     def source_warnings(self) -> tuple[str, ...]:
-        return () if self.source is None else self.source._warnings
+        return (*[_LOGGED] * self.logged, *(() if self.source is None else self.source._warnings))
 
     def with_source(self, clock: Counts) -> Counts:
         """With the notes of the source, and none of columns that the user never saw."""
@@ -99,7 +106,8 @@ def read_count_table(
         raise InputError("A column is given two roles. Name the counts, each covariate, the catch and the se once.")
     counts = read_series(table, [count], time=time, group=group)[count]
     _check_counts(counts, yearly := _is_yearly(counts, source))
-    return CountTable(table, counts, time, group, yearly, source)
+    names = [count, *([] if isinstance(data, pd.DataFrame) else [Path(data).stem])]
+    return CountTable(table, counts, time, group, yearly, source, seem_logs(names, counts.count))
 
 
 def _check_counts(counts: Counts, yearly: bool) -> None:

@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -132,15 +133,18 @@ class Result(Record, ABC):
         return _drawing().chart_table(chosen_charts(self._charts(), [which], groups))
 
     def _chosen_charts(self, which: str | Sequence[str] | None, groups: Any) -> list[Chart]:
-        charts = self._charts()
-        if which is None or (isinstance(which, str) and which == "all"):
+        charts, named = self._charts(), not (which is None or (isinstance(which, str) and which == "all"))
+        if which is None or not named:
             which = self._main_charts() if which is None else list(charts)
             if groups is not None:
                 grouped = [name for name in charts if isinstance(charts[name], ByGroup)]
                 which = [name for name in which if name in grouped] or grouped
         if not (chosen := chosen_charts(charts, [which] if isinstance(which, str) else which, groups)):
             raise InputError(f"There is no figure to draw. This result has: {', '.join(charts) or 'none'}.")
-        return chosen
+        # One who names the panels knows what was left out, unless a single panel holds several groups.
+        return [
+            replace(each, part=None) if named and each.part and len(each.part.drawn) == 1 else each for each in chosen
+        ]
 
     def methods(self) -> str:
         """What was fitted and how, in sentences for a paper, with the papers to cite and how to make it again."""

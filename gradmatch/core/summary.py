@@ -26,6 +26,16 @@ def figure(value: Any) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value + 0.0:.4g}"
 
 
+def rounded(value: float, digits: int = 3) -> str:
+    """A `figure` with fewer digits, for a sentence."""
+    return figure(float(f"{value:.{digits}g}"))
+
+
+def share(chance: float) -> str:
+    """As a percentage that claims no certainty."""
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
+
+
 class Summary(str):
     """Readable text that also keeps its parts, so that a notebook or page can lay them out.
 
@@ -33,19 +43,25 @@ class Summary(str):
     ----------
     heading : str
     facts : tuple of (str, str)
+    answers : tuple of (str, str)
+        The first of the facts, which say in plain words what was found.
     table : tuple of tuple of str
         A header and rows, or nothing.
     warnings, notes : tuple of str
     commands : tuple of (str, str)
         Command lines to run next, each with its reason.
+    options : tuple of (str, str)
+        What may be added to the first of those, each with the question that it answers.
     """
 
     heading: str
     facts: tuple[tuple[str, str], ...]
+    answers: tuple[tuple[str, str], ...]
     table: tuple[tuple[str, ...], ...]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
     commands: tuple[tuple[str, str], ...]
+    options: tuple[tuple[str, str], ...]
 
     @classmethod
     def build(
@@ -53,10 +69,12 @@ class Summary(str):
         heading: str,
         facts: Sequence[tuple[str, str]],
         *,
+        answers: Sequence[tuple[str, str]] = (),
         table: Any = None,
         warnings: Sequence[str] = (),
         notes: Sequence[str] = (),
         commands: Sequence[tuple[str, str]] = (),
+        options: Sequence[tuple[str, str]] = (),
     ) -> Self:
         """Lay out the parts. `table` is a DataFrame."""
         cells: list[tuple[str, ...]] = []
@@ -65,21 +83,28 @@ class Summary(str):
                 tuple(map(str, table.columns)),
                 *(tuple(map(figure, row)) for row in table.itertuples(False)),
             ]
-        margin = max((len(label) for label, _ in facts), default=0) + 2
+        margin = max((len(label) for label, _ in (*answers, *facts)), default=0) + 2
         first, others = failed_checks(warnings), [text for text in warnings if not text.startswith(FAILED_CHECK)]
+        steps = [[command, _wrap("    ", reason)] for command, reason in commands]  # unwrapped, to be pasted
+        flags = max((len(words) for words, _ in options), default=0)
         blocks = [
             [heading],
             [_wrap("Warning: ", text) for text in first],
-            [_wrap(label.ljust(margin), text) for label, text in facts],
+            *([_wrap(label.ljust(margin), text) for label, text in part] for part in (answers, facts)),
             _aligned(cells),
             [_wrap("Note: ", text) for text in notes],
             [_wrap("Warning: ", text) for text in others],
             ["What to run next:"] * bool(commands),
-            *([command, _wrap("    ", reason)] for command, reason in commands),  # unwrapped, to be pasted
+            *steps[:1],
+            ["    You can add:"] * bool(options) + [_wrap(f"    {words:{flags}}  ", text) for words, text in options],
+            ["For other questions:"] * (len(steps) > 1),
+            *steps[1:],
         ]
         summary = cls("\n\n".join("\n".join(block) for block in blocks if block))
-        summary.heading, summary.facts, summary.table = heading, tuple(facts), tuple(cells)
+        summary.heading, summary.table = heading, tuple(cells)
+        summary.answers, summary.facts = tuple(answers), (*answers, *facts)
         summary.warnings, summary.notes, summary.commands = (*first, *others), tuple(notes), tuple(commands)
+        summary.options = tuple(options)
         return summary
 
     def __repr__(self) -> str:

@@ -1,5 +1,6 @@
 """The result of a simulation study."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -111,7 +112,15 @@ class StudyResult(Result):
             if len({repr(s.get(key)) for s in settings}) > 1
         ]
         short = {"capture_probability": "p", "estimator": "", "simex": ""}
-        return [", ".join(f"{short.get(key, key)} {s[key]}".strip() for key in varying if key in s) for s in settings]
+
+        def said(own: Mapping[str, Any], key: str) -> str:
+            """Nothing of a switch that the estimator's name already tells, as "refined" does."""
+            if not isinstance(own[key], bool):
+                return f"{short.get(key, key)} {own[key]}".strip()
+            namesakes = {repr(s.get(key)) for s in settings if s.get("estimator") == own.get("estimator")}
+            return f"{'no ' * (not own[key])}{key}" * (len(namesakes) > 1)
+
+        return [", ".join(filter(None, (said(s, key) for key in varying if key in s))) for s in settings]
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -101,12 +101,13 @@ class TrendFit(Result):
     def summary(self) -> Summary:
         """The trend in words and the index as a table, with a warning for anything doubtful."""
         index, table = self._errors.index, self._table
-        facts = [("Data", words.described(index)), *words.facts(index, table, self.trend(), self.base)]
+        facts, found = [("Data", words.described(index))], [*words.facts(index, table, self.trend(), self.base)]
         shown = table.iloc[np.unique(np.linspace(0, len(table) - 1, _ROWS_SHOWN).round().astype(int))]
         shown = shown.drop(columns="se").round({"index": 3, "lower": 3, "upper": 3})
         notes = [*self._scheme.notes, *words.notes(index), "Limits are 95%, and those of the index are for the area."]
         notes[-1] += " The table shows only some of the years." * (len(shown) < len(table))
-        return Summary.build(f"Trend of {self._scheme.name}", facts, table=shown, notes=notes, warnings=self.warnings)
+        heading = f"Trend of {self._scheme.name}"
+        return Summary.build(heading, facts, answers=found, table=shown, notes=notes, warnings=self.warnings)
 
     def _figures(self) -> dict[str, Any]:
         return {"trend": self.trend().to_dict("index"), "index": self._table.to_dict("records"), "base": self.base}

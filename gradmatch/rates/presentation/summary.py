@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.summary import IN_DOUBT, Summary, failed_checks, figure, sureness
+from gradmatch.core.summary import IN_DOUBT, Summary, failed_checks, figure, rounded, sureness
 from gradmatch.data.outliers import name_row
 from gradmatch.rates.accuracy import flattening
 from gradmatch.rates.inference.assessment import Assessment
 from gradmatch.rates.inference.predictive_check import FEATURES
+from gradmatch.rates.presentation.answers import answers
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.records.rows import describe_left_out
 
@@ -42,14 +43,14 @@ def summarise(assessment: Assessment, wild_counts: list[str]) -> Summary:
         facts += [("SIMEX", fit.correction.describe()), ("Correction", "; ".join(moved))]
     if fit.refinement is not None:
         facts += [("Noise", fit.refinement.describe()), *_assumptions(fit)]
-    implied, warnings = _implications(assessment)
+    found, implied, warnings = _implications(assessment)
     density = np.unique(np.percentile(fit._predictors[:, -1], _PERCENTILES, method="nearest"))
     table: dict[str, Any] = {"density": density}
     for k, curve in enumerate(fit.curves):
         table[curve.name] = _tidy(curve._values(density))
         if not assessment.failure:
             ends = zip(*map(_tidy, assessment.limits(k, density)[1:]), strict=True)
-            table[f"{curve.name}, 95% band"] = [" to ".join(map(_rounded, pair)) for pair in ends]
+            table[f"{curve.name}, 95% band"] = [" to ".join(map(rounded, pair)) for pair in ends]
     table |= {f"{curve.name} per capita": _tidy(curve._per_capita(density)) for curve in fit.curves}
 
     read = " ".join(note for note in counts.notes if note not in fit.warnings)
@@ -80,7 +81,8 @@ def summarise(assessment: Assessment, wild_counts: list[str]) -> Summary:
     else:
         heading = f"Birth and death rates {method}: dx/dt = B(x(t - {fit.delay:.5g})) - D(x(t)){further}"
     warnings = [*wild_counts, *fit.warnings, *warnings]
-    return Summary.build(heading, [*facts, *implied], table=pd.DataFrame(table), warnings=warnings, notes=notes)
+    facts += implied
+    return Summary.build(heading, facts, answers=found, table=pd.DataFrame(table), warnings=warnings, notes=notes)
 
 
 def _flattening(assessment: Assessment) -> str | None:
@@ -110,10 +112,6 @@ def _delay(fit: RateEstimate) -> str:
     if fit.refinement is not None and fit.refinement.delay_se is not None:
         text = f"refined to {fit.delay:.5g} (standard error {fit.refinement.delay_se:.2g}); first {text}"
     return text
-
-
-def _rounded(value: float, digits: int = 3) -> str:
-    return figure(float(f"{value:.{digits}g}"))
 
 
 def _tidy(values: np.ndarray) -> np.ndarray:
@@ -154,7 +152,7 @@ def _assumptions(fit: RateEstimate) -> list[tuple[str, str]]:
     if found._weights and given:
         facts.append(("Given", "; ".join(given)))
     if found.delay_spread_se is not None:
-        days, spread = _rounded(found.delay_spread * fit.delay, 2), found.delay_spread
+        days, spread = rounded(found.delay_spread * fit.delay, 2), found.delay_spread
         text = f"coefficient of variation {spread:.2f} (standard error {found.delay_spread_se:.2f})"
         facts.append(("Spread", f"the delay varies by about {days} either way: {text}"))
     if len(rows := found._slips):
@@ -171,7 +169,7 @@ def _sureness(row: Any) -> str:
 
 
 def _attractor(row: Any) -> str:
-    low, high, period = map(_rounded, (row.low, row.high, row.period))
+    low, high, period = map(rounded, (row.low, row.high, row.period))
     if row.kind == "cycle":
         return f"a cycle from {low} to {high}" + f" of period {period}" * (row.period > 0)
     return f"the equilibrium of {figure(row.low)}" if row.kind == "equilibrium" else str(row.kind)
@@ -185,8 +183,8 @@ def _long_run(attractors: Any) -> str:
     return "with no noise, it depends on the start. Of the observed states, " + "; ".join(ends)
 
 
-def _implications(assessment: Assessment) -> tuple[list[tuple[str, str]], list[str]]:
-    """Facts and warnings about the equilibria, the bands and the simulations."""
+def _implications(assessment: Assessment) -> tuple[list[tuple[str, str]], list[tuple[str, str]], list[str]]:
+    """Answers, facts and warnings about the equilibria, the bands and the simulations."""
     fit, (simulated, warnings) = assessment.fit, _against_the_counts(assessment)
     in_doubt = bool(failed_checks([*fit.warnings, *warnings])) or any(_UNLIKE in text for text in warnings)
     described = [
@@ -199,7 +197,7 @@ def _implications(assessment: Assessment) -> tuple[list[tuple[str, str]], list[s
     ]
     facts = [("Equilibria", "; ".join(described[:4]) or "none above zero, within the observed densities")]
     facts.append(("Long run", _long_run(assessment.attractors) + f",{IN_DOUBT}" * in_doubt))
-    return [*facts, *simulated], warnings
+    return [*answers(assessment, in_doubt)], [*facts, *simulated], warnings
 
 
 def _against_the_counts(assessment: Assessment) -> tuple[list[tuple[str, str]], list[str]]:
@@ -221,7 +219,7 @@ def _against_the_counts(assessment: Assessment) -> tuple[list[tuple[str, str]], 
         return [], warnings
 
     def pair(name: str) -> str:
-        data, simulated = (_rounded(value) or "none" for value in table.loc[name, ["data", "simulated"]])
+        data, simulated = (rounded(value) or "none" for value in table.loc[name, ["data", "simulated"]])
         return f"{name} {simulated} (data {data})"
 
     if missed := list(table.index[~table["agrees"]]):

@@ -29,7 +29,7 @@ def equilibrium_facts(estimate: SystemEstimate) -> list[tuple[str, str]]:
     firsts = {tuple(each for each in case.labels.values() if isinstance(each, str)): case for case in cases[::-1]}
     told = (cases if len(cases) <= _MOST_GROUPS else [*firsts.values()][::-1])[:_MOST_GROUPS]
     for case in told:
-        where = _where(estimate, case)
+        where = case_words(estimate, case)
         found = [each for each in equilibria_of(case) if each.states.any() or each.stability != "unstable"]
         shown = [
             each for each in found if len(found) <= _MOST_SHOWN or each.present.all() or each.stability != "unstable"
@@ -44,7 +44,7 @@ def equilibrium_facts(estimate: SystemEstimate) -> list[tuple[str, str]]:
     return [("Equilibrium", text) for text in facts]
 
 
-def _where(estimate: SystemEstimate, case: Case) -> str:
+def case_words(estimate: SystemEstimate, case: Case) -> str:
     if not has_typical_group(estimate):
         return "".join(f"in {label}, " for label in case.labels.values())
     words = [f"in {typical}" if (typical := typical_words(estimate)) else "", f"with {case.name}" * bool(case.name)]

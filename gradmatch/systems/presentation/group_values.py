@@ -8,6 +8,7 @@ import pandas as pd
 
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.errors import InputError
+from gradmatch.latent.parts.blocks import Matrix
 from gradmatch.systems.estimate import SystemEstimate, label
 from gradmatch.systems.inference.intervals import intervals, quantiles
 from gradmatch.systems.language.model import Variation, first_name
@@ -127,14 +128,18 @@ def group_table(estimate: SystemEstimate, level: float) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
+def parameter_gradients(estimate: SystemEstimate, name: str, unit: Unit, count: int) -> tuple[Floats, Matrix]:
+    """A parameter's value for so many units, and its slopes by the unknowns."""
+    equations = estimate.equations
+    slopes = np.zeros((count, len(equations.blocks.own)))
+    equations.add_parameter_slopes(name, np.ones(count), estimate.unknowns, unit, slopes)
+    return equations.parameter(name, estimate.unknowns, unit) + np.zeros(count), equations.gradients(slopes, unit)
+
+
 @np.errstate(all="ignore")
 def parameter_band(estimate: SystemEstimate, name: str, unit: Unit, count: int) -> Floats:
     """Rows of a parameter's value for so many units, and its 95% limits."""
-    equations, link = estimate.equations, estimate.equations.link(name)
-    value = equations.parameter(name, estimate.unknowns, unit) + np.zeros(count)
-    slopes = np.zeros((count, len(equations.blocks.own)))
-    equations.add_parameter_slopes(name, np.ones(count), estimate.unknowns, unit, slopes)
-    gradients = equations.gradients(slopes, unit)
+    link, (value, gradients) = estimate.equations.link(name), parameter_gradients(estimate, name, unit, count)
     half = quantiles(estimate, gradients, 0.95) * estimate.errors.se(gradients) / np.abs(link.moved(value, 0.0)[2])
     return np.vstack([value, np.sort(link.moved(value, np.outer([-1, 1], half))[0], axis=0)])
 

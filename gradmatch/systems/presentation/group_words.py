@@ -19,6 +19,7 @@ from gradmatch.systems.solving.diagnostics import listed
 
 MOST_LEVELS = 8  # treatments that have a line each
 _MOST_ROWS = 12  # of a parameter that is per group: more would bury the rest of the table
+_NO_SPREAD = 0.005  # of a log, which rounds to 0%
 _SMALL_SPREAD = 0.25  # of a log: below it, a rise and a fall are nearly the same percentage
 
 
@@ -36,7 +37,6 @@ def group_facts(estimate: SystemEstimate) -> Iterator[tuple[str, str]]:
     for name, variation in estimate.model.variations.items():
         if not variation.implied:
             yield from ((name, text) for text in filter(None, [_how_it_differs(estimate, name)]))
-            yield from _along_facts(estimate, name) if variation.along else ()
     for name, factor, keys in own_values(estimate):
         if name in estimate.model.parameters and estimate.model.parameters[name].per_group and len(keys) > _MOST_ROWS:
             values = [estimate.quantities[key].value for key in keys.values()]
@@ -57,6 +57,8 @@ def _how_it_differs(estimate: SystemEstimate, name: str) -> str:
 
 def _typically(estimate: SystemEstimate, name: str, spread: float) -> str:
     link = "identity" if name in estimate.curves else estimate.equations.link(name).name
+    if link != "identity" and spread < _NO_SPREAD:
+        return "but by under 1% at the best estimate"
     if link == "identity":
         return f"typically by {figure(float(f'{spread:.2g}'))}"
     with np.errstate(over="ignore"):
@@ -92,7 +94,8 @@ def group_notes(estimate: SystemEstimate) -> Iterator[str]:
         yield "The groups' own values are in group_table(), and in the report's groups.csv."
 
 
-def _along_facts(estimate: SystemEstimate, name: str) -> Iterator[tuple[str, str]]:
+def along_facts(estimate: SystemEstimate, name: str) -> Iterator[tuple[str, str]]:
+    """The ends and the turns of a parameter that is a curve of a column."""
     column, factor = along_columns(estimate)[name], treatments(estimate, name)
     for level, rows in [*along_bands(estimate, name)][:MOST_LEVELS]:
         # A peak or a trough is told if it lies beyond the limits of both ends.

@@ -18,9 +18,11 @@ from gradmatch.systems.inference.support import among, slices
 from gradmatch.systems.language.events import Event
 from gradmatch.systems.language.expressions import written_arguments
 from gradmatch.systems.language.model import Observation, SystemModel
+from gradmatch.systems.presentation.doses import halving_facts
 from gradmatch.systems.presentation.equilibrium_words import equilibrium_facts
-from gradmatch.systems.presentation.group_values import group_tables
-from gradmatch.systems.presentation.group_words import MOST_LEVELS, group_facts, group_notes, untabled
+from gradmatch.systems.presentation.group_values import along_columns, group_tables
+from gradmatch.systems.presentation.group_words import MOST_LEVELS, along_facts, group_facts, group_notes, untabled
+from gradmatch.systems.presentation.outcomes import outcome_facts
 from gradmatch.systems.problem.experiment.timetable import timetable
 from gradmatch.systems.solving.diagnostics import listed
 from gradmatch.systems.treatments import reporting
@@ -113,7 +115,12 @@ def summary(estimate: SystemEstimate) -> Summary:
     read = {node.name for each in model.observations.values() for node in each.tree.find("state")}
     names = [name + " (hidden)" * (name not in read) for name in model.states]
     facts = [*_model_facts(estimate), *(fact for name in model.curves for fact in _curve_facts(estimate, name))]
-    facts += [*group_facts(estimate), *reporting.facts(estimate), *equilibrium_facts(estimate)]
+    facts += [*group_facts(estimate), *equilibrium_facts(estimate)]
+    found = [
+        *halving_facts(estimate),
+        *(fact for name in along_columns(estimate) for fact in along_facts(estimate, name)),
+    ]
+    found += [*outcome_facts(estimate), *reporting.facts(estimate)]
     # The model's own lines say these: a first state that is a formula, and a column whose errors are all known.
     formulas = [name for name, each in model.states.items() if isinstance(each.first, str)]
     said = {label(f"first.{name}", g) for name in formulas for g in data.labels}
@@ -140,7 +147,9 @@ def summary(estimate: SystemEstimate) -> Summary:
         notes.append(f"{rates}. Intervals are 95%, from the curvature of {source}{profiled}.")
     shown = (table if joint else table[["parameter", "estimate"]]) if len(table) else None
     warnings = (*estimate.warnings, *limit_warnings(estimate, quantile(estimate, 0.95)), *reporting.doubts(estimate))
-    return Summary.build(f"System of {listed(names)}", facts, table=shown, warnings=warnings, notes=notes)
+    return Summary.build(
+        f"System of {listed(names)}", facts, answers=found, table=shown, warnings=warnings, notes=notes
+    )
 
 
 def _given(values: dict[str, float]) -> str:

@@ -16,6 +16,7 @@ from gradmatch.systems.treatments.subjects import Subject, comparable
 
 _MOST_PAIRED = 6  # treatments, which make 15 pairs. More are each compared with the first
 _MOST_COMPARED = 40  # with more labels they are hardly treatments, and the tests are slow
+_LEVEL = 0.05  # the usual level of a test
 _MOST_SHOWN = 6  # contrasts, in a summary or as charts: the pairs of four treatments
 
 
@@ -56,8 +57,9 @@ def facts(estimate: SystemEstimate) -> Iterator[tuple[str, str]]:
     for subject, table in _usual(estimate).items():
         heading, tests = f"Contrast of {subject.name}", table.attrs["tests"]
         for key, statistic in tests.items():
-            claim = f"no effect of {subject.factor.name}" if key == ALIKE else key
-            yield f"Test of {subject.name}", f"{claim}: {_p(table.loc[key, 'p_value'])} ({statistic})"
+            column, p_value = subject.factor.name if key == ALIKE else subject.along, table.loc[key, "p_value"]
+            verdict = f"an effect of {column} is {'shown' if p_value < _LEVEL else 'not shown'}"
+            yield f"Test of {subject.name}", f"{verdict}: {_p(p_value)} ({statistic})"
         rows = table.iloc[: len(table) - len(tests)].dropna()
         for row in rows.itertuples() if not subject.arguments and len(rows) <= _MOST_SHOWN else ():
             limits = f"{figure(row.lower)} to {figure(row.upper)}"

@@ -148,7 +148,7 @@ def test_they_are_reported_and_survive_saving(three, tmp_path):
     fit, table = three[0], three[0].contrasts()
     assert gm.load(fit.save(tmp_path / "fit.json")).contrasts().equals(table)
     assert json.loads(json.dumps(fit.to_dict()))["contrasts"]["r"][-1]["p_value"] == table["p_value"].iloc[-1]
-    assert f"no effect of food: p = {table['p_value'].iloc[-1]:.2g} (F " in fit.summary()
+    assert f"shown: p = {table['p_value'].iloc[-1]:.2g} (F " in fit.summary()
 
 
 @pytest.mark.parametrize(

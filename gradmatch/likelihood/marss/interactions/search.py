@@ -87,11 +87,8 @@ class InteractionSearch(Result):
         if self.bootstrap:
             facts.append(("Strong", f"{table['strong'].sum()}, whose {level} bootstrap intervals exclude zero"))
         facts.append(("Final model", f"log-likelihood {self.fit.loglik:.2f}, {self.fit.n_params} parameters"))
-        shown = (
-            table[table["selected"]]
-            .drop(columns="selected")
-            .assign(strong=table["strong"].map({True: "yes", False: "no"}))
-        )
+        shown = table.assign(strong=table["strong"].map({True: "yes", False: "no"}))
+        shown = shown[table["selected"]].drop(columns="selected")
         note = f"The {level} {source} intervals take the selected model as given, so they overstate the evidence."
         return Summary.build(
             "Search for interactions", facts, table=shown if len(shown) else None, warnings=self.warnings,

@@ -11,6 +11,7 @@ from gradmatch.likelihood.marss.fitting.estimate import Estimate
 from gradmatch.likelihood.marss.fitting.maximum import reached_best
 from gradmatch.likelihood.marss.model.stability import MEASURES, is_community, stability_of
 from gradmatch.likelihood.marss.model.structure import MATRICES
+from gradmatch.likelihood.marss.presentation.answers import answers
 from gradmatch.likelihood.marss.uncertainty.smoothing import residuals
 
 _MEANINGS = {
@@ -76,7 +77,8 @@ def summarise(fit: Estimate, intervals: pd.DataFrame) -> Summary:
             "have no end. Fix some of the parameters."
         )
     table = intervals.drop(columns="se").rename_axis("parameter").reset_index() if fit.params.size else None
-    return Summary.build("State-space (MARSS) model", facts, table=table, warnings=warnings, notes=notes)
+    first = answers(fit, intervals)
+    return Summary.build("State-space (MARSS) model", facts, answers=first, table=table, warnings=warnings, notes=notes)
 
 
 def summarise_forecast(fit: Estimate, forecast: pd.DataFrame) -> Summary:
