@@ -15,7 +15,7 @@ from gradmatch.core.checks import checked_level, number, one_of
 from gradmatch.core.errors import InputError
 from gradmatch.core.result import Result
 from gradmatch.core.storage.records import from_record, structure
-from gradmatch.core.summary import FAILED_CHECK, Summary, failed_checks
+from gradmatch.core.summary import FAILED_CHECK, Summary, failed_checks, share
 from gradmatch.core.version import __version__
 from gradmatch.data.calendars import time_index, times_at
 from gradmatch.data.counts import Counts
@@ -154,13 +154,22 @@ class Projection(Result):
         shown = table[np.isin(np.arange(len(table)) % steps, np.linspace(0, steps - 1, each).round())]
         note = "The forecast is the median count. Its limits are 95%, and hold only if the model does."
         shown = shown.assign(time=shown["time"].astype(str))
-        return Summary.build("Forecast", facts, table=shown, warnings=self.warnings, notes=[note])
+        risks = [("Risk", self._risk(track)) for track in self._tracks if "below" in settings]
+        return Summary.build("Forecast", facts, answers=risks, table=shown, warnings=self.warnings, notes=[note])
+
+    def _risk(self, track: Track) -> str:
+        """Of falling below the size that the command was given."""
+        below, end = self.settings["below"], track.past._when(track.time[-1])
+        chance = share(float(np.mean(track.sizes.min(axis=0) < below)))
+        return f"The chance that the true size is below {below:.6g} at some time up to {end} is {chance}."
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
         table = self.table()
         rows = table.astype({"time": str} if self._tracks[0].past.start_date else {}).to_dict("records")
-        return self._plain("settings", "seed", "warnings", "version", forecast=rows)
+        below = self.settings.get("below")
+        risk = {} if below is None else {"chance_below": float(np.mean(self._tracks[0].sizes.min(axis=0) < below))}
+        return self._plain("settings", "seed", "warnings", "version", forecast=rows, **risk)
 
     def _charts(self) -> Charts:
         usual: Charts = {f"forecast_{k + 1}": partial(_fan_chart, track) for k, track in enumerate(self._tracks)}

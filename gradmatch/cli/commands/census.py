@@ -1,5 +1,6 @@
 """``gradmatch census``."""
 
+from dataclasses import replace
 from typing import Annotated, Any
 
 import typer
@@ -9,7 +10,7 @@ import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.options import data_option, tuning_option
 from gradmatch.cli.output import Output
-from gradmatch.core.checks import whole_number
+from gradmatch.core.checks import number, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.summary import Summary
@@ -26,6 +27,9 @@ def census(
     ] = None,
     catch: Annotated[str | None, Option(metavar="COLUMN", help="What was taken after each count.")] = None,
     forecast: Annotated[int, Option(metavar="YEARS", help="How far to forecast.")] = 5,
+    below: Annotated[
+        float | None, Option(metavar="SIZE", help="Give the chance of falling below this size within the forecast.")
+    ] = None,
     check: options.Check = False,
     print_model: Annotated[
         bool, Option("--print-model", help="Print only the likeliest model, as a file for gradmatch system.")
@@ -57,6 +61,8 @@ def census(
     With --group, the sites are pooled into a yearly index and an overall trend.
     """
     whole_number(forecast, "--forecast", at_most=10_000)
+    if below is not None and (number(below, "--below", above=0) and (group or trend_only or not forecast)):
+        raise InputError("--below needs the forecast of one population. Choose a site with --where, and not --group.")
     chosen: dict[str, Any] = {"time": time, "count": count, "group": group, "where": options.conditions(where)}
     chosen |= {"base": base, "_format": reading.format}
     if trend_only:
@@ -72,6 +78,8 @@ def census(
     if destination is None:
         return typer.echo(text, nl=False)
     also: dict[str, Any] = {"forecast": fit.project(forecast, seed=fit.seed)} if forecast else {}
+    if below is not None:
+        also["forecast"] = replace(also["forecast"], settings=also["forecast"].settings | {"below": below})
     checked = {"check": fit.check()} if check else {}
     if len(fit._estimate.census.data.labels) > _FEW_SITES:
         ahead = also.get("forecast")

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _preparing = partial(Option, rich_help_panel="Drivers, zeros and scaling")
 _uncertainty = partial(Option, rich_help_panel="Other intervals")
+_NO_LINKS = {"form": "community", "B": "diagonal and unequal"}
 _FILES = "fit.json parameters.csv states.csv series.csv"
 
 
@@ -28,6 +29,10 @@ def marss(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A row for each time and a column for each series.")],
     log: Annotated[bool, Option("--log", help="Fit the natural logarithms, as is usual for counts.")] = False,
     search: Annotated[bool, Option("--search", help="Search for the series that affect each other.")] = False,
+    no_links: Annotated[
+        bool,
+        Option("--no-links", help="Let each series return to a level of its own, and affect no other."),
+    ] = False,
     model: Annotated[
         Path | None,
         Option(metavar="FILE.toml", help="The matrices. By default each series has a trend, noise and counting error."),
@@ -48,6 +53,9 @@ def marss(
         str | None,
         _preparing(metavar="COLUMNS|FILE", help="What drives growth: columns, with commas, or a file of their own."),
     ] = None,
+    fill_covariates: Annotated[
+        bool, _preparing("--fill-covariates", help="Fill the covariates' gaps with straight lines.")
+    ] = False,
     period: Annotated[
         str | None, _preparing(metavar="TIME", help="Let a season of this length, such as year, drive growth too.")
     ] = None,
@@ -82,6 +90,10 @@ def marss(
         raise InputError("A forecast needs the covariates' future values. Give them in a file of their own.")
     if (search and method != "both") or (not search and criterion != "bic"):
         raise InputError("--criterion goes with --search, and --method without it.")
+    if no_links and (search or model):
+        raise InputError("--no-links is a model of its own. Leave it out, or --search and --model.")
+    if fill_covariates and not covariates:
+        raise InputError("--fill-covariates has nothing to fill. Name the columns with --covariates.")
     if group and (len(options.names(series)) > 1 or (covariates and not covariates_file)):
         raise InputError("With --group, --series names the one column of counts, and covariates need their own file.")
     destination = output.destination(f"{file.stem}-marss", _FILES, file, model, covariates_file)
@@ -100,12 +112,14 @@ def marss(
             y = as_panel(gm.read_counts(file, count=series, group=group, **chosen, **vars(reading)), "", "")
         else:
             y = read_panel(file, columns=options.names(series), apart_from=taken, given=reading.format, **chosen)
+        if drivers is not None and fill_covariates:
+            drivers = _filled(drivers, y)
         if period:
             drivers = _with_season(drivers, y, options.number_or_word(period), forecast)
 
     common: dict[str, Any] = {"covariates": drivers, "log": log, "zeros": zeros, "standardise": standardise}
     common |= {"workers": workers} | {k: v for k, v in (("seed", seed), ("starts", starts)) if v is not None}
-    given, also = {} if model is None else read_toml(model), dict[str, Any]()
+    given, also = read_toml(model) if model else dict(_NO_LINKS) if no_links else {}, dict[str, Any]()
     if search:
         also["search"] = gm.search_interactions(y, given, criterion=criterion, **common)
     fit = also["search"].fit if search else gm.fit_marss(y, given, method=method, **common)
@@ -130,6 +144,29 @@ def marss(
         raise failure
 
 
+def _filled(drivers: "Panel", y: "Panel") -> "Panel":
+    """With a value at every step, those of missed rows too. A note says how many were made up."""
+    import numpy as np
+
+    from gradmatch.likelihood.time_grid import grid_places
+
+    places = grid_places(y.clock, "A MARSS model")[0]
+    time = np.interp(np.arange(places[-1] + 1), places, y.time)
+    known, columns, said = drivers.time, [], []
+    if drivers.clock.start_date != y.clock.start_date or not np.array_equal(known, y.time):
+        raise InputError("--fill-covariates needs covariates with the same times as the series. Put them in one file.")
+    for name, values in zip(drivers.names, drivers.values.T, strict=True):
+        if not (seen := ~np.isnan(values)).any():
+            raise InputError(f"The covariate {name!r} has no values. Leave it out.")
+        columns.append(np.interp(time, known[seen], values[seen]))
+        said += [f"{len(time) - seen.sum():,} of {name}"] * bool(seen.sum() < len(time))
+    clock = drivers.clock._with(time=time, count=np.zeros(len(time)), _order=np.arange(len(time)))
+    note = (
+        f"Covariates were filled in by straight lines, and taken as known: {', '.join(said)}, in {len(time):,} steps."
+    )
+    return replace(drivers, clock=clock, values=np.column_stack(columns)).noting(*[note] * bool(said))
+
+
 def _with_season(drivers: "Panel | None", y: "Panel", period: Any, ahead: int) -> "Panel":
     """The covariates, with a sine and a cosine added. If there are no others, they reach over gaps and `ahead`."""
     import numpy as np
@@ -137,6 +174,7 @@ def _with_season(drivers: "Panel | None", y: "Panel", period: Any, ahead: int) -
     from gradmatch.data.calendars import following_times
     from gradmatch.data.panel import Panel
     from gradmatch.forecasting.future import forecast_times
+    from gradmatch.likelihood.marss.presentation.answers import SEASON
     from gradmatch.likelihood.time_grid import duration, grid_places
 
     length = duration(period, "--period", y.clock.time_unit)
@@ -151,4 +189,4 @@ def _with_season(drivers: "Panel | None", y: "Panel", period: Any, ahead: int) -
         drivers = Panel(clock, (), np.empty((len(time), 0)), y.timed)
     angle = 2 * np.pi * drivers.time / length
     values = np.column_stack([drivers.values, np.sin(angle), np.cos(angle)])
-    return replace(drivers, names=(*drivers.names, "season_sin", "season_cos"), values=values)
+    return replace(drivers, names=(*drivers.names, *SEASON), values=values)

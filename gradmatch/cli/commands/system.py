@@ -12,15 +12,12 @@ from typer import Argument, Option
 import gradmatch as gm
 from gradmatch.cli import options
 from gradmatch.cli.output import Output
+from gradmatch.cli.ready_made import NAMES, ReadyMade, is_ready_made
 from gradmatch.cli.sampling import Family, SamplingOptions, sampling_option
 from gradmatch.core.checks import number, one_of, whole_number
 from gradmatch.core.errors import InputError
 from gradmatch.core.progress import stage
 
-_READY_MADE = (
-    "predator-prey, competition, chemostat, two-stages, logistic, trend or growth-curve; or, in steps, census, "
-    "surplus-production, stock-recruits, host-parasitoid or larvae-pupae-adults"
-)
 _ready_made = partial(Option, rich_help_panel="Changing a ready-made model")
 _reported = partial(Option, rich_help_panel="What else to report")
 _comparing = partial(Option, rich_help_panel="With several models")
@@ -35,7 +32,7 @@ def system(
     ] = None,
     model: Annotated[
         list[str] | None,
-        Option(metavar="FILE.toml|NAME", help=f"A model file, or {_READY_MADE}. Repeat it to compare several."),
+        Option(metavar="FILE.toml|NAME", help=f"A model file, or {NAMES}. Repeat it to compare several."),
     ] = None,
     columns: Annotated[
         str | None,
@@ -56,6 +53,10 @@ def system(
     ] = None,
     along: Annotated[
         str | None, _ready_made(metavar="COLUMN", help="Make its parameters smooth curves of this, such as a dose.")
+    ] = None,
+    transfers: Annotated[
+        str | None,
+        _ready_made(metavar="FIRST,EVERY", help="When a culture was moved to fresh medium, just after a count."),
     ] = None,
     print_model: Annotated[
         bool, _ready_made("--print-model", help="Print the model as a file to edit, and stop.")
@@ -151,31 +152,24 @@ def system(
     sampled = SamplingOptions(*sizes)
     if sampled.given and not simex:
         raise InputError("The options for sampling error have no effect without --simex. Add it, or drop them.")
-    names, differing = [model] if isinstance(model, str) else model or [], {"varies": varies, "by": by, "along": along}
+    names = [model] if isinstance(model, str) else model or []
+    fixed = {name: options.number_or_word(value) for name, value in _pairs(fix, "--fix", "NAME=VALUE")}
+    moved = _values("each time", transfers, "--transfers") if transfers else None
+    edits = {"fixed": fixed, "varies": varies, "by": by, "along": along, "transfers": moved}
     chosen: dict[str, Any] = {"time": time, "group": group, "where": options.conditions(where)}
+    ready = ReadyMade(options.names(columns), edits, reading.format, chosen)
     if len(names) > 1:
         if method != "joint" or forms or surfaces or forecast or print_model or posterior or profile or kinds or ranges:
             raise InputError(
                 "Tests of curves, forecasts, --posterior, --profile, --strengths, --stability, --simex, --method and "
                 "--print-model are for one model. Compare the models first, and then give the best one alone."
             )
-        if file is None:
-            raise InputError(_NO_FILE)
-        models = _several(names, columns, fix, **differing)
-        paths = [each for each in models.values() if isinstance(each, Path)]
-        destination = output.destination(f"{file.stem}-systems", _COMPARISON_FILES, file, *paths)
-        for name in (name for name, source in models.items() if "\n" in str(source)):
-            _check_columns(file, name, models[name], columns, reading.format, **chosen)
-        chosen |= {"nested": [options.names(pair) for pair in nested or []], "statistical": not systems_only}
-        compared = gm.compare(file, models=models, holdout=holdout, seed=seed, _format=reading.format, **chosen)
-        with destination.delivering(compared) as also:
-            for name, best in list(compared.fits.items())[: int(check)]:
-                whole, said = best.check(), f"This check is only of {name}, the system with the least AIC."
-                also["check"] = replace(whole, warnings=(said, *whole.warnings))
-        return None
+        pairs = [options.names(pair) for pair in nested or []]
+        settings = {"holdout": holdout, "seed": seed, "nested": pairs, "statistical": not systems_only}
+        return _compare(file, names, ready, output, check, **settings)
     if holdout is not None or nested or systems_only:
         raise InputError("--holdout, --nested and --systems-only are for a comparison. Add a second --model.")
-    source = _source(next(iter(names), None), columns, fix, print_model, **differing)
+    source = ready.source(next(iter(names), None), print_model)
     if print_model:
         return typer.echo(source, nl=False)
     if file is None:
@@ -191,9 +185,9 @@ def system(
         curves = tables.get("curves")
         for flag, curve in [*(("--test", curve) for curve, _ in forms), *(("--test-interaction", c) for c in surfaces)]:
             one_of(curve, f"curve in {flag}:", curves if isinstance(curves, dict) else ())
-        if isinstance(source, str):
-            _check_columns(file, names[0], source, columns, reading.format, **chosen)
-        fit = gm.fit_system(file, source, method=method, seed=seed, _format=reading.format, **chosen)
+        fit = gm.fit_system(
+            file, path or ready.for_file(names[0], file), method=method, seed=seed, _format=reading.format, **chosen
+        )
     if simex:
         for name, own in fit._estimate.model.observations.items():
             if not sampled.given and own.family.dispersion and own.dispersion is None:
@@ -224,6 +218,22 @@ def system(
             also["posterior"] = fit.posterior(draws=draws)
 
 
+def _compare(
+    file: Path | None, names: Sequence[str], ready: ReadyMade, output: Output, check: bool, **settings: Any
+) -> None:
+    if file is None:
+        raise InputError(_NO_FILE)
+    models = ready.several(names)
+    paths = [each for each in models.values() if isinstance(each, Path)]
+    destination = output.destination(f"{file.stem}-systems", _COMPARISON_FILES, file, *paths)
+    models |= {name: ready.for_file(name, file) for name in filter(is_ready_made, names)}
+    compared = gm.compare(file, models=models, _format=ready.file_format, **ready.chosen, **settings)
+    with destination.delivering(compared) as also:
+        for name, best in list(compared.fits.items())[: int(check)]:
+            whole, said = best.check(), f"This check is only of {name}, the system with the least AIC."
+            also["check"] = replace(whole, warnings=(said, *whole.warnings))
+
+
 class _Numbered:
     """One of several results of a kind, whose files must not share names."""
 
@@ -252,58 +262,3 @@ def _pairs(given: list[str] | None, flag: str, form: str) -> list[tuple[str, str
 def _values(name: str, text: str, flag: str) -> float | list[float]:
     values = [number(options.number_or_word(each), f"{name} in {flag}") for each in text.split(",")]
     return values if len(values) > 1 else values[0]
-
-
-def _check_columns(file: Path, name: str, text: str, columns: str | None, file_format: Any, **chosen: Any) -> None:
-    """Of a ready-made model. If it has several and none were named, one may be missing, and its state is hidden."""
-    from gradmatch.data.tables.arranging import as_table
-    from gradmatch.data.text.names import matching_columns
-    from gradmatch.systems.language.catalogue import MODELS
-    from gradmatch.systems.language.model_file import model_tables
-
-    wanted = options.names(columns) or MODELS[one_of(name, "model", MODELS)][0]
-    may_hide = columns is None and len(model_tables(text)["observations"]) > 1
-    header = as_table(file, file_format, wanted=wanted, **chosen).header
-    lacking = [each for each in wanted if each not in header and not matching_columns(header, each)]
-    if len(lacking) > may_hide:
-        raise InputError(
-            f"{file.name} has no column {' or '.join(map(repr, lacking))}. Name the model's with --columns, "
-            f"from: {', '.join(header)}."
-        )
-
-
-def _source(model: str | None, columns: str | None, fix: list[str] | None, printed: bool, **differing: Any) -> Any:
-    """The path of a model file, or the text of a ready-made model."""
-    if model is None:
-        raise InputError(f"Give --model: the path of a model file, or {_READY_MADE}.")
-    if path := options.model_file(model):
-        if columns or fix or printed or any(differing.values()):
-            raise InputError(
-                "--columns, --fix, --varies, --by, --along and --print-model are for ready-made models. Edit the file "
-                "instead."
-            )
-        return path
-    fixed = {name: options.number_or_word(value) for name, value in _pairs(fix, "--fix", "NAME=VALUE")}
-    return gm.system_model(model, options.names(columns) or None, fixed=fixed, **differing)
-
-
-def _several(names: Sequence[str], columns: str | None, fix: list[str] | None, **differing: Any) -> dict[str, Any]:
-    """By the name of its row, each model as `compare` takes it. The options change those that are ready-made."""
-    from gradmatch.comparison.backtesting.entrants import MODELS
-    from gradmatch.comparison.systems.entries import STATISTICAL
-
-    if len({*names}) < len(names):
-        raise InputError("The same --model is given twice. To change a copy of a ready-made one, use --print-model.")
-    found, stems = dict[str, Any](), [Path(name).stem for name in names]
-    for name, stem in zip(names, stems, strict=True):
-        if path := options.model_file(name):
-            found[stem if stems.count(stem) == 1 else str(path.absolute() if name == stem else path)] = path
-        elif name in STATISTICAL:
-            found[MODELS[name]] = name
-        else:
-            found[name] = _source(name, columns, fix, False, **differing)
-    if (columns or fix or any(differing.values())) and not any("\n" in str(each) for each in found.values()):
-        raise InputError(
-            "--columns, --fix, --varies, --by and --along are for ready-made models. Edit the files instead."
-        )
-    return found

@@ -205,6 +205,7 @@ mua = { lower = 0, upper = 1 }  # the share of the adults that die in a step
 """,
     ),
 }
+_TRANSFERRED = ("logistic", "competition", "predator-prey", "two-stages")  # in continuous time, with no medium
 # A reader's error is the same at every density, and a reading less its blank may be negative.
 _READER_ERROR = 'error = "normal", slips = false'
 # A well that stays clear fits a low ceiling as well as a low rate. So the ceilings are held to differ by about a fifth,
@@ -220,6 +221,7 @@ def system_model(
     varies: bool = False,
     by: str | Sequence[str] | None = None,
     along: str | None = None,
+    transfers: Sequence[float] | None = None,
 ) -> str:
     """A ready-made model, as the text of a model file. Pass it to `fit_system`, or save it and edit it.
 
@@ -241,6 +243,9 @@ def system_model(
     along : str, optional
         A column of numbers that describe the groups, such as a dose. Each parameter is a smooth curve of it; in a
         growth curve, only the rate is.
+    transfers : pair of float, optional
+        The time of a culture's first transfer to fresh medium, and the time between transfers. The `share` that is
+        carried over is estimated, and a count at the time of a transfer comes before it.
     """
     roles, text = MODELS[one_of(name, "ready-made model", MODELS)]
     given = list(roles if columns is None else columns) if isinstance(columns, list | tuple | None) else []
@@ -258,9 +263,10 @@ def system_model(
             given[1] if usable[1] else json.dumps(f"`{given[1]}`", ensure_ascii=False)[1:-1],
         ]
     text = Template(text).substitute(dict(zip(roles, states, strict=True)))
+    text = text if transfers is None else _transferred(name, text, states, transfers)
     if not isinstance(fixed, Mapping | None):
         raise InputError(f"fixed must give a number for each parameter by name, not {fixed!r}.")
-    parameters = re.findall(r"^(\w+) = \{", text, re.MULTILINE)
+    parameters = re.findall(r"^(\w+) = \{", text.partition("[events]")[0], re.MULTILINE)
     for key, value in (fixed or {}).items():
         if not parameters:
             raise InputError(f"The model {name} has only curves, and no parameter to fix.")
@@ -281,6 +287,20 @@ def system_model(
     return text
 
 
+def _transferred(name: str, text: str, states: Sequence[str], transfers: Any) -> str:
+    if name not in _TRANSFERRED:
+        raise InputError(f"Transfers suit {', '.join(_TRANSFERRED)}. For {name}, print the model and add [events].")
+    if not isinstance(transfers, list | tuple) or len(transfers) != 2:
+        raise InputError(f"transfers takes the time of the first and the time between them, not {transfers!r}.")
+    if "share" in states:
+        raise InputError("The model has a parameter named share. Rename that column.")
+    at, every = number(transfers[0], "the first transfer"), number(transfers[1], "the time between transfers", above=0)
+    kept = ", ".join(f'{state} = "share * {state}"' for state in states)
+    text += "\n[parameters]\n" * ("[parameters]" not in text)
+    text += "share = { lower = 0, upper = 1 }  # of the culture, that is carried over\n"
+    return f"{text}\n[events]\ntransfer = {{ at = {at:.10g}, every = {every:.10g}, {kept} }}\n"
+
+
 def _differing(name: str, text: str, settings: Mapping[str, Any]) -> str:
     """With these settings on each curve and each parameter that is not fixed."""
     if not isinstance(settings.get("along", ""), str):
@@ -290,6 +310,7 @@ def _differing(name: str, text: str, settings: Mapping[str, Any]) -> str:
     if name == "growth-curve" and "along" in settings:
         text = text.replace("K = { lower = 0 }", f'K = {{ lower = 0, spread = "{_SPREAD_OF_CEILINGS}" }}')
     only = {"K": ceiling, "background": ("varies",), "inoculum": ()} if name == "growth-curve" else {}
+    only |= {"share": ()}  # the same pipette serves every culture
     lines, table = text.split("\n"), ""
     for k, line in enumerate(lines if settings else ()):
         table = line if line.startswith("[") else table
