@@ -10,8 +10,8 @@ from gradmatch.likelihood.ricker.steps import usual_step
 from gradmatch.likelihood.time_grid import duration
 from gradmatch.looking import censuses, schemes
 from gradmatch.looking import suitability as can
-from gradmatch.looking.commands import FEW_ORIGINS, SEED, Suggestion, column_of, only, which, written
-from gradmatch.looking.communities import interactions, system, trends
+from gradmatch.looking.commands import FEW_ORIGINS, SEED, Suggestion, column_of, only, which
+from gradmatch.looking.communities import drivers, interactions, system, transferred, trends
 from gradmatch.looking.features import Features
 from gradmatch.looking.survey import Survey
 
@@ -19,21 +19,25 @@ _CLASS_WORDS = {"class", "clas", "bin", "rank", "category", "score"}  # `words` 
 # In one cycle that comes from delayed births. A wider search can take the delay plus most of a cycle for the delay.
 _LEAST_DELAYS, _MOST_DELAYS = 2, 8
 _MANY_UNSEEN = 50  # steps with no count above zero: with more, the usual 499 refits take many minutes
+_MOST_COMMANDS = 4  # a longer list is no advice
+_MOST_REFINED = 6  # series, each of which takes several seconds
 _MOST_CLASSES = 10  # no scale of abundance in the field has more
 
 
-def advise(survey: Survey, series: Sequence[Features], delay: float | None) -> list[tuple[str, str]]:
-    """Whole command lines and their reasons, the most useful first."""
+def advise(survey: Survey, series: Sequence[Features], delay: float | None) -> list[Suggestion]:
+    """The most useful first."""
     if any(map(_in_classes, series)):
-        return written(survey, [] if survey.joined else _plain(survey, series, delay))
-    if (survey.sites or survey.each) and (pooled := [*schemes.monitoring(survey, series)]):
+        found = [] if survey.joined else _plain(survey, series, delay)
+    elif (survey.sites or survey.each) and (pooled := [*schemes.monitoring(survey, series)]):
         alone = [] if survey.joined or survey.each else _plain(survey, series, delay)
-        return written(survey, [*pooled, *(each for each in alone if "trend" not in each.options)])
-    if survey.optical or survey.joined or survey.treatments.by or survey.treatments.along:
-        jars = [*schemes.experiment(survey, series)]
-        if jars or survey.joined:
-            return written(survey, jars)
-    return written(survey, [*_plain(survey, series, delay), *schemes.perhaps_sites(survey)])
+        found = [*pooled, *[each for each in alone if "trend" not in each.options][:1]]
+    else:
+        treated = survey.optical or survey.joined or survey.treatments.by or survey.treatments.along
+        found = [*schemes.experiment(survey, series)] if treated else []
+        if not (found or survey.joined):
+            pooled = [*schemes.perhaps_sites(survey)]
+            found = [*_plain(survey, series, delay)[: _MOST_COMMANDS - len(pooled)], *pooled]
+    return found[:_MOST_COMMANDS]
 
 
 def _plain(survey: Survey, series: Sequence[Features], delay: float | None) -> list[Suggestion]:
@@ -48,17 +52,20 @@ def _plain(survey: Survey, series: Sequence[Features], delay: float | None) -> l
             return []
         return [*system(survey, series)] or [*schemes.experiment(survey, series)]
     main = max(usable, key=lambda each: (not can.mostly_zeros(each), each.above_zero, not can.untraced(each)))
-    pair, links = [*system(survey, series)], [*interactions(survey, main, series)]
+    pair, links = [*system(survey, series)], [*drivers(survey, main, series), *interactions(survey, main, series)]
     trend = [*trends(survey, main, series)]
     if survey.logged:
         return [*trend, *links]
     if pair:  # what moves one population is then the other, so it is not fitted alone
-        return [pair[0], *links, *trend * can.stepwise(main.counts), *pair[1:]]
+        return [pair[0], *pair[1:-1], *links, *pair[1:][-1:]]
+    if len(survey.populations) == 1 and (diluted := [*transferred(survey, series)]):
+        return diluted
     yearly = can.stepwise(main.counts) and not delay
     curves = [*_curves(survey, main, usable, delay)]
     if not curves and (census := [*censuses.census(survey, main, None if yearly else _no_gradient(main))]):
         # A model that knows nothing of a catch would take it for a decline.
-        others = [*trend * (yearly or not can.founded(main)), *links]
+        others = [*trend * (yearly or not can.founded(main)), *links] if len(series) > 1 else []
+        others = others or [*censuses.free_map(survey, main)]
         others = [*censuses.production(survey, main)] if "--catch" in census[0].options else others
         if links and not yearly:  # several species were most likely counted so often to learn how they interact
             return [*links, *census, *censuses.rivals(survey, main)]
@@ -135,15 +142,20 @@ def _curves(survey: Survey, main: Features, usable: Sequence[Features], delay: f
         "This estimates births and deaths as curves of density, allowing for errors of counting.",
     )
     options = [*only(survey, main), "--delay", lag]
-    yield Suggestion("fit", [*options, "--refine"], f"{traced} {reason}{which(survey, main)}")
-
     groups = [each for each in usable if each.counts.name == main.counts.name and not can.untraced(each)]
-    if survey.group and not survey.by_species and len(groups) == len(survey.clock._parts()) > 1:
+    alike = bool(survey.group) and not survey.by_species and len(groups) == len(survey.clock._parts()) > 1
+    every = [*column_of(survey, main), "--delay", lag]
+    if alike and len(groups) <= _MOST_REFINED and min(map(can.gradients, groups)) >= least:
+        apart = f" Each of the {len(groups)} series is fitted separately, so that you can compare them."
+        yield Suggestion("fit", [*every, "--refine", "--each", str(survey.group)], f"{traced} {reason}{apart}")
+        yield Suggestion("fit", [*options, "--refine"], f"This draws one series' curves.{which(survey, main)}")
+    else:
+        yield Suggestion("fit", [*options, "--refine"], f"{traced} {reason}{which(survey, main)}")
+    if alike:
         yield Suggestion(
             "fit",
-            [*column_of(survey, main), "--group", survey.group, "--delay", lag],
-            f"If the {len(groups)} series are replicates, kept in the same conditions, they can share one set of "
-            "curves. If they had different treatments, fit each alone.",
+            [*column_of(survey, main), "--group", str(survey.group), "--delay", lag],
+            f"If the {len(groups)} series are replicates, kept in the same conditions, they can share their curves.",
         )
     if lag != "0" and can.regular(main.counts):
         yield Suggestion(

@@ -48,8 +48,10 @@ def census(survey: Survey, main: Features, cause: str | None = None) -> Iterator
         if cause
         else "Counts a year or a generation apart suit a model that moves in whole steps."
     )
-    reason += " This allows for errors of counting, and says whether the population is regulated, at what level, and "
-    reason += f"what comes next.{said}"
+    reason += (
+        " This allows for errors of counting, and gives the trend, the risk of a fall, and whether the population "
+    )
+    reason += f"is regulated.{said}"
     yield Suggestion("census", [*only(survey, main), *options, *SEED], reason + which(survey, main))
 
 
@@ -60,8 +62,17 @@ def production(survey: Survey, main: Features) -> Iterator[Suggestion]:
         names = f"{main.counts.name},{options[options.index('--catch') + 1]}"
         reason = "This fits Schaefer's surplus-production model, as stock assessments do. It takes the stock to have "
         reason += "been unfished in the first row."
-        options = ["--model", "surplus-production", "--columns", names, *rows_of(survey, main), *SEED]
-        yield Suggestion("system", options, reason)
+        options = ["--model", "surplus-production", "--columns", names, *rows_of(survey, main)]
+        yield Suggestion("system", [*options, "--profile", "r*K/4", *SEED], f"{reason} Its yield is r*K/4.")
+
+
+def free_map(survey: Survey, main: Features) -> Iterator[Suggestion]:
+    if main.above_zero >= can.LEAST_FOR_CURVE and can.regular(main.counts) and "," not in main.counts.name:
+        reason = "This draws growth as a free curve of the size, in place of the census's formulas."
+        reason += " It leaves out the other columns." * bool(survey.covariates)
+        if main.counts.time_unit == "years" and not main.zeros:  # that model's step is a year, and it takes logs
+            options = ["--model", "census", "--columns", main.counts.name, *rows_of(survey, main), *SEED]
+            yield Suggestion("system", options, reason)
 
 
 def rivals(survey: Survey, main: Features) -> Iterator[Suggestion]:
@@ -94,7 +105,7 @@ def columns(survey: Survey, main: Features) -> tuple[list[str], str]:
         said += "own row; shift any that describe the time before it."
     if len(catches) == 1 and (own[catches[0]][acting] > 0).any() and not (own[catches[0]] < 0).any():
         options += ["--catch", catches[0]]
-        said += f" It takes {catches[0]!r} from the population after each count."
+        said += f" It takes {catches[0]!r} from the population after each count, and gives the yield that could last."
     if len(errors) == 1 == len(survey.populations) and (own[errors[0]][counted] > 0).all():
         options += ["--se", errors[0]]
         said += f" It reads {errors[0]!r} as each count's standard error."

@@ -5,13 +5,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gradmatch.data.panel import as_panel
-from gradmatch.data.text.names import words
+from gradmatch.data.text.names import names_driver, names_effort, words
 from gradmatch.looking import suitability as can
 from gradmatch.looking.commands import FEW_ORIGINS, SEED, Suggestion, column_of, rows_of
 from gradmatch.looking.features import Features
-from gradmatch.looking.survey import YOUNG, Survey
+from gradmatch.looking.survey import YOUNG, Survey, names_chemical
 
 _MOST_SERIES, _MOST_SEARCHED = 8, 4  # more take minutes to fit, which is too long for a first command
+_MOST_UNLINKED = 15  # series with no links between them, which take about half a minute
+_MOST_CAUSES, _MOST_SPARE, _ROWS_PER_CAUSE = 3, 2, 20  # covariates of a community, each of which acts on every series
+_LEAST_KNOWN = 0.9  # a covariate's values for each count: with fewer, too much of it would be made up
 _LEAST_BESIDE = 6  # counts of a series that is fitted beside fuller ones: two for each of its own parameters
 _NEARLY = 0.95  # of the fullest series' counts: a count or two more is no reason to upset the order of the columns
 _ROWS_PER_LINK = 10  # the usual ten rows for each coefficient of a regression
@@ -23,12 +26,11 @@ _PARTS |= {"north", "south", "east", "west", "upper", "lower", "male", "female",
 
 
 def system(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
-    """The fit of a ready-made model, and then the test of its forecasts."""
+    """The fit of a ready-made model, then any comparison, and the test of its forecasts."""
     names = list(survey.populations)
     if survey.logged or len(names) != 2 or "," in "".join(names) or not _different_species(names):
         return
-    # The partner's part in the changes is not noise, so a pair needs less persistence than one series does.
-    traced = [each for each in series if can.usable(each) and each.persistence >= can.LEAST_PERSISTENCE / 2]
+    traced = [each for each in series if can.usable(each) and can.traced_in_pair(each)]
     if not any(map(can.usable, series)) and can.fits_system(series):  # too short for their persistence to be known
         traced = [each for each in series if each.varies]
     if {each.counts.name for each in traced if not can.mostly_zeros(each)} != set(names):
@@ -44,9 +46,9 @@ def system(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
         model, ((prey, predator), clue) = "predator-prey", found
         names = [prey, predator]
         reason = (
-            f"{clue} This takes {prey!r} for the prey and {predator!r} for the predator, and estimates the prey's "
-            "growth and the predator's attack as curves. If that is wrong, swap the columns, or use --model "
-            "competition."
+            f"{clue} This takes {prey!r} for the prey and {predator!r} for the predator; if that is wrong, swap the "
+            "columns. It estimates the prey's growth and the predator's attack as curves, and says whether the two "
+            "can coexist and make a cycle."
         )
         if can.stepwise(series[0].counts) and "parasitoid" in words(predator):
             model, reason = "host-parasitoid", "The names suggest a host and its parasitoid, counted once a generation."
@@ -54,7 +56,13 @@ def system(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
     else:
         return
     options = [model, "--columns", ",".join(names), *(["--group", survey.group] if survey.group else [])]
-    yield Suggestion("system", ["--model", *options, *["--forecast", "5"] * (not survey.replicated), *SEED], reason)
+    if unused := [name for name in survey.covariates if not names_effort(name)]:
+        reason += f" Its check says what the model lacks, which may be {' or '.join(map(repr, unused))}."
+    yield Suggestion("system", ["--model", *options, *["--check"] * bool(unused), *SEED], reason)
+    if model == "predator-prey" and not survey.replicated:
+        reason = "This asks whether predation explains the counts better than competition, or than no biology at all. "
+        reason += "Any model file can be a further --model."
+        yield Suggestion("system", ["--model", model, "--model", "competition", *options[1:], *SEED], reason)
     if max(each.above_zero for each in traced) >= can.LEAST_FOR_FORECAST and not survey.replicated:
         reason = "This shows how far to trust that system's forecasts, by trying it and a simpler model on past counts "
         reason += "that they were not shown. It is the slowest."
@@ -75,6 +83,17 @@ def shared(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
     reason += " To change the model, save it with --print-model and edit it."
     group = ["--group", survey.group] if survey.group else []
     yield Suggestion("system", ["--model", model, "--columns", name, *group, *SEED], reason)
+
+
+def transferred(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
+    """For cultures that are all diluted at the same regular times."""
+    times, name = {can.transfers(each) for each in series}, series[0].counts.name
+    if len(times) == 1 and (found := times.pop()) and "," not in name:
+        first, every = (f"{each:.10g}" for each in found)
+        reason = f"The counts crash just after time {first} and then every {every}, as those of a culture do that is "
+        reason += "moved to fresh medium. This estimates its growth, its ceiling and the share that is carried over."
+        options = ["--model", "logistic", "--columns", name, "--transfers", f"{first},{every}"]
+        yield Suggestion("system", [*options, *["--group", str(survey.group)] * bool(survey.group), *SEED], reason)
 
 
 def _different_species(names: Sequence[str]) -> bool:
@@ -136,7 +155,7 @@ def trends(survey: Survey, main: Features, series: Sequence[Features]) -> Iterat
     if not chosen or (main.cycles and not survey.logged):
         return
     reason = "This estimates the long-run rate of growth or decline" + " of each series" * (len(chosen) > 1)
-    reason += " (U in its table), and splits the scatter into real change (Q) and error of counting (R)."
+    reason += ", and splits the scatter into real change and error of counting."
     reason += " Each zero is replaced by half the least count." * any(each.zeros for each in chosen)
     reason = "No cycle stands out. " * (not any(each.cycles for each in chosen)) + reason
     yield Suggestion("marss", [*_marss_options(survey, main, chosen), *SEED], reason + _fullest(_MOST_SERIES, panel))
@@ -154,9 +173,37 @@ def interactions(survey: Survey, main: Features, series: Sequence[Features]) -> 
         "If these are species that live together, this searches for those that affect each other from one count to "
         f"the next, with no equations to write.{_fullest(_MOST_SEARCHED, panel)}"
     )
+    # A series or two that the search has no room for may still act on the others.
+    spare = [each.counts.name for each in panel[len(chosen) :]]
+    causes, said = ([], "") if by_group else _causes(survey, main, spare * (len(spare) <= _MOST_SPARE))
     season = ["--period", "year"] * any(map(can.seasonal, chosen))
-    reason += " It allows for the seasons, which could otherwise pass for an interaction." * bool(season)
-    reason += " A driver that they share can do so too: add it with --covariates." * bool(season and survey.covariates)
-    reason += " Add --covariates for a driver that they share." * bool(survey.covariates and not season)
-    options = [*_marss_options(survey, main, chosen), *season, "--standardise", "--search", *SEED]
+    reason += said + " It allows for the seasons, which could otherwise pass for an interaction." * bool(season)
+    reason += " Add --covariates for a driver that they share." * bool(survey.covariates and not causes)
+    options = [*_marss_options(survey, main, chosen), *causes, *season, "--standardise", "--search", *SEED]
     yield Suggestion("marss", options, reason)
+
+
+def drivers(survey: Survey, main: Features, series: Sequence[Features]) -> Iterator[Suggestion]:
+    """For so many species that a search for their links would leave most of them out."""
+    chosen, (causes, said) = _panel(survey, main, series)[:_MOST_UNLINKED], _causes(survey, main, [])
+    if causes and len(chosen) > 2 * _MOST_SEARCHED and len({each.group for each in chosen}) == 1:
+        season = ["--period", "year"] * any(map(can.seasonal, chosen))
+        reason = f"With so many series, this first asks what drives each of the {len(chosen)} fullest, with no links "
+        reason += f"between them.{said}" + " It allows for the seasons." * bool(season)
+        reason += " It can take a minute."
+        options = [*_marss_options(survey, main, chosen), *causes, *season, "--standardise", "--no-links"]
+        yield Suggestion("marss", [*options, "--starts", "2", *SEED], reason)  # series apart have few false maxima
+
+
+def _causes(survey: Survey, main: Features, spare: Sequence[str]) -> tuple[list[str], str]:
+    """The options that give MARSS the weather, the nutrients and any `spare` populations; and what they mean."""
+    named = [name for name in survey.covariates if (names_driver(name) or names_chemical(name)) and "," not in name]
+    rows = slice(None) if main.group is None else survey.clock.group == main.group
+    values = {name: (survey.covariates | survey.populations)[name].count[rows] for name in [*named, *spare]}
+    known = {name: own[~np.isnan(own)] for name, own in values.items()}
+    names = [name for name, own in known.items() if len(own) >= _LEAST_KNOWN * main.made and np.ptp(own)]
+    if survey.replicated or not (names := names[: min(main.made // _ROWS_PER_CAUSE, _MOST_CAUSES)]):
+        return [], ""
+    gaps = any(np.isnan(values[name]).any() for name in names) or len(main.gaps) > 0
+    said = f" It weighs {' and '.join(map(repr, names))} as drivers" + ", with any gaps in them filled" * gaps + "."
+    return ["--covariates", ",".join(names), *["--fill-covariates"] * gaps], said

@@ -23,7 +23,9 @@ from gradmatch.data.outliers import MAX_NAMED, name_row, word_warning
 from gradmatch.data.text.names import as_one_name
 from gradmatch.looking.advice import advise, obstacle
 from gradmatch.looking.charts import series_charts
+from gradmatch.looking.commands import written
 from gradmatch.looking.features import Features, describe
+from gradmatch.looking.options import further_options
 from gradmatch.looking.survey import UNREADABLE, read_survey
 
 _MOST_ROWS = 30  # of the summary's table: about a screenful
@@ -49,7 +51,9 @@ class Look(Result):
     _logged: bool
     _notes: tuple[str, ...]
     _advice: tuple[tuple[str, str], ...]
+    _options: tuple[tuple[str, str], ...] = ()
 
+    _added_later = ("_options",)
     _kind = "Look"
     _saved_name = "look.json"
 
@@ -121,6 +125,7 @@ class Look(Result):
             notes=[*filter(None, notes)],
             warnings=warnings,
             commands=self._advice,
+            options=self._options,
         )
 
     def _warnings(self) -> list[str]:
@@ -146,7 +151,8 @@ class Look(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """The table, the commands and the warnings as plain data."""
-        advice = {"commands": self.commands, "reasons": self.reasons, "warnings": self._warnings()}
+        advice: dict[str, Any] = {"commands": self.commands, "reasons": self.reasons, "options": dict(self._options)}
+        advice["warnings"] = self._warnings()
         return plain({"file": self._file, "series": self.table().to_dict("records"), "notes": self._notes} | advice)
 
     def _charts(self) -> Charts:
@@ -225,5 +231,7 @@ def look(
     known = None if delay is None else number(delay, "delay", at_least=0)
     survey = read_survey(data, time, names, as_one_name(group), where or {}, given)
     series = [each for counts in survey.populations.values() for each in describe(counts, survey.group, survey.logged)]
-    populations, advice = tuple(survey.populations.values()), tuple(advise(survey, series, known))
-    return Look(survey.file, populations, tuple(survey.covariates), survey.group, survey.logged, survey.notes, advice)
+    suggestions = advise(survey, series, known)
+    options = further_options(survey, suggestions[0], series) if suggestions else []
+    found = tuple(survey.populations.values()), tuple(survey.covariates), survey.group, survey.logged, survey.notes
+    return Look(survey.file, *found, tuple(written(survey, suggestions)), tuple(options))

@@ -7,7 +7,7 @@ import numpy as np
 from gradmatch.looking import censuses
 from gradmatch.looking import suitability as can
 from gradmatch.looking.commands import SEED, Suggestion, column_of
-from gradmatch.looking.communities import shared, system
+from gradmatch.looking.communities import shared, system, transferred
 from gradmatch.looking.features import Features
 from gradmatch.looking.labels import LEAST_SITES
 from gradmatch.looking.survey import Survey
@@ -37,6 +37,9 @@ def monitoring(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestio
         reason += f"whether each site returns to a level of its own, and what comes next.{apart}"
         found.insert(len(own) > _MANY_SERIES, Suggestion("census", [*options, *SEED], reason))
     yield from found
+    for kind in survey.kinds[: int(not each)]:
+        reason = f"This gives each {kind} an index and a trend of its own."
+        yield Suggestion("census", [*options, "--trend-only", "--each", kind], reason)
 
 
 def perhaps_sites(survey: Survey) -> Iterator[Suggestion]:
@@ -54,7 +57,8 @@ def experiment(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestio
     if survey.optical:
         found = [*_growth_curve(survey, series)]
     else:
-        found = [*censuses.stages(survey, series)] or [*system(survey, series)][:1] or [*shared(survey, series)]
+        found = [*censuses.stages(survey, series)] or [*system(survey, series)][:1]
+        found = found or [*transferred(survey, series)] * (len(survey.populations) == 1) or [*shared(survey, series)]
     for command, options, reason in found:
         along = None if "competition" in options else given.along  # which has only curves
         by = ",".join(given.by or filter(None, [given.along] * (not along)))
@@ -74,7 +78,7 @@ def experiment(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestio
             reason += f" It makes no use of {' or '.join(given.others)}."
         if survey.optical and not parts and groups > 1:
             reason += " If the wells had different treatments, give look the map of the plate with --design."
-        kept = [word for k, word in enumerate(options) if not {word, options[k - 1]} & {"--forecast", "--seed"}]
+        kept = [word for k, word in enumerate(options) if "--seed" not in (word, options[k - 1])]
         yield Suggestion(command, [*kept, *differing, *SEED], reason)
 
 

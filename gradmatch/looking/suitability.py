@@ -21,6 +21,8 @@ _SMOOTH = 0.9  # persistence: the change from one count to the next is then unde
 _LEAST_PER_CYCLE = 6  # counts: with five, the gradient of a sine wave is already damped by half
 _ROWS_PER_GAP = 2  # that have no gradient: one on either side
 _FOUNDERS = 0.1  # of the median count: a population that only wanders is seldom so low
+# A natural crash is seldom so deep in one step, or on time three times running. Fewer steps show no curve of regrowth.
+_LEAST_DILUTION, _LEAST_TRANSFERS, _LEAST_REGROWTH = 3, 3, 3
 _YEARS = {"days": 365.25, "weeks": 52.18, "months": 12.0, "years": 1.0}
 _NEAR_YEAR = 0.1  # a length within this share of a year is taken for one
 
@@ -49,6 +51,28 @@ def founded(series: Features) -> bool:
 def travels(series: Features) -> bool:
     """Whether it follows a smooth course, as a culture does that grows or dies out, and not only jitters."""
     return series.persistence >= _SMOOTH
+
+
+def traced_in_pair(series: Features) -> bool:
+    """The partner's part in the changes is not noise, so this needs less persistence than one series does."""
+    quick_cycle = series.cycle >= _LEAST_PER_CYCLE * series.counts.interval  # whose successive counts differ much
+    return series.persistence >= LEAST_PERSISTENCE / 2 or quick_cycle
+
+
+def transfers(series: Features) -> tuple[float, float] | None:
+    """The time of the count before the first crash, and that between crashes, if they are abrupt and regular."""
+    counts, seen = series.counts, series.counts.count > 0
+    time, changes = counts.time[seen], np.diff(np.log(counts.count[seen]))
+    if counts.start_date is not None or stepwise(counts) or seasonal(series) or len(changes) < LEAST_COUNTS:
+        return None
+    crashed = changes < -np.log(_LEAST_DILUTION)
+    if crashed.sum() < _LEAST_TRANSFERS or np.diff(np.flatnonzero(crashed)).min() < _LEAST_REGROWTH:
+        return None
+    at = time[:-1][crashed]
+    every = float(at[1] - at[0])
+    all_seen = at[0] - time[0] <= every and time[-2] - at[-1] < every
+    abrupt = changes[~crashed].min() > changes[crashed].max() / 2
+    return (float(at[0]), every) if np.allclose(np.diff(at), every) and all_seen and abrupt else None
 
 
 def fits_system(series: Sequence[Features]) -> bool:

@@ -28,6 +28,7 @@ from gradmatch.data.tables.roles import choose_columns, count_column, time_colum
 from gradmatch.data.tables.stacking import series_columns
 from gradmatch.data.tables.table import Table
 from gradmatch.data.tables.turning import times_across
+from gradmatch.data.text.logs import seem_logs
 from gradmatch.data.text.names import (
     CLIMATE_WORDS,
     as_one_name,
@@ -63,8 +64,17 @@ _REMOVED = (
     "equation of your own that subtracts it, for gradmatch system."
 )
 _CHEMISTRY = re.compile(r"t[pn]|phosph\w*|nitr\w+|nutrient|oxygen|secchi|turbidity|conductivity")
-_LOGS = {"log", "ln", "log10", "logged"}
-_LARGEST_LOG = 50  # no population has so large a logarithm
+_TALLIES = {"egg", "dead", "death", "birth", "born", "case", "emerged", "trapped"}  # which may be no standing count
+_TOTAL = (
+    "If {} is a total since the last visit, and not what was there at the time, it needs total = true in a model file. "
+    "The manual's page on events and totals shows how."
+)
+_DEEDS = {"added", "stocked", "stocking", "released", "release", "introduced", "transfer", "dilution", "diluted"}
+_DEEDS |= {"spray", "sprayed", "pulse"}
+_EVENT = (
+    "Column {0!r} seems to record something that was done to the population. No command below allows for it. Write it "
+    'under [events] in a model file, with column = "{0}". The manual\'s page on events and totals shows how.'
+)
 YOUNG = {"egg", "larva", "larvae", "larval", "pupa", "pupae", "nymph", "juvenile", "young", "immature"}
 _VAGUE = {"serie", "group"}  # which may be of sites or of jars
 _AD = 1500  # times with no unit that begin so late are years
@@ -91,6 +101,7 @@ class Survey:
     joined: bool = False  # whether several columns make up the group
     sites: str | None = None  # of a monitoring scheme, as --group takes them
     each: str | None = None  # the column whose labels must be fitted separately
+    kinds: tuple[str, ...] = ()  # the columns that sort those sites into a few kinds, such as habitats
     perhaps_sites: str | None = None  # the --group that would take the populations for sites
 
     @property
@@ -171,6 +182,9 @@ def _survey(
         populations = {name: columns[name] for name in count or _populations(table, changing)}
         covariates = {name: counts for name, counts in columns.items() if name not in populations}
         notes += [_REMOVED.format(name) for name in covariates if names_removal(name)]
+        notes += [_EVENT.format(name) for name in covariates if words(name) & _DEEDS and name not in steady]
+        tallies = [repr(name) for name in changing if words(name) & _TALLIES]
+        notes += [_TOTAL.format(" or ".join(tallies))] * bool(tallies)
         reading = ",".join(times) if named else None, label, usual, dict(where)
         optical = names_density(next(iter(populations)))
         logged = not (optical or table.unit == WELL) and _logged(file, populations)
@@ -217,7 +231,9 @@ def _with_roles(survey: Survey, table: Table, group: list[str], steady: list[str
     if not group or survey.optical or in_vessels or not _is_yearly(survey.clock):
         return replace(survey, treatments=find_treatments(table, group, steady)) if group else survey
     if places and table.distinct(*group) >= LEAST_SITES * (table.distinct(species) if species else 1):
-        return replace(survey, sites=",".join(places), each=species)
+        kinds = [name for name in find_treatments(table, group, steady).by if name not in group]
+        kinds = [name for name in kinds if LEAST_SITES * table.distinct(name) <= table.distinct(*group)]
+        return replace(survey, sites=",".join(places), each=species, kinds=tuple(kinds))
     return replace(survey, each=survey.group) if species and places and not survey.joined else survey
 
 
@@ -236,11 +252,8 @@ def _flags(given: Format) -> tuple[str, ...]:
 def _logged(file: str, populations: dict[str, Counts]) -> bool:
     """Whether the values are logarithms. A negative one among others that are not is refused."""
     values = np.concatenate([counts.count[counts.observed] for counts in populations.values()])
-    negative = values[values < 0]
-    if (values % 1 > 0).any() and np.abs(values).max() < _LARGEST_LOG:
-        named = any(words(name) & _LOGS for name in [Path(file).stem, *populations])
-        if named or (negative % 1 > 0).any():
-            return True
+    if seem_logs([Path(file).stem, *populations], values):
+        return True
     for name, counts in populations.items():
         for row in np.flatnonzero(counts.count < 0)[:1]:
             raise InputError(
@@ -332,6 +345,11 @@ def _read(
     return clock, {name: clock._with(name=name, count=values) for name, values in columns.items()}, notes
 
 
+def names_chemical(name: str) -> bool:
+    """Whether it is a nutrient, or another measure of the water."""
+    return any(map(_CHEMISTRY.fullmatch, words(name)))
+
+
 def _populations(table: Table, columns: dict[str, Counts]) -> list[str]:
     """The column that is named for counts, with any of its young; or else all that could be alive."""
     names = list(columns)
@@ -352,9 +370,14 @@ def _populations(table: Table, columns: dict[str, Counts]) -> list[str]:
     living = [
         name
         for name in names
-        if not names_condition(name) and not any(_CHEMISTRY.fullmatch(w) or w in CLIMATE_WORDS for w in words(name))
+        if not (names_condition(name) or names_chemical(name) or words(name) & (CLIMATE_WORDS | _DEEDS))
     ] or names
     living = [name for name in living if not names_removal(name)] or living
+    # The eggs and the dead that are counted beside two species belong to one of them.
+    if len(species := [name for name in living if not words(name) & _TALLIES]) > 1 and not any(
+        words(name) & (YOUNG | {"adult"}) for name in species
+    ):
+        living = species
     # Beside whole counts, a column with negative fractions is an index of something else, and not a logarithm.
     if any((columns[name].count[columns[name].observed] % 1 == 0).all() for name in living):
         return [name for name in living if not (np.minimum(columns[name].count, 0) % 1 > 0).any()]

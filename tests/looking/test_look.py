@@ -93,7 +93,7 @@ FIRST = {
         "week": range(0, 40, 2),
         **{stage: wave(20, 2.3, 100 + k) for k, stage in enumerate(["adults", "larvae", "pupae"])},
     },
-    "system --model host-parasitoid --columns host,parasitoid --forecast 5": {
+    "system --model host-parasitoid --columns host,parasitoid": {
         "generation": range(40),
         "host": wave(40, 9),
         "parasitoid": wave(40, 9, 100, lag=0.25),
@@ -102,12 +102,12 @@ FIRST = {
     "ricker --gaps single": {"week": [w for w in range(200) if w % 52 < 15], "count": wave(60, 2.3)},
     "fit --delay 0 --refine": {"day": range(30), "cells": np.round(500 / (1 + np.exp(5 - 0.4 * np.arange(30))))},
     # The predator is the first column, and the more numerous.
-    "system --model predator-prey --columns b,a --forecast 5": {
+    "system --model predator-prey --columns b,a": {
         "week": range(50),
         "a": wave(50, 14, 900, lag=0.25),
         "b": wave(50, 14, 100),
     },
-    "system --model two-stages --columns larvae,adults --forecast 5": {
+    "system --model two-stages --columns larvae,adults": {
         "day": range(40),
         "adults": wave(40, 16, 100, lag=0.2),
         "larvae": wave(40, 16),

@@ -1,7 +1,8 @@
-"""Run every command that ``gradmatch look`` suggests, on the real series and on simulated odd files.
+"""Run every command and option that ``gradmatch look`` suggests, on the real series and on simulated odd files.
 
 ``python -m simulations.accuracy.inputs.look_commands`` takes them all, or only those that are named after it.
 With ``--show`` it prints what they say, and with ``--quick`` the slow commands make fewer simulations.
+With ``--first`` it runs only the first command for each file.
 Each file is put in a folder with a space in its name.
 The exit code is 1 if any command failed.
 """
@@ -24,12 +25,6 @@ from gradmatch.studies.truth import Design, Truth
 
 from simulations.shared.reference import FOLDER
 
-REAL = [
-    *("becks_chemostat", "gause_paramecium", "gray_whales", "harbor_seals_log", "huffaker_mites", "isle_royale"),
-    *("lake_washington_plankton", "lynx_hare", "nicholson_adults", "nicholson_four_cultures", "redstart"),
-    *("west_long_lake_plankton", "wild_dogs", "soay_sheep", "ibex", "wildebeest", "albacore", "hake", "grizzly"),
-    *("tribolium", "yearly_counts"),
-]
 QUICK = {"compare": ["--effort", "0.02"], "forecast": ["--origins", "2"], "ricker": ["--bootstrap", "19"]}
 
 
@@ -125,6 +120,18 @@ def odd_tables(random: np.random.Generator) -> dict[str, pd.DataFrame]:
             "NAO": random.normal(size=50).round(2),
         },
         "stages": {"day": days, "larvae": wave(40, 16, 300), "adults": wave(40, 16, 100, 0.2)},
+        "transfers": {"day": days, "yeast": random.poisson(9000 / (1 + 80 * np.exp(-1.1 * ((days - 1) % 7 + 1))))},
+        "pair with eggs": {
+            "day": np.arange(60),
+            "mites": wave(60, 14, 900),
+            "thrips": wave(60, 14, 100, 0.25),
+            "eggs": wave(60, 14, 30, 0.1),
+        },
+        "many species": {
+            "week": np.arange(80),
+            **{name: walk(80, kept=0.5) for name in "abcdefghi"},
+            "nitrate": missing(walk(80), 0.05),
+        },
         "logs": {"year": years, "a": np.log(walk(40) / 200).round(3), "b": np.log(walk(40) / 150).round(3)},
     }
     return {name: pd.DataFrame(table) for name, table in tables.items()}
@@ -132,13 +139,13 @@ def odd_tables(random: np.random.Generator) -> dict[str, pd.DataFrame]:
 
 def run(command: str) -> bool:
     _, name, *words = shlex.split(command)
-    said, start = io.StringIO(), time.perf_counter()
+    said, start = io.StringIO(), time.process_time()
     with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
         try:
             main([name, *words, *QUICK.get(name, []) * ("--quick" in sys.argv)])
         except SystemExit as stop:
             code = stop.code
-    print(f"{'FAILED' if code else 'ran':>7} {time.perf_counter() - start:4.0f} s  {command}", flush=True)
+    print(f"{'FAILED' if code else 'ran':>7} {time.process_time() - start:4.0f} s  {command}", flush=True)
     if code or "--show" in sys.argv:
         print(said.getvalue(), flush=True)
     return not code
@@ -146,7 +153,7 @@ def run(command: str) -> bool:
 
 if __name__ == "__main__":
     wanted, results = [word for word in sys.argv[1:] if not word.startswith("--")], []
-    real = [path for name in REAL if (path := FOLDER.resolve() / f"data/{name}.csv").exists()]
+    real = sorted(FOLDER.resolve().glob("data/*.csv"))
     if not real:
         print(f"There are no real series in {FOLDER}; set GRADMATCH_REFERENCE.")
     with tempfile.TemporaryDirectory() as temporary, contextlib.chdir(temporary):
@@ -157,8 +164,9 @@ if __name__ == "__main__":
             table.to_csv(files[-1], index=False)
         for file in files:
             if not wanted or any(word in file.name for word in wanted):
-                if not (commands := gm.look(file).commands):
+                if not (commands := (found := gm.look(file)).commands):
                     print(f"No command for {file.name}")
-                results += map(run, commands)
+                commands += [f"{commands[0]} {words} --out option" for words, _ in found.summary().options]
+                results += map(run, commands[:1] if "--first" in sys.argv else commands)
     print(f"{sum(results)} of {len(results)} commands ran.")
     sys.exit(not all(results))
