@@ -77,7 +77,7 @@ def fit(
         if like is not None and like.states.shape != states.shape:
             with suppress(DivergenceError):
                 start = _states_fitted(model, start)
-        return _search_somehow(model, start, rounds)
+        return _search_or_retry(model, start, rounds)
 
 
 @np.errstate(all="ignore")
@@ -86,7 +86,7 @@ def refit(posterior: Posterior, parameters: Parameters | None = None, rounds: in
     old, model, system = posterior.iterate, posterior.model, posterior.kept_system
     model = model if parameters is None else replace(model, parameters=parameters)
     where = old.states, old.state_sd, old.params, old.variances, old.correlation, old.sites, old.slack, old.cooling
-    return _search_somehow(model, Iterate(*where, warm=True), rounds, system and system.under(model))
+    return _search_or_retry(model, Iterate(*where, warm=True), rounds, system and system.under(model))
 
 
 @np.errstate(all="ignore")
@@ -103,7 +103,8 @@ def _states_fitted(model: Model, iterate: Iterate) -> Iterate:
     return replace(iterate, states=iterate.states - shift / max(np.abs(shift).max(), 1))
 
 
-def _search_somehow(model: Model, start: Iterate, rounds: int, system: Linearised | None = None) -> Posterior:
+def _search_or_retry(model: Model, start: Iterate, rounds: int, system: Linearised | None = None) -> Posterior:
+    """With the Laplace term's slope, and if that diverges without it."""
     try:
         return _search(model, start, model.restricted, rounds, system)
     except DivergenceError as error:
@@ -121,9 +122,8 @@ def _search(
             iterate, system = advance(system or linearised_at(model, iterate), iterate, corrected), None
         proposal = proposal_at(system or linearised_at(model, iterate), iterate, corrected=False)
         if model.noise.autocorrelated and iterate.converged:
-            _refuse_aliasing(
-                model, Point(iterate.states, iterate.params, proposal.system.raw_residuals, 0.0), _MOST_DRIFT
-            )
+            here = Point(iterate.states, iterate.params, proposal.system.raw_residuals, 0.0)
+            _refuse_aliasing(model, here, _MOST_DRIFT)
         return posterior_at(iterate, proposal, variance_score(proposal, iterate.params, iterate.variances), corrected)
     except np.linalg.LinAlgError as error:
         raise DivergenceError("The estimates broke down.") from error

@@ -67,11 +67,9 @@ def _add_splines(
                     if len(basis):
                         share, first = weight / x.shape[2], curves[m] * size + piece - 1
                         for j in range(4):
-                            if piece or j:
-                                own = (
-                                    cubics[p, j, 0] + cubics[p, j, 1] * u1 + cubics[p, j, 2] * u2 + cubics[p, j, 3] * u3
-                                )
-                                basis[i, uintp(first + j)] += share * own
+                            c0, c1, c2, c3 = cubics[p, j, 0], cubics[p, j, 1], cubics[p, j, 2], cubics[p, j, 3]
+                            if piece or j:  # the first B-spline is left out, since it is not zero at the origin
+                                basis[i, uintp(first + j)] += share * (c0 + c1 * u1 + c2 * u2 + c3 * u3)
                 sums[i, q] += value
                 slopes[m, i, q] = slope
 
