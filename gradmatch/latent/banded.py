@@ -10,7 +10,7 @@ from numba import uintp
 from gradmatch.core.arrays import Floats, Indices
 from gradmatch.core.kernels.compiling import compiler
 
-kernel = compiler(error_model="numpy", fastmath={"contract"})
+kernel = compiler(error_model="numpy", fastmath={"contract"}, _nrt=False)
 
 
 @kernel

@@ -9,7 +9,7 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.kernels.compiling import compiler
 
 
-@compiler(error_model="numpy", fastmath={"contract"})
+@compiler(error_model="numpy", fastmath={"contract"}, _nrt=False)
 def _add(starts: Floats, cubics: Floats, x: Floats, derivative: int, weights: Floats, first: int, out: Floats) -> None:
     """To the columns of `out` from the `first`. If `x` is the longer, it goes round the rows again."""
     piece, row = 0, 0
