@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from gradmatch.core.summary import Summary, figure
 
 # These keep a summary within about a screen, however many units there are.
 _MOST_ROWS, _MOST_FIGURES, _MOST_KINDS, _MOST_NAMED = 12, 10, 6, 5
+MOST_TOLD, _MOST_OF_UNIT = 6, 2  # units whose answers are told in words, and the answers of each
 _TABLE_WIDTH = 98  # characters, as in the rest of a summary
 _MOST_TICKS = 70  # names that can be read along a wide chart
 _LOG_SPAN = 30  # estimates that differ by more than this factor are drawn on the log scale
@@ -183,10 +184,18 @@ def _answers(rows: Sequence[Row]) -> Iterator[tuple[str, str]]:
         text = f"Shown in {len(shown):,} of {len(judged):,}"
         if shown:
             text += f" ({_named([row.name for row in shown])})"
-        yield "Regulated?", f"{text}. In any other it was not shown, which does not mean that there is none."
+        yield "Regulated?", f"{text}. Where it is not shown, there may still be some."
 
 
-def summary(title: str, names: Sequence[str], rows: Sequence[Row], seed: int, warnings: Sequence[str]) -> Summary:
+def summary(
+    title: str,
+    names: Sequence[str],
+    rows: Sequence[Row],
+    seed: int,
+    warnings: Sequence[str],
+    own: Mapping[str, Sequence[tuple[str, str]]],
+) -> Summary:
+    """`own` has the answers of any units that are told one by one."""
     counted = {
         "failed": sum(bool(row.failure) for row in rows),
         "did not converge": sum(row.converged is False for row in rows),
@@ -214,8 +223,14 @@ def summary(title: str, names: Sequence[str], rows: Sequence[Row], seed: int, wa
             "Among so many, some will also pass a test by chance."
         )
     heading = f"Separate fits: {title}, for each {' and '.join(names)}"
+    found = dict(_answers(rows))
+    told = [
+        (f"{'/'.join(names)} " * unit[:1].isdigit() + f"{unit}: {label}", text)
+        for unit, answers in own.items()
+        for label, text in [each for each in answers if each[0] not in found][:_MOST_OF_UNIT]
+    ]
     return Summary.build(
-        heading, facts, answers=[*_answers(rows)], table=_overview(names, rows), warnings=warnings, notes=notes
+        heading, facts, answers=[*found.items(), *told], table=_overview(names, rows), warnings=warnings, notes=notes
     )
 
 

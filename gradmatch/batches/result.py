@@ -2,7 +2,9 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -111,7 +113,17 @@ class EachFit(Result):
 
     def summary(self) -> Summary:
         """How many were fitted, their main figures, and each kind of warning once."""
-        return presentation.summary(self._title, self._names, self._rows, self.seed, self.warnings)
+        return presentation.summary(self._title, self._names, self._rows, self.seed, self.warnings, self._answers)
+
+    @cached_property
+    def _answers(self) -> dict[str, Sequence[tuple[str, str]]]:
+        """With which each unit's own summary begins, if they are few enough to tell."""
+        found: dict[str, Sequence[tuple[str, str]]] = {}
+        for row in self._rows if len(self._rows) <= presentation.MOST_TOLD else ():
+            if row.converged is not False and "index" not in row.tables:  # trends are told together
+                with suppress(FitError, InputError):  # it has no fit, or its file is gone
+                    found[row.name] = self.fit(row.labels).summary().answers
+        return found
 
     def to_dict(self) -> dict[str, Any]:
         """The table as plain data, with each unit's warnings as a list. A limit that is infinite is None."""

@@ -125,12 +125,14 @@ def _trend(estimate: CensusEstimate) -> Iterator[Fact]:
         yield "Trend", text + f" That is {verdict}." * (not census.catch)
 
 
-def _size(census: Census, outlook: Outlook) -> str:
+def _size(estimate: CensusEstimate, outlook: Outlook) -> str:
+    census = estimate.census
     (_, _, lower, upper), (_, _, least, most) = ends = outlook.first, outlook.last
     first, last = (
         f"{rounded(size)} ({rounded(low)} to {rounded(high)}) {_at(census, time)}" for time, size, low, high in ends
     )
     verb = "rose" if least > upper else "fell" if most < lower else "went"
+    verb = "went" if estimate.shows("delayed") else verb  # the ends of a cycle are no trend
     text = f"It {verb} from {first} to {last}."
     turns = [f"{word} {_at(census, each.time)}, at about {rounded(each.size)}" for word, each in outlook.turns.items()]
     return text + f" It was {', and '.join(turns)}." * bool(turns)
@@ -142,10 +144,11 @@ def _at(census: Census, time: float) -> str:
 
 def _risk(estimate: CensusEstimate, outlook: Outlook) -> str:
     census, (half, tenth) = estimate.census, map(share, outlook.risks)
-    text = f"Within {outlook.steps} {census.unit}s, the chance that it falls at some time to half its last size is "
+    text = f"Within {outlook.steps} {census.unit}s, the chance that it falls at some time to half its "
+    text += f"{'last' if outlook.base == outlook.last.size else 'median'} size is "
     text += f"{half}, and to a tenth {tenth}{_assumed(census)}{f',{IN_DOUBT}' * bool(estimate.chosen.misfit)}."
     if outlook.risks_of_trend and outlook.risks_of_trend[0] > outlook.risks[0]:
-        text += f" If it follows that trend, they are {' and '.join(map(share, outlook.risks_of_trend))}."
+        text += f" If it follows the trend above, they are {' and '.join(map(share, outlook.risks_of_trend))}."
     return text
 
 
@@ -244,11 +247,11 @@ def _answers(estimate: CensusEstimate, draws: Draws, outlook: Outlook | None) ->
     """Those that lead, and the rest. A catch or a covariate was named to learn its effect, so that comes early."""
     census, regulation = estimate.census, dict(_if_regulated(estimate, draws))
     pace = [("Return", regulation.pop("Return"))] if "Return" in regulation else []
-    first = [("Size", _size(census, outlook))] if outlook else []
+    first = [("Size", _size(estimate, outlook))] if outlook else []
     if "Yield" in regulation:
         first += [("Yield", regulation.pop("Yield")), *(_last_catch(estimate, draws, outlook) if outlook else ())]
     first += [(name, _covariate(estimate, draws, place)) for place, name in enumerate(census.covariates)]
-    first += [("Regulated?", _regulated(estimate)), *regulation.items(), *_trend(estimate)]
+    first += [("Regulated?", _regulated(estimate)), *_trend(estimate), *regulation.items()]
     first += [("Risk", _risk(estimate, outlook))] if outlook else []
     forms = {
         "delayed": ("Delayed effect?", _delay(estimate, draws)),

@@ -26,13 +26,15 @@ class Size(NamedTuple):
 class Outlook(NamedTuple):
     """`turns` has the "lowest" and the "highest" size, if it lies clearly beyond both ends.
 
-    The `risks` are of falling to a half and to a tenth of the last size within so many `steps`. A trend that the counts
-    leave in doubt has little weight in them, so they are also given on condition that there is one.
+    The `risks` are of falling to a half and to a tenth of the `base` within so many `steps`. That is the last size, or
+    the median if a regulated population ended above it, since a fall from a peak is no risk. A trend that the counts
+    leave in doubt has little weight in the risks, so they are also given on condition that there is one.
     """
 
     first: Size
     last: Size
     turns: dict[str, Size]
+    base: float
     steps: int
     risks: tuple[float, ...]
     risks_of_trend: tuple[float, ...]
@@ -47,11 +49,12 @@ def outlook(estimate: CensusEstimate) -> Outlook:
     turns = {"lowest": lowest} if lowest.upper < min(first.lower, last.lower) else {}
     turns |= {"highest": highest} if highest.lower > max(first.upper, last.upper) else {}
     steps = min(round((last.time - first.time) / census.data.interval), _MOST_STEPS)
+    base = min(last.size, float(np.median([each.size for each in sizes]))) if estimate.regulated else last.size
 
     def risks(rivals: CensusEstimate) -> tuple[float, ...]:
         least = CensusForecaster(rivals).project(steps, paths=_PATHS, seed=estimate.seed).sizes.min()
-        return tuple(float(np.mean(least < fall * last.size)) for fall in _FALLS)
+        return tuple(float(np.mean(least < fall * base)) for fall in _FALLS)
 
     trends = [each for each in estimate.entries if each.rival.form == "trend" and each.estimate][:1]
     of_trend = risks(replace(estimate, entries=tuple(trends))) if trends and not estimate.regulated else ()
-    return Outlook(first, last, turns, steps, risks(estimate), of_trend)
+    return Outlook(first, last, turns, base, steps, risks(estimate), of_trend)

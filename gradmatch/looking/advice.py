@@ -69,7 +69,8 @@ def _plain(survey: Survey, series: Sequence[Features], delay: float | None) -> l
         others = [*censuses.production(survey, main)] if "--catch" in census[0].options else others
         if links and not yearly:  # several species were most likely counted so often to learn how they interact
             return [*links, *census, *censuses.rivals(survey, main)]
-        return [*census, *others, *censuses.rivals(survey, main)]
+        every = [*censuses.each_census(survey, series)] if yearly and not survey.sites else []
+        return [*every, *census, *others, *censuses.rivals(survey, main)]
     delayed = bool(curves) and _lag(main, delay) != "0"
     single = [*curves, *([] if delayed else _ricker(survey, main, bool(curves)))]
     single += _forecast(survey, main, _lag(main, delay) if curves else None)

@@ -8,7 +8,7 @@ from gradmatch.comparison.census_table import WITHOUT_DELAY, is_dense
 from gradmatch.data.counts import Counts
 from gradmatch.data.text.names import names_driver, names_removal, words
 from gradmatch.looking import suitability as can
-from gradmatch.looking.commands import FEW_ORIGINS, SEED, Suggestion, only, rows_of, which
+from gradmatch.looking.commands import FEW_ORIGINS, SEED, Suggestion, column_of, only, rows_of, which
 from gradmatch.looking.features import Features
 from gradmatch.looking.survey import Survey
 
@@ -53,6 +53,23 @@ def census(survey: Survey, main: Features, cause: str | None = None) -> Iterator
     )
     reason += f"is regulated.{said}"
     yield Suggestion("census", [*only(survey, main), *options, *SEED], reason + which(survey, main))
+
+
+def each_census(survey: Survey, series: Sequence[Features]) -> Iterator[Suggestion]:
+    """For several yearly series, none of which has a better claim than the others."""
+    names, (options, said) = [*survey.populations], columns(survey, series[0])
+    if len(series) < 2 or not all(can.usable(each) and suits(each) for each in series) or "," in "".join(names):
+        return
+    if (survey.group and len(names) > 1) or any(columns(survey, each)[0] != options for each in series):
+        return
+    if "--catch" in options and not survey.group:  # one catch is not taken from several populations
+        return
+    apart = (
+        [*column_of(survey, series[0]), "--each", survey.group] if survey.group else ["--each-column", ",".join(names)]
+    )
+    reason = f"Counts a year or a generation apart suit a census. This gives each of the {len(series)} series its own, "
+    reason += f"with its trend and whether it is regulated.{said}"
+    yield Suggestion("census", [*apart, *options, *SEED], reason)
 
 
 def production(survey: Survey, main: Features) -> Iterator[Suggestion]:

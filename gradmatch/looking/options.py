@@ -29,7 +29,7 @@ def _value(given: Sequence[str], flag: str) -> str:
 
 
 def _of_census(survey: Survey, given: Sequence[str], series: Sequence[Features]) -> Iterator[Option]:
-    if "--trend-only" in given or "--each" in given:
+    if {"--trend-only", "--each", "--each-column"} & {*given}:
         return
     yield _CHECK
     if "--group" in given:

@@ -36,6 +36,7 @@ from gradmatch.data.text.names import (
     find_column,
     names_condition,
     names_density,
+    names_driver,
     names_removal,
     names_species,
     names_time,
@@ -372,7 +373,8 @@ def _populations(table: Table, columns: dict[str, Counts]) -> list[str]:
         for name in names
         if not (names_condition(name) or names_chemical(name) or words(name) & (CLIMATE_WORDS | _DEEDS))
     ] or names
-    living = [name for name in living if not names_removal(name)] or living
+    weather = [name for name in living if all(map(names_driver, words(name)))]  # "frost", but not "winter wren"
+    living = [name for name in living if not names_removal(name) and name not in weather] or living
     # The eggs and the dead that are counted beside two species belong to one of them.
     if len(species := [name for name in living if not words(name) & _TALLIES]) > 1 and not any(
         words(name) & (YOUNG | {"adult"}) for name in species

@@ -76,6 +76,19 @@ def test_many_species_are_first_asked_what_drives_them():
     assert "--covariates nitrate --fill-covariates --standardise --no-links" in first(table | {"nitrate": nitrate})
 
 
+def test_several_yearly_species_are_each_given_a_census_and_told_in_words(monkeypatch, tmp_path):
+    random, years = np.random.default_rng(1), np.arange(14)
+    rates = {"winter wren": -0.15, "robin": 0.15, "tit": 0}
+    table = {name: random.poisson(300 * np.exp(rate * years)) for name, rate in rates.items()}
+    expected = 'gradmatch census --each-column "winter wren,robin,tit" --covariates frost'
+    assert first({"year": 2000 + years, "frost": random.poisson(20, 14)} | table) == expected
+    pd.DataFrame({"year": 2000 + years} | table).to_csv(tmp_path / "a.csv", index=False)
+    monkeypatch.chdir(tmp_path)
+    each = gm.fit_each("a.csv", gm.fit_census, columns=["winter wren", "robin"], seed=1, workers=1)
+    told = dict(each.summary().answers)
+    assert (told["winter wren: Size"][:7], told["robin: Size"][:7]) == ("It fell", "It rose")
+
+
 def test_the_options_are_printed_saved_and_run(command, tmp_path):
     years = np.arange(1991, 2021)
     pd.DataFrame({"year": years, "count": wave(30, 200, 90)}).to_csv(tmp_path / "a.csv", index=False)

@@ -84,7 +84,7 @@ MONTHS = pd.date_range("2010-01-31", periods=72, freq="ME")
 FIRST = {
     "census": {"year": YEARS, "count": wander(1)},
     "marss": {"year": YEARS, "a": np.log(wander(1) / 200), "b": np.log(wander(2) / 200)},
-    "census --where site=A": stacked("site", "AB"),
+    "census --each site": stacked("site", "AB"),
     "census --count voles --covariates winter": {"year": YEARS, "voles": wander(1), "winter": np.cos(YEARS**2)},
     "census --catch harvest --se SE": {"year": YEARS, "count": wander(1), "SE": 20, "harvest": 9, "effort": YEARS % 7},
     "census --count survey --catch catch": {"year": YEARS, "catch": wander(2, mean=9), "survey": wander(1)},
@@ -171,7 +171,7 @@ def test_the_commands_survive_a_shell_and_run(command, tmp_path):
     code, out, _ = command("look", name, "--missing", "lost", "--json")
     lines = json.loads(out)["commands"]
     assert code == 0
-    assert [line.split()[1] for line in lines] == ["census", "marss", "compare", "forecast"]
+    assert [line.split()[1] for line in lines] == ["census", "census", "marss", "compare"]
     for line in lines:
         words = subprocess.check_output(f"printf '%s\\n' {line}", shell=True, text=True).splitlines()
         assert words == shlex.split(line)

@@ -23,6 +23,8 @@ from gradmatch.likelihood.ricker.growth import CONSTANT
 from gradmatch.likelihood.ricker.likelihood import RickerLikelihood
 from gradmatch.likelihood.ricker.maxima import maxima
 
+_LEVEL = 0.05  # the usual level of a test
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DensityTest(Result):
@@ -96,7 +98,12 @@ class DensityTest(Result):
             made = f"{len(self.simulated):,} series, seed {self.seed}"
             facts.append(("p, bootstrap", f"{self.p_bootstrap:.3g}{least}; {made}"))
         note = "Trust the bootstrap. Sampling error, which this model lacks, also looks like density dependence."
-        return Summary.build("Test of density dependence", facts, warnings=self.warnings, notes=[note])
+        shown = self.signed_root < 0 and self.p_bootstrap < _LEVEL
+        verdict = (
+            "Yes, if the counts are nearly exact: growth slows as the population rises." if shown else "Not shown."
+        )
+        found = [("Regulated?", verdict)] * bool(self.simulated.size)
+        return Summary.build("Test of density dependence", facts, answers=found, warnings=self.warnings, notes=[note])
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
