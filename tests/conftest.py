@@ -1,15 +1,20 @@
+import gc
 import os
 from pathlib import Path
 
 import matplotlib as mpl
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import gradmatch as gm
 from gradmatch.cli.main import main
 
 from helpers import culture
 
+# The tests already share out the cores. One that is about workers asks for a number of them.
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+gc.set_threshold(100_000)  # at Python's 700, searching the libraries' objects for garbage takes a fiftieth of the time
 mpl.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -21,6 +26,11 @@ def pytest_addoption(parser):
     parser.addoption(
         "--require-reference", action="store_true", help="fail if the reference folder or a browser is absent"
     )
+
+
+def pytest_collection_finish():
+    threadpool_limits(1)  # idle threads of BLAS spin
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
@@ -42,6 +52,12 @@ def counts():
 @pytest.fixture(scope="session")
 def fit(counts):
     return gm.fit_rates(counts, delay=14)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Lay out a report's figures, but save each as an empty file: for a test that does not look at them."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 
 
 @pytest.fixture

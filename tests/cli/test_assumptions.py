@@ -64,7 +64,7 @@ def test_a_study_passes_on_the_assumptions(tmp_path, monkeypatch):
     assert study._estimators[0].run(study._designs[0].trial(study._truth, 1)) == (None, SETTLED)
 
 
-def test_marss_takes_stacked_series_and_a_season(command):
+def test_marss_takes_stacked_series_and_a_season(command, undrawn):
     month, random = np.arange(96), np.random.default_rng(1)
     growth = 0.5 * np.sin(2 * np.pi * month / 12) + random.normal(0, 0.05, (2, 96))
     sites = [

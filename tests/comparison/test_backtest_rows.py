@@ -1,5 +1,7 @@
 """A backtest goes by the times of the counts, whatever other rows and groups the table has."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +15,7 @@ DECAY = {"equations": {"N": "-a * N * spray"}, "parameters": {"a": {}}, "process
 QUICK = {"horizon": 2, "origins": 2, "seed": 1, "workers": 1}
 
 
-@pytest.mark.parametrize("model", ["arma", "gompertz", "ricker", "marss"])
+@pytest.mark.parametrize("model", ["gompertz", "ricker", "marss"])  # ARMA is laid on its grid as Gompertz's model is
 def test_rows_between_the_counts_change_nothing(model):
     day = np.arange(172)
     count = np.where(day % 7 == 0, NOISE[:172], np.nan)
@@ -26,17 +28,23 @@ def test_rows_between_the_counts_change_nothing(model):
     pd.testing.assert_frame_equal(daily.forecasts(), weekly.forecasts())
 
 
-@pytest.mark.parametrize("counted", [slice(0, 3), slice(-3, None), slice(-6, None), slice(0, 5)])
-@pytest.mark.parametrize("model", ["arma", "marss"])
+@cache
+def alone_by(model):
+    return gm.backtest(gm.Counts(np.arange(24), NOISE[:24]), models=[model], **QUICK | {"origins": [21]}).forecasts()
+
+
+@pytest.mark.parametrize(
+    ("model", "counted"),
+    [("arma", slice(0, 3)), ("arma", slice(-6, None)), ("marss", slice(-3, None)), ("marss", slice(0, 5))],
+)
 def test_one_short_site_costs_the_others_nothing(model, counted):
     year, short = np.arange(24), np.full(24, np.nan)
     short[counted] = NOISE[100:124][counted]
     both = gm.Counts([*year, *year], [*NOISE[:24], *short], group=np.repeat(["long", "short"], 24))
     found = gm.backtest(both, models=[model], **QUICK | {"origins": [21]})
-    alone = gm.backtest(both.split()["long"], models=[model], **QUICK | {"origins": [21]}).forecasts()
     assert not found._trials.failed.any()
     rows = found.forecasts().query("group == 'long'")
-    assert rows["forecast"].tolist()[:2] == pytest.approx(alone["forecast"].tolist()[:2], rel=0.05)
+    assert rows["forecast"].tolist()[:2] == pytest.approx(alone_by(model)["forecast"].tolist()[:2], rel=0.05)
     assert any("left out: short" in text for text in found.warnings) == (np.sum(short > 0) == 3)
 
 

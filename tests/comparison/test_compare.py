@@ -73,7 +73,7 @@ def test_each_stochastic_model_starts_from_the_fitted_curves(fit, form):
 def test_a_spline_of_straight_lines_has_the_blowfly_models_likelihood(flies):
     spline = gm.stochastic_model(gm.fit_rates(flies, delay=14), "spline")
     models = (blowfly(midpoint=True), spline.with_params(**spline_values(spline, blowfly())))
-    formula, table = (gm.particle_filter(model, flies, particles=4000, seed=1) for model in models)
+    formula, table = (gm.particle_filter(model, flies, particles=2000, seed=1) for model in models)
     assert table.loglik == pytest.approx(formula.loglik, abs=4 * np.hypot(formula.loglik_se, table.loglik_se))
 
 

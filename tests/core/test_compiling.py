@@ -88,6 +88,7 @@ def test_a_second_process_is_started_only_if_allowed_and_is_not_left_behind(tmp_
 
 
 def test_no_second_process_is_started_in_a_job_that_is_allowed_one_core(monkeypatch):
+    monkeypatch.delenv("LOKY_MAX_CPU_COUNT")
     monkeypatch.setattr("os.cpu_count", lambda: 64)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0}, raising=False)
     with ahead.second_process_allowed():

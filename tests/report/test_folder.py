@@ -10,7 +10,7 @@ from gradmatch.report.folder import write_folder
 
 def test_a_column_name_stays_text_and_the_page_needs_no_network(counts, tmp_path):
     name = r"<script>x</script> $\frac$"
-    fit = gm.fit_rates(gm.Counts(counts.time, counts.count, name=name), delay=0)
+    fit = gm.fit_rates(gm.Counts(counts.time[:60], counts.count[:60], name=name), delay=0)
     page = fit.report(tmp_path, formats=["pdf"]).read_text()
     assert "<script>" not in page
     assert "&lt;script&gt;" in page
@@ -18,9 +18,9 @@ def test_a_column_name_stays_text_and_the_page_needs_no_network(counts, tmp_path
     assert (tmp_path / "figures/growth.pdf").read_bytes().startswith(b"%PDF")
 
 
-def test_a_model_that_explodes_still_gets_a_report_that_says_so(counts, tmp_path):
+def test_a_model_that_explodes_still_gets_a_report_that_says_so(counts, tmp_path, undrawn):
     fit = gm.fit_rates(
-        counts,
+        counts._head(80),
         delay=14,
         constraints=lambda birth, death: [birth.slope(np.arange(0, 9000, 200)) >= 3, death(80_000) <= 100],
     )

@@ -177,12 +177,12 @@ def test_a_users_own_methods_file_is_never_replaced(tmp_path):
         gm.load(SAVED / "sampling-estimate.json").report(tmp_path)
 
 
-def test_one_seed_saves_one_file_wherever_it_is_written(command, tmp_path):
+def test_one_seed_saves_one_file_wherever_it_is_written(command, tmp_path, undrawn):
     (tmp_path / "n.csv").write_text("year,count\n" + "".join(f"{k},{50 + k * 7 % 23}\n" for k in range(20)))
-    command("ricker", tmp_path / "n.csv", "--seed", 1, "--out", tmp_path / "a")
-    command("ricker", tmp_path / "n.csv", f"--out={tmp_path / 'b'}", "--json", "--seed", 1)
+    command("ricker", tmp_path / "n.csv", "--bootstrap", 19, "--seed", 1, "--out", tmp_path / "a")
+    command("ricker", tmp_path / "n.csv", f"--out={tmp_path / 'b'}", "--json", "--bootstrap", 19, "--seed", 1)
     assert (tmp_path / "a/fit.json").read_bytes() == (tmp_path / "b/fit.json").read_bytes()
-    assert gm.load(tmp_path / "a/fit.json").methods().rstrip().endswith("n.csv --seed 1")
+    assert gm.load(tmp_path / "a/fit.json").methods().rstrip().endswith("n.csv --bootstrap 19 --seed 1")
 
 
 def test_a_function_of_no_module_is_left_for_the_user_to_supply():

@@ -30,7 +30,8 @@ length = 100
 capture_probability = [0.2, 0.05]
 [estimators.fit]
 simex = ["none", "quadratic"]
-refits = 4
+refits = 2
+knots = 8
 """
 # The command, as at a terminal. A shell's background job ignores Ctrl-C, and its children would too.
 INTERRUPTIBLE = """
@@ -74,11 +75,14 @@ def test_workers_use_one_blas_thread():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
 def test_ctrl_c_then_a_kill_then_the_same_command(study_file, plain, tmp_path, command):
-    arguments = ["study", str(study_file), "--workers", "2", "--out", str(tmp_path)]
+    arguments = ["study", str(study_file), "--out", str(tmp_path)]
     size = 0
-    for stop, code in ((signal.SIGINT, 130), (signal.SIGKILL, -9)):
+    for stop, code, workers in ((signal.SIGINT, 130, 2), (signal.SIGKILL, -9, 1)):
         with subprocess.Popen(
-            [sys.executable, "-c", INTERRUPTIBLE, *arguments], stderr=subprocess.PIPE, text=True, start_new_session=True
+            [sys.executable, "-c", INTERRUPTIBLE, *arguments, f"--workers={workers}"],
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
         ) as process:
             size = wait_for_some_replicates(tmp_path, size)
             os.killpg(process.pid, stop)

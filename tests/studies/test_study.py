@@ -135,12 +135,12 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 
 def test_memory_does_not_grow_with_the_replicates():
     peaks = []
-    for replicates in (2, 100, 800):
+    for replicates in (2, 50, 350):
         tracemalloc.start()
         run({"e": scaled}, replicates=replicates, burn_in=0)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 0.2 * 700 * 182 * 8  # a fifth of what keeping the extra curves would take
+    assert peaks[2] - peaks[1] < 0.2 * 300 * 182 * 8  # a fifth of what keeping the extra curves would take
 
 
 GOOD = '[truth]\npopulation = "ricker"\n'

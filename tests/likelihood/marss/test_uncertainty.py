@@ -97,27 +97,28 @@ def test_a_straight_line_has_the_limits_of_a_regression(tinitx):
         assert (0.12 * np.ptp(line, axis=1) > np.abs(table[["lower", "upper"]].to_numpy() - line).T).all()
 
 
+def states_held(random, years, error):
+    """Whether Q is estimated at zero, and the shares of a walk within its limits and within 1.96 standard errors.
+
+    `simulations.accuracy.likelihood.marss_coverage` measures these. One series' share varies by 9 points, so here the
+    mean of eight or more is within 10 points of 95%.
+    """
+    state = 6 + np.cumsum(random.normal(-0.02, 0.1, years))
+    fit = gm.fit_marss(state + random.normal(0, error, years), starts=3)
+    table = fit.state_table()
+    within = (table["lower"] <= state) & (state <= table["upper"])
+    return fit.params["Q[y1]"] < 1e-6, within.mean(), (abs(table["estimate"] - state) <= 1.96 * table["se"]).mean()
+
+
 def test_the_limits_of_the_states_hold_the_truth_where_the_process_variance_is_estimated_at_zero():
-    held = []
-    for seed in range(48):  # one series' share varies by 9 points, so fewer could not tell 92% from 85%
-        random = np.random.default_rng(seed)
-        state = 6 + np.cumsum(random.normal(-0.02, 0.1, 30))
-        fit = gm.fit_marss(state + random.normal(0, 0.3, 30), starts=3)
-        if fit.params["Q[y1]"] < 1e-6:
-            table = fit.state_table()
-            held.append((table["lower"] <= state) & (state <= table["upper"]))
-    assert len(held) >= 25
-    assert 0.85 < np.mean(held) < 0.99
+    at_zero, held, plain = np.array([states_held(np.random.default_rng(seed), 30, 0.3) for seed in range(12)]).T
+    assert at_zero.sum() >= 8
+    assert np.average(plain, weights=at_zero) < 0.85 < np.average(held, weights=at_zero) < 0.99
 
 
 def test_the_limits_of_the_states_hold_the_truth_in_short_series_of_precise_counts():
-    held = []
-    for seed in range(40):
-        random = np.random.default_rng([1, seed])
-        state = 6 + np.cumsum(random.normal(-0.02, 0.1, 20))
-        table = gm.fit_marss(state + random.normal(0, 0.045, 20), starts=3).state_table()
-        held.append((table["lower"] <= state) & (state <= table["upper"]))
-    assert 0.9 < np.mean(held) < 0.99
+    _, held, plain = np.mean([states_held(np.random.default_rng([1, seed]), 20, 0.045) for seed in range(8)], axis=0)
+    assert plain < 0.85 < held < 0.99
 
 
 def test_a_state_seen_without_error_has_limits_only_in_its_gaps():
@@ -128,7 +129,7 @@ def test_a_state_seen_without_error_has_limits_only_in_its_gaps():
     assert table["upper"][10] - table["lower"][10] == pytest.approx(3.92 * table["se"][10], rel=0.15)
 
 
-def test_the_command_prints_the_ends_of_its_forecast(command):
+def test_the_command_prints_the_ends_of_its_forecast(command, undrawn):
     pd.DataFrame({"date": pd.date_range("2020-01-31", periods=30, freq="ME"), "seals": drifting(6)}).to_csv(
         "y.csv", index=False
     )

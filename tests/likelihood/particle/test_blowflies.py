@@ -1,4 +1,7 @@
-"""Nicholson's blowflies, against Ionides (2011) as recomputed with R's arima and pomp."""
+"""Nicholson's blowflies, against Ionides (2011) as recomputed with R's arima and pomp.
+
+The searches here are short. `simulations.accuracy.likelihood.blowfly_likelihoods` runs them at their default lengths.
+"""
 
 import pytest
 
@@ -35,18 +38,18 @@ def test_xia_and_tong(flies):
 
 @pytest.mark.parametrize(("changes", "expected"), [({}, -1465.8), (STEP_2, -1471.2)])
 def test_the_filter_at_the_published_estimates(flies, changes, expected):
-    assert gm.particle_filter(blowfly(**changes), flies, particles=10_000, seed=1).loglik == pytest.approx(
-        expected, abs=0.7
-    )
+    fit = gm.particle_filter(blowfly(**changes), flies, particles=10_000, replicates=4, seed=1)
+    assert fit.loglik == pytest.approx(expected, abs=0.7)
 
 
-@pytest.mark.parametrize("factor", [3, 1 / 3])
-def test_iterated_filtering_from_far_away(flies, factor):
-    start = blowfly(**{name: factor * value for name, value in BLOWFLY.items()})
-    assert gm.iterated_filtering(start, flies, seed=1).loglik > -1467
+def test_iterated_filtering_from_far_away(flies):
+    factors = dict(zip(BLOWFLY, [3, 1 / 3] * 3, strict=True))
+    start = blowfly(**{name: factors[name] * value for name, value in BLOWFLY.items()})
+    options = {"starts": 1, "particles": 500, "iterations": 30, "newton_steps": 3, "restarts": 0}
+    assert gm.iterated_filtering(start, flies, final_particles=2000, seed=1, **options).loglik > -1467
 
 
 def test_the_polished_spline_beats_the_best_model_of_the_paper(flies):
-    fit = gm.compare(flies, delay=14, seed=1, models=["spline"]).fits["spline rates, polished"]
+    fit = gm.compare(flies, delay=14, seed=1, models=["spline"], effort=0.2).fits["spline rates, polished"]
     assert fit.loglik > -1458
     assert fit.aic < 2942.8

@@ -18,7 +18,14 @@ def counts():
 
 @pytest.fixture(scope="module")
 def fit(counts):
-    return gm.iterated_filtering(gm.Gompertz(r=0.9, K=70, sigma=1.2, sigma_y=0.25), counts, fixed="sigma_y", seed=1)
+    return gm.iterated_filtering(
+        gm.Gompertz(r=0.9, K=70, sigma=1.2, sigma_y=0.25),
+        counts,
+        fixed="sigma_y",
+        particles=400,
+        final_particles=2000,
+        seed=1,
+    )
 
 
 def exact_maximum(counts, **held):
@@ -79,7 +86,7 @@ def test_stopping_short_is_reported(counts, starts):
 
 def test_a_fit_is_the_same_on_any_threads_and_survives_saving(tmp_path):
     flies = blowfly().simulate(np.arange(0, 100, 2), history=900, seed=1)
-    options = {"particles": 300, "iterations": 4, "final_particles": 300, "seed": 1}
+    options = {"particles": 300, "iterations": 4, "newton_steps": 1, "restarts": 1, "final_particles": 300, "seed": 1}
     one, two = (gm.iterated_filtering(blowfly(), flies, workers=workers, **options) for workers in (1, 2))
     one.report(tmp_path, formats=[])
     loaded = gm.load(tmp_path / "fit.json")

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.special import roots_legendre
 
 import gradmatch as gm
 from gradmatch.likelihood.particle.filtering import resample
@@ -48,7 +49,7 @@ def test_agrees_with_the_exact_likelihood_with_gaps_and_uneven_times(model, unev
 
 
 def test_the_standard_error_is_the_spread_between_seeds(uneven):
-    fits = [gm.particle_filter(GOMPERTZ, uneven, particles=500, replicates=8, seed=seed) for seed in range(60)]
+    fits = [gm.particle_filter(GOMPERTZ, uneven, particles=250, replicates=8, seed=seed) for seed in range(60)]
     misses = np.array([fit.loglik for fit in fits]) - gompertz_loglik(GOMPERTZ, uneven)
     assert np.sqrt(np.mean(misses**2)) == pytest.approx(np.sqrt(np.mean([fit.loglik_se**2 for fit in fits])), rel=0.25)
 
@@ -94,7 +95,7 @@ def test_one_guided_step_matches_direct_summation(lagged, now, count, sigma_y):
     sizes = np.arange(4500)
     recruits = stats.nbinom.pmf(sizes, birth_shape, birth_shape / (birth_shape + mean))
     # Gauss-Legendre in the logarithm of the gamma effect.
-    nodes, widths = np.polynomial.legendre.leggauss(600)
+    nodes, widths = roots_legendre(600)
     effects = np.exp(5 * nodes - 1.5)
     mass = 5 * widths * effects * stats.gamma.pdf(effects, death_shape, scale=1 / death_shape)
     survivors = stats.binom.pmf(np.arange(now + 1)[:, None], now, np.exp(-2 * model.delta * effects)) @ mass

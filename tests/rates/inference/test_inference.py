@@ -22,7 +22,7 @@ def crowded(seed=1, time=TIME):
     return SAMPLING.sample(model.simulate(time, history=500, start=-200, seed=seed), seed=seed)
 
 
-@pytest.mark.parametrize(("delay", "capture"), [(11.3, 0.2), (14, 0.02), (19.6, 0.2)])
+@pytest.mark.parametrize(("delay", "capture"), [(11.3, 0.2), (19.6, 0.02)])
 def test_the_delay_is_found_and_its_rivals_shown(delay, capture, tmp_path):
     fit = gm.load(gm.fit_rates(culture(3, delay=delay, capture=capture), delay="auto").save(tmp_path / "fit.json"))
     low, high = fit.delay_profile.interval

@@ -253,7 +253,7 @@ def test_series_that_cannot_be_fitted_are_refused(count, message):
     ],
 )
 def test_doubtful_fits_say_why(counts, make, delay, message):
-    assert message in words(gm.fit_rates(gm.Counts(TIME, make(counts.count)), delay=delay).summary())
+    assert message in " ".join(gm.fit_rates(gm.Counts(TIME, make(counts.count)), delay=delay).warnings)
 
 
 def test_memory_is_far_below_an_n_by_n_matrix():
