@@ -17,6 +17,7 @@ from gradmatch.core.checks import one_of
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.storage.files import FIGURE_FORMATS, as_path
+from gradmatch.core.summary import in_one_report
 
 if TYPE_CHECKING:
     from gradmatch.core.appearance import Appearance
@@ -128,7 +129,7 @@ class Destination:
         also = also or {}
         note_command([result, *also.values()])
         if not self.as_json:
-            summaries = [each.summary() for each in (result, *also.values())]
+            summaries = in_one_report([each.summary() for each in (result, *also.values())])
             typer.echo(_said_once("\n\n".join([*summaries, *further_summaries])))
         written: list[Path] = []
         left: list[str] = []

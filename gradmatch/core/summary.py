@@ -114,6 +114,19 @@ class Summary(str):
         return f"<pre>{html.escape(self)}</pre>"
 
 
+def in_one_report(summaries: Sequence[Summary]) -> list[Summary]:
+    """The first, which is what a reader sees, also gives the answers of the tests and checks that follow it."""
+    first, *others = summaries
+    if not (further := [answer for each in others for answer in each.answers if answer not in first.facts]):
+        return list(summaries)
+    import pandas as pd
+
+    table = pd.DataFrame(first.table[1:], columns=first.table[0]) if first.table else None
+    parts = {name: getattr(first, name) for name in ("warnings", "notes", "commands", "options")}
+    facts, answers = first.facts[len(first.answers) :], [*first.answers, *further]
+    return [Summary.build(first.heading, facts, answers=answers, table=table, **parts), *others]
+
+
 def _wrap(lead: str, text: str) -> str:
     indent = " " * len(lead)
     return textwrap.fill(text, _WIDTH, initial_indent=lead, subsequent_indent=indent, break_on_hyphens=False)

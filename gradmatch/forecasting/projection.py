@@ -154,7 +154,7 @@ class Projection(Result):
         shown = table[np.isin(np.arange(len(table)) % steps, np.linspace(0, steps - 1, each).round())]
         note = "The forecast is the median count. Its limits are 95%, and hold only if the model does."
         shown = shown.assign(time=shown["time"].astype(str))
-        risks = [("Risk", self._risk(track)) for track in self._tracks if "below" in settings]
+        risks = [("Below", self._risk(track)) for track in self._tracks if "below" in settings]
         return Summary.build("Forecast", facts, answers=risks, table=shown, warnings=self.warnings, notes=[note])
 
     def _risk(self, track: Track) -> str:

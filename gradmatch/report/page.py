@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from gradmatch.core.charts import Chart
 from gradmatch.core.storage.files import start_of
-from gradmatch.core.summary import Summary
+from gradmatch.core.summary import Summary, in_one_report
 from gradmatch.core.version import __version__
 from gradmatch.report.methods import Methods
 
@@ -43,7 +43,7 @@ def page_text(
     return environment.get_template("page.html").render(
         title=title,
         subtitle=subtitle,
-        summaries=summaries,
+        summaries=in_one_report(summaries),
         figures=[(chart, base64.b64encode(png).decode()) for chart, png in figures],
         files=" ".join(map(quote, files)),
         notice=notice,

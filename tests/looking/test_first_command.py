@@ -98,4 +98,5 @@ def test_the_options_are_printed_saved_and_run(command, tmp_path):
     assert all(f"\n    {words} " in found.summary() for words in options)
     code, out, _ = command(*shlex.split(" ".join([found.commands[0], *options]))[1:], "--json")
     assert (code, {"check", "forecast"} - json.loads(out).keys()) == (0, set())
-    assert 0 <= json.loads(out)["forecast"]["chance_below"] <= 1
+    out = command("census", "a.csv", "--below", "10000", "--seed", "1")[1]
+    assert "below 10000 at some time up to 2025 is over 99%" in " ".join(out.partition("\nData ")[0].split())

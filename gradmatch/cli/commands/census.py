@@ -56,7 +56,7 @@ def census(
     output: Output,
     reading: options.Reading,
 ) -> None:
-    """Find out from yearly counts whether a population is regulated, and what comes next.
+    """Find a yearly count's trend and risk, whether it is regulated, and what comes next.
 
     With --group, the sites are pooled into a yearly index and an overall trend.
     """

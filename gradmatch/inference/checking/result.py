@@ -151,7 +151,9 @@ class Check(Result):
             few = f"With only {count} values to predict, few faults would show. " * (count < _FEW_ERRORS)
             notes.append(few + "Passing does not prove the equations: others may describe these data as well.")
         heading = f"Check of the model: {'failed' if failed else 'passed'}"
-        return Summary.build(heading, facts, table=shown if len(shown) else None, warnings=self.warnings, notes=notes)
+        first = [fact for fact in facts if fact[0] in ("Advice", "Or else") and failed and self._advice]
+        facts, table = [fact for fact in facts if fact not in first], shown if len(shown) else None
+        return Summary.build(heading, facts, answers=first, table=table, warnings=self.warnings, notes=notes)
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""

@@ -89,10 +89,12 @@ class InteractionSearch(Result):
         facts.append(("Final model", f"log-likelihood {self.fit.loglik:.2f}, {self.fit.n_params} parameters"))
         shown = table.assign(strong=table["strong"].map({True: "yes", False: "no"}))
         shown = shown[table["selected"]].drop(columns="selected")
+        kept = f"The search kept {table['strong' if self.bootstrap else 'selected'].sum()} of {len(table)}, by {name}. "
+        kept += "A link that it left out may be real, but too weak for these counts to show."
         note = f"The {level} {source} intervals take the selected model as given, so they overstate the evidence."
         return Summary.build(
-            "Search for interactions", facts, table=shown if len(shown) else None, warnings=self.warnings,
-            notes=[*self.fit._estimate.problem.data.notes, note],
+            "Search for interactions", facts, answers=[("Links kept", kept)], table=shown if len(shown) else None,
+            warnings=self.warnings, notes=[*self.fit._estimate.problem.data.notes, note],
         )  # fmt: skip
 
     def to_dict(self) -> dict[str, Any]:

@@ -83,7 +83,7 @@ def _links(fit: Estimate, intervals: pd.DataFrame) -> Iterator[Fact]:
     if rows and not clear:
         yield "Links", "No series has a clear effect on another."
     elif pairs and not (b - np.diag(np.diag(b))).any():
-        yield "Links", "This model has none between the series. If it comes from a search, none was strong enough."
+        yield "Links", "This model has none between the series."
     if 0 < (kept := np.abs(np.linalg.eigvals(b)).max()) < 1:
         half_life = rounded(np.log(0.5) / np.log(kept), 2)
         yield "Return", f"By the best estimate, half of the most lasting disturbance is gone in {half_life} steps."
