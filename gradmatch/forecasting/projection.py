@@ -154,21 +154,23 @@ class Projection(Result):
         shown = table[np.isin(np.arange(len(table)) % steps, np.linspace(0, steps - 1, each).round())]
         note = "The forecast is the median count. Its limits are 95%, and hold only if the model does."
         shown = shown.assign(time=shown["time"].astype(str))
-        risks = [("Below", self._risk(track)) for track in self._tracks if "below" in settings]
+        risks = []
+        if "below" in settings:
+            track = self._tracks[0]
+            end = track.past._when(track.time[-1])
+            event = f"the true size is below {settings['below']:.6g} at some time up to {end}"
+            risks.append(("Below", f"The chance that {event} is {share(self._risk())}."))
         return Summary.build("Forecast", facts, answers=risks, table=shown, warnings=self.warnings, notes=[note])
 
-    def _risk(self, track: Track) -> str:
-        """Of falling below the size that the command was given."""
-        below, end = self.settings["below"], track.past._when(track.time[-1])
-        chance = share(float(np.mean(track.sizes.min(axis=0) < below)))
-        return f"The chance that the true size is below {below:.6g} at some time up to {end} is {chance}."
+    def _risk(self) -> float:
+        """That one population falls below the size that the command was given."""
+        return float(np.mean(self._tracks[0].sizes.min(axis=0) < self.settings["below"]))
 
     def to_dict(self) -> dict[str, Any]:
         """The main figures as plain data."""
         table = self.table()
         rows = table.astype({"time": str} if self._tracks[0].past.start_date else {}).to_dict("records")
-        below = self.settings.get("below")
-        risk = {} if below is None else {"chance_below": float(np.mean(self._tracks[0].sizes.min(axis=0) < below))}
+        risk = {"chance_below": self._risk()} if "below" in self.settings else {}
         return self._plain("settings", "seed", "warnings", "version", forecast=rows, **risk)
 
     def _charts(self) -> Charts:

@@ -61,7 +61,8 @@ def census(
     With --group, the sites are pooled into a yearly index and an overall trend.
     """
     whole_number(forecast, "--forecast", at_most=10_000)
-    if below is not None and (number(below, "--below", above=0) and (group or trend_only or not forecast)):
+    below = None if below is None else number(below, "--below", above=0)
+    if below and (group or trend_only or not forecast):
         raise InputError("--below needs the forecast of one population. Choose a site with --where, and not --group.")
     chosen: dict[str, Any] = {"time": time, "count": count, "group": group, "where": options.conditions(where)}
     chosen |= {"base": base, "_format": reading.format}

@@ -148,6 +148,7 @@ def _filled(drivers: "Panel", y: "Panel") -> "Panel":
     """With a value at every step, those of missed rows too. A note says how many were made up."""
     import numpy as np
 
+    from gradmatch.likelihood.marss.presentation.summary import FILLED
     from gradmatch.likelihood.time_grid import grid_places
 
     places = grid_places(y.clock, "A MARSS model")[0]
@@ -161,9 +162,7 @@ def _filled(drivers: "Panel", y: "Panel") -> "Panel":
         columns.append(np.interp(time, known[seen], values[seen]))
         said += [f"{len(time) - seen.sum():,} of {name}"] * bool(seen.sum() < len(time))
     clock = drivers.clock._with(time=time, count=np.zeros(len(time)), _order=np.arange(len(time)))
-    note = (
-        f"Covariates were filled in by straight lines, and taken as known: {', '.join(said)}, in {len(time):,} steps."
-    )
+    note = f"{FILLED}: {', '.join(said)}, in {len(time):,} steps."
     return replace(drivers, clock=clock, values=np.column_stack(columns)).noting(*[note] * bool(said))
 
 

@@ -157,7 +157,7 @@ def particle_profile(found: "Profile") -> Sentences:
 
 def marss(fit: "MarssFit") -> Sentences:
     from gradmatch.likelihood.marss.model.stability import is_community
-    from gradmatch.likelihood.marss.presentation.summary import describe_data
+    from gradmatch.likelihood.marss.presentation.summary import FILLED, describe_data
 
     found, settings, model = fit._estimate, fit.settings, fit._estimate.model
     yield f"The data were {describe_data(found)}."
@@ -177,6 +177,7 @@ def marss(fit: "MarssFit") -> Sentences:
         "and the first state has mean x0 and covariance V0."
     )
     yield from (f"The covariates {key} were {listed(model.labels[key])}." for key in "cd" if model.labels[key])
+    yield from (note for note in found.problem.data.notes if note.startswith(FILLED))
     forms: dict[str, list[str]] = {}
     for key, frame in matrices.items():
         forms.setdefault(_matrix(key, frame.to_numpy(), int(model.within(key).sum()), model.varies(key)), []).append(

@@ -250,6 +250,8 @@ def census(fit: "CensusFit") -> Sentences:
         f"which states and parameters were integrated out by {LAPLACE}. Findings and any forecasts were averaged over "
         f"the models by weight. Density dependence was inferred only if its models held {percent(REGULATED)} or more."
     )
+    if len(given.data.labels) == 1:
+        yield "The risk of a fall was the share of simulated futures in which the true size passed below the threshold."
     yield f"The model with most weight ({np.exp(found.entries[0].log_weight):.0%}) was {equations(found.chosen)}."
     yield from _noises(found.chosen)
     yield UNCONVERGED * (not fit.converged)

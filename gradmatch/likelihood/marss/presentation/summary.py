@@ -14,6 +14,7 @@ from gradmatch.likelihood.marss.model.structure import MATRICES
 from gradmatch.likelihood.marss.presentation.answers import answers
 from gradmatch.likelihood.marss.uncertainty.smoothing import residuals
 
+FILLED = "Covariates were filled in by straight lines, and taken as known"  # begins a note that the methods repeat
 _MEANINGS = {
     "B": "is the effect of the second state named on the first, one step later",
     "U": "is the constant in each step's change (without B, the trend)",
