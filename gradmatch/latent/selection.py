@@ -12,7 +12,7 @@ from scipy.special import softmax
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.parts.model import DivergenceError, Model
 from gradmatch.latent.posterior import Posterior
-from gradmatch.latent.solver import fit
+from gradmatch.latent.solver import fit, refit
 
 Choice = TypeVar("Choice")
 
@@ -73,18 +73,20 @@ def mixture_root(weighted: Iterable[tuple[float, Posterior]], centre: Floats) ->
 
 
 def stepwise(
-    model_of: Callable[[Choice, Floats], Model],
+    model_of: Callable[[Choice, Posterior], Model],
     first: Choice,
     start: Posterior,
     switches: Sequence[Callable[[Choice], Choice]],
     log_prior: Callable[[Choice], float] = _even,
     admits: Callable[[Posterior, Posterior], bool] = lambda found, leader: True,
+    finish: Callable[[Posterior, Posterior], Posterior] = lambda found, start: found,
 ) -> Selection[Choice]:
     """Try each switch in turn, and keep what raises the score.
 
     A switch turns one option of a choice to its other value, and `start` is the fit of the `first` choice. Every
-    model has the same grid and parameters, and `model_of` is also given those it will start from. A fit takes part only
-    if `admits` lets it. An early change can stand in for a later one, so each that was kept is undone once at the end.
+    model has the same grid and parameters, and `model_of` is also given the fit that it will start from. `finish` may
+    improve a fit that has come close. A fit takes part only if `admits` lets it. An early change can stand in for a
+    later one, so each that was kept is undone once at the end.
     """
     best, candidates, tried, kept = first, {first: start}, {first}, []
 
@@ -92,13 +94,15 @@ def stepwise(
         if choice in tried:
             return False
         tried.add(choice)
-        leader, model = candidates[best], model_of(choice, start.params)
+        leader, model = candidates[best], model_of(choice, start)
         to_beat = score(leader) + log_prior(best) - log_prior(choice)
         with contextlib.suppress(DivergenceError):
             found = fit(model, start.states, start.params, start, _TRIAL_ROUNDS)
             if not found.converged and score(found) > to_beat - _OUT_OF_REACH:
-                found = fit(model, found.states, found.params, found, _FURTHER_ROUNDS)
+                found = refit(found, rounds=_FURTHER_ROUNDS)
                 found = replace(found, rounds=found.rounds + _TRIAL_ROUNDS)
+            if found.converged and score(found) > to_beat - _OUT_OF_REACH:
+                found = finish(found, start)
             if np.isfinite(score(found)) and (found.converged or not leader.converged) and admits(found, leader):
                 candidates[choice] = found
                 return score(found) > to_beat or (found.converged and not leader.converged)

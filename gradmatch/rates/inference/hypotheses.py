@@ -193,7 +193,7 @@ def form_test(
         roots, axes = np.sqrt(sizes[sizes > 1e-10 * sizes[-1]]), axes[:, sizes > 1e-10 * sizes[-1]]
         offset = posterior.gradient[own] @ axes / roots
         best = least_squares(lambda s: roots * ((coefficients(s) - params[own]) @ axes) + offset, scaled, method="lm")
-        score, bends = axes @ (roots * best.fun), posterior.penalty_rows[str(k)][:, own]
+        score, bends = axes @ (roots * best.fun), curves.departures(k, params)
         statistic = float(score @ np.linalg.solve(alone + penalty_leaving(_FREEDOM, alone, bends), score))
         return statistic, best.x, params + moves @ (coefficients(best.x) - params[own])
 
@@ -253,7 +253,7 @@ def group_test(fit: RateEstimate, replicates: int, seed: int | None) -> RateTest
         informations = {g: left[group == g].T @ left[group == g] for g in scores}
         pooled, penalty = left.T @ left, np.zeros((own.stop, own.stop))
         for k, part in enumerate(parts):
-            bends = posterior.penalty_rows[str(k)][:, part]
+            bends = curves.departures(k, posterior.params)
             penalty[part, part] = penalty_leaving(_FREEDOM, pooled[part, part] / len(scores), bends)
         # Each group's own step, less the step that all of them would share.
         common = np.linalg.solve(pooled + len(scores) * penalty, sum(scores.values()))

@@ -7,13 +7,16 @@ from gradmatch.core.errors import InputError
 from gradmatch.dynamics.spread import MOST_SPREAD
 
 ERRORS = ("negative-binomial", "poisson", "normal")
-# The textbook curves towards which smoothing may draw the births.
-BIRTH_FORMS = ("ricker", "general")
+_BIRTH_FORMS = {
+    "ricker": "births near a Ricker curve",
+    "general": "births near a general humped curve",
+    "free": "births of no textbook form",
+}
 
 
 @dataclass(frozen=True)
 class Assumptions:
-    """The arguments of `refine`, and the form of births. None leaves one to be chosen."""
+    """The arguments of `refine`, where None leaves one to be chosen; and the likeliest form of births, once found."""
 
     error: str | None = None
     slips: bool | None = None
@@ -41,7 +44,6 @@ class Assumptions:
             self.demographic_noise is not None and "no " * (not self.demographic_noise) + "demographic noise",
             self.correlated_noise is not None and ("lasting noise" if self.correlated_noise else "passing noise"),
             self.delay_spread is not None and ("a spread-out delay" if self.delay_spread is True else spread),
-            self.birth_form
-            and f"births near {'a Ricker' if self.birth_form == 'ricker' else 'a general humped'} curve",
+            self.birth_form and _BIRTH_FORMS[self.birth_form],
         ]
         return [word for word in words if word]

@@ -31,7 +31,7 @@ class RateCurve:
     shape : tuple of str
     penalty : float
         Multiplies the squared coefficients of the truncated cubics, with the largest count as the
-        unit of density. It has no unit.
+        unit of density. It has no unit. In a refined curve it says how close the curve lies to a simple form.
     df : float
         The curve's share of the effective degrees of freedom.
     observed_range : tuple of float

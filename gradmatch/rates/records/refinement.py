@@ -80,6 +80,7 @@ class Refinement:
     # The probability of each set of assumptions that came close.
     _weights: tuple[tuple[Assumptions, float], ...] = ()
     _checked: Checked | None = None
+    _averaged: bool = False  # over a mixture of priors, as births and deaths have been since version 0.2
 
     _added_later = (
         "error",
@@ -89,6 +90,7 @@ class Refinement:
         "delay_spread_se",
         "_weights",
         "_checked",
+        "_averaged",
     )
 
     def __post_init__(self) -> None:
@@ -132,8 +134,8 @@ class Refinement:
 
     def _settings(self) -> dict[str, Any]:
         """Everything but the arrays and the assumptions."""
-        left_out = ("size", "size_se", "slip_probability", "_root", "_asked", "_chosen", "_weights", "_checked")
-        return to_record(self, *left_out) | {"slip_rows": self._slips}
+        private = ("_root", "_asked", "_chosen", "_weights", "_checked", "_averaged")
+        return to_record(self, "size", "size_se", "slip_probability", *private) | {"slip_rows": self._slips}
 
     def _to_record(self) -> dict[str, Any]:
         return to_record(self) | self._settings()

@@ -1,7 +1,6 @@
 """The curves' splines, and what is expected of them before the counts are seen.
 
-Smoothing draws births towards a textbook form, and per-capita deaths towards a straight line and then a constant.
-How strongly is estimated, so a curve that the counts show to be otherwise is left alone.
+Births and deaths have the priors of `curve_priors`. Net growth per capita is drawn towards a straight line.
 
 The parameters are the coefficients of the rates and then of the further terms, followed by the delay and its spread.
 """
@@ -10,13 +9,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, null_space
 
 from gradmatch.core.arrays import Floats
 from gradmatch.latent.parts.model import VARIANCE_SHAPE, Penalty
 from gradmatch.rates.records.estimate import RateEstimate
-from gradmatch.rates.refinement.birth_prior import BirthPrior, Expectation
+from gradmatch.rates.refinement.curve_priors import CurvePriors
 from gradmatch.rates.refinement.lattice import despiked
+from gradmatch.rates.refinement.mixture import whitening
 from gradmatch.splines.additive import AdditiveModel, SmoothTerm
 from gradmatch.splines.basis import Basis, Spline, UnitBasis
 
@@ -24,20 +24,19 @@ DELAY, SPREAD = -2, -1
 
 # Evenly spaced in the square root, so closest at low density, where a birth curve rises and turns.
 _KNOTS = np.linspace(0, 1, 18)[1:-1] ** 2
-# The shapes of the variances' priors; each penalty keeps about twice as many degrees of freedom. No real curve has
-# exactly the textbook form, and with less the bands miss one that departs from it by too little for the counts to show.
-_RICKER_SHAPE, _BEND_SHAPE, _CROWDING_SHAPE = 0.15, 0.025, 0.05
-# Births that are no Ricker curve are given a whole degree of freedom beyond the general form.
-_GENERAL_SHAPE = 0.5
+# The shape of the prior of net growth's variance. Its penalty keeps about twice as many degrees of freedom.
+_BEND_SHAPE = 0.025
+# The penalties start stiff, so that the states settle before the curves can bend.
+_FIRST_VARIANCE = 0.1
 # Below about this share of the largest count, the per-capita rate is not allowed to bend any faster.
 _SMALL = 0.02
 # The bends of a hyperbola, 1 / x, weigh the same in each doubling of density with this power of x.
 _BEND_POWER = 2.5
 # In units of the grid. Per-capita rates much above this cannot be resolved by it.
 _FASTEST = 0.4
-# Of that. A slower rate changes the population too little in a series to be told from none.
-_SLOWEST = 0.02
-_FREE_SIZES = 3  # that no penalty holds: births' height and width, and deaths' level
+# Of `scale`, and so the counts' usual pace. The priors are in units of the curves' sizes, but of none below this.
+_LEAST_SIZE = 0.5
+_NEARLY_ALL = (3, 97)  # percentiles of the counts
 
 
 def _bends(sites: Floats) -> Floats:
@@ -55,6 +54,7 @@ class Curves:
     scale: float  # a typical rate
     reach: float  # the largest count that is not a spike, over the largest
     occupancy: Floats  # how many counts lie near each site
+    seen: Floats  # the range of nearly all the counts, over the largest
 
     @property
     def basis(self) -> UnitBasis:
@@ -108,43 +108,40 @@ class Curves:
         return placed
 
     @cached_property
-    def _birth_prior(self) -> BirthPrior:
-        return BirthPrior(self.sites / self.reach, self.occupancy)
+    def priors(self) -> CurvePriors:
+        return CurvePriors(self.sites / self.reach, self.occupancy, self.seen / self.reach)
 
-    def expected_births(self, form: str, params: Floats) -> Expectation:
-        """`BirthPrior.expectation`, with rows on all the parameters."""
-        at_sites = self._placed(0, self._at_sites / self.scale)
-        departure, rows, target = self._birth_prior.expectation(form, at_sites @ params)
-        return Expectation(departure @ at_sites, rows @ at_sites, target)
+    def to_values(self, params: Floats) -> list[Floats]:
+        """For births and for deaths, what turns the coefficients into values of order 1 at the sites."""
+        births, deaths = (self._at_sites @ params[own] for own in self.model.slices[:2])
+        per_head = self.occupancy * self.sites @ deaths / (self.occupancy @ self.sites**2)
+        sizes = self.priors.forms.peak(births), per_head * self.reach
+        return [self._at_sites / max(size, _LEAST_SIZE * self.scale) for size in sizes]
 
-    def penalties(self, general: Expectation | None, first_variance: float, least_shape: float) -> tuple[Penalty, ...]:
-        """The one named by a spline's number is on its bends. Births follow the `general` form, or else Ricker's."""
+    def departures(self, k: int, params: Floats) -> Floats:
+        """Rows on a rate's coefficients: how births depart from a Ricker curve, or another rate per head bends."""
+        if self.names[k] != "birth":
+            return np.asarray(self._weighted_bends @ self._per_capita_rates)
+        to_births = self.to_values(params)[0]
+        ricker = self.priors.forms.ricker(to_births @ params[self.model.slices[0]])
+        white = whitening(self.priors.departure(ricker))
+        return np.asarray(null_space((white @ ricker.sizes).T).T @ white @ to_births)
 
-        def penalty(name: str, k: int, rows: Floats, shape: float) -> Penalty:
+    @cached_property
+    def penalties(self) -> tuple[Penalty, ...]:
+        """On the bends of net growth and of each further term. Each is named by its spline's number."""
+
+        def penalty(k: int, rows: Floats, shape: float) -> Penalty:
             placed = self._placed(k, rows)
-            return Penalty(name, lambda params: placed, first_variance, max(shape, least_shape))
+            return Penalty(str(k), lambda params: placed, _FIRST_VARIANCE, shape)
 
-        def departure(params: Floats) -> Floats:
-            return (general or self.expected_births("ricker", params)).departure
-
-        found = []
-        for k, name in enumerate(self.names):
-            if name == "birth":
-                shape = _GENERAL_SHAPE if general else _RICKER_SHAPE
-                found.append(Penalty(str(k), departure, first_variance, max(shape, least_shape)))
-                continue
-            found.append(penalty(str(k), k, self._weighted_bends @ self._per_capita_rates, _BEND_SHAPE))
-            if name == "death":
-                weights = self.occupancy * self.sites**2
-                middle = weights @ self.sites / weights.sum()
-                tilt = weights * (self.sites - middle) @ self._per_capita_rates / (weights @ (self.sites - middle) ** 2)
-                found.append(penalty("crowding", k, tilt[None] * middle / self.scale, _CROWDING_SHAPE))
+        found = [penalty(0, self._weighted_bends @ self._per_capita_rates, _BEND_SHAPE)] * (len(self.names) == 1)
         for k, term in list(enumerate(self.model.terms))[len(self.names) :]:
             # A term's straight line is left free, and so is a season's first harmonic.
             basis, places = term.basis.unit, np.linspace(0, 1, 101)
             _, sizes, directions = np.linalg.svd(_bends(places) @ basis.functions(places), full_matrices=False)
             free = 2 if getattr(basis, "zero_at", 0) is None else 1
-            found.append(penalty(str(k), k, (sizes[:, None] * directions)[:-free] / (10 * self.scale), VARIANCE_SHAPE))
+            found.append(penalty(k, (sizes[:, None] * directions)[:-free] / (10 * self.scale), VARIANCE_SHAPE))
         return tuple(found)
 
     @cached_property
@@ -154,14 +151,6 @@ class Curves:
         mean = (weights @ self._per_capita_rates / weights.sum())[None] / _FASTEST
         means = block_diag(*[mean] * len(self.names), np.empty((0, len(self.per_capita))))
         return np.vstack([means, 0.1 * np.eye(self.size)])
-
-    def log_scale_prior(self, params: Floats) -> float:
-        """Makes the weak prior flat in the logs of the free sizes, by the Jacobian of one over each.
-
-        Otherwise the counts would seem to favour fast rates, which a longer and more spread-out delay can disguise.
-        Births and deaths balance in the long run, and deaths are the better known, so they measure all three.
-        """
-        return float(-_FREE_SIZES * np.log(abs(self.weak_prior[1] @ params[:DELAY]) + _SLOWEST))
 
     def nearest(self, values: Floats) -> Floats:
         """The coefficients of a rate with these values at the sites."""
@@ -192,6 +181,13 @@ def curves_of(fit: RateEstimate, per_step: float) -> tuple[Curves, Floats]:
     sites = basis.unit.sites
     near = np.bincount(np.searchsorted((sites[1:] + sites[:-1]) / 2, sizes), minlength=len(sites))
     scale = max(2 * float(np.std(fit._response)) / per_step, 1e-9)
-    curves = Curves(model, fit.settings.curve_names, scale, reach, near.astype(float) + 5e-5 * len(sizes))
+    curves = Curves(
+        model,
+        fit.settings.curve_names,
+        scale,
+        reach,
+        near.astype(float) + 5e-5 * len(sizes),
+        np.percentile(sizes, _NEARLY_ALL),
+    )
     start = [curves.nearest(curve._values(sites * largest)) for curve in fit.curves]
     return curves, np.concatenate([*start, *(effect._spline.coefficients for effect in fit._effects)]) / per_step

@@ -1,6 +1,6 @@
 """A refinement, as a model for the engine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,14 +12,15 @@ from gradmatch.data.sampling import NegativeBinomialSampling, PoissonSampling, S
 from gradmatch.dynamics.spread import LAGS_TO_FIT, MOST_SPREAD
 from gradmatch.latent.parts.densities import Density, NegativeBinomial, Normal, VarianceFunction
 from gradmatch.latent.parts.field import OneState
-from gradmatch.latent.parts.model import Model, Parameters
+from gradmatch.latent.parts.model import Model, Parameters, StatePrior
 from gradmatch.latent.parts.observations import Observations
+from gradmatch.latent.posterior import Posterior
 from gradmatch.latent.selection import COST_OF_AN_ELABORATION
 from gradmatch.rates.records.assumptions import Assumptions
-from gradmatch.rates.refinement.birth_prior import Expectation
 from gradmatch.rates.refinement.curves import Curves
 from gradmatch.rates.refinement.equation import RateEquation, RateNoise
 from gradmatch.rates.refinement.lattice import Lattice
+from gradmatch.rates.refinement.leaning import first_lean, lean_of
 
 # The prior of a delay's coefficient of variation. Measured development times mostly have one of 0.05 to 0.3.
 SPREAD_MEAN, _SPREAD_SD = 0.15, 0.15
@@ -27,10 +28,9 @@ SPREAD_MEAN, _SPREAD_SD = 0.15, 0.15
 _LEAST_SPREAD = 0.03
 # Even a census is not followed to more than this variance, or two counts within a step could contradict the grid.
 _LEAST_VARIANCE = 1e-9
-# The penalties start stiff, so that the states settle before the curves can bend.
-_FIRST_VARIANCE = 0.1
-# A free delay can make up for curves that are held too stiff, so each penalty then keeps half a degree of freedom.
-_SHAPE_WITH_A_FREE_DELAY = 0.25
+# While assumptions are compared, a fit may stop at this squared move in standard errors. That moves the averaged curves
+# by under a tenth of one, and saves a third of the rounds. The chosen fit is then finished to the engine's tolerance.
+_ROUGH_TOLERANCE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,12 @@ class RefinementProblem:
     def guess(self) -> Floats:
         return self.lattice.first_guess(self.y)
 
-    def model(self, assumed: Assumptions, near: Floats) -> Model:
-        """The general form of births is linearised at the parameters `near`."""
+    @cached_property
+    def _state_prior(self) -> StatePrior:
+        return self.lattice.state_prior(self.guess)
+
+    def model(self, assumed: Assumptions, near: Posterior | Floats) -> Model:
+        """Births and deaths lean as they do in the fit `near`, or stiffly about those parameters."""
         lattice, equation = (
             self.lattice,
             RateEquation(self.lattice, self.curves, assumed.delay_spread or False, self.n_lags),
@@ -56,9 +60,14 @@ class RefinementProblem:
         segment, time = lattice.segment[lattice.rows], lattice.time[lattice.rows]
         counts = Observations(segment, time, self.y, OneState(0), self._density(assumed.error), bool(assumed.slips))
         noise = RateNoise(equation, bool(assumed.demographic_noise), bool(assumed.correlated_noise))
-        general = self.curves.expected_births("general", near) if assumed.birth_form == "general" else None
-        parameters = self._parameters(general, -COST_OF_AN_ELABORATION * (assumed.delay_spread is True))
-        return Model(lattice.grid, equation.field, noise, (counts,), parameters, lattice.state_prior(self.guess))
+        log_odds = -COST_OF_AN_ELABORATION * (assumed.delay_spread is True)
+        parameters = replace(self._parameters, log_reweighting=lambda params: log_odds)
+        model = Model(lattice.grid, equation.field, noise, (counts,), parameters, self._state_prior)
+        if len(self.curves.names) == 1:
+            return model
+        lean = lean_of(near) if isinstance(near, Posterior) else first_lean(self.curves, near)
+        assert lean is not None
+        return replace(model, parameters=lean.beside(parameters), tolerance=_ROUGH_TOLERANCE, hasty=True)
 
     def _density(self, error: str | None) -> Density:
         if self.sampling is None:
@@ -72,22 +81,18 @@ class RefinementProblem:
             whole = isinstance(self.sampling, PoissonSampling | NegativeBinomialSampling)
         return NegativeBinomial(variance, log_link=False) if whole else Normal(variance, zero_substitute(self.y))
 
-    def _parameters(self, general: Expectation | None, log_odds: float) -> Parameters:
+    @cached_property
+    def _parameters(self) -> Parameters:
         """A delay or spread that is not estimated keeps its place, and follows its prior alone."""
         curves, lattice, (shortest, longest) = self.curves, self.lattice, self.lattice.lags
         precisions = np.array([2 / (longest - shortest or 2), 1 / _SPREAD_SD])
         target = np.append(np.zeros(len(curves.weak_prior)), precisions * [(shortest + longest) / 2, SPREAD_MEAN])
         limits = [shortest, _LEAST_SPREAD, -longest - (shortest == longest), -MOST_SPREAD]
-        penalties = curves.penalties(general, _FIRST_VARIANCE, _SHAPE_WITH_A_FREE_DELAY * (shortest < longest))
-        rows = block_diag(curves.weak_prior, np.diag(precisions))
-        if general:
-            rows, target = np.vstack([rows, general.rows]), np.append(target, general.target)
         return Parameters(
-            rows=rows,
+            rows=block_diag(curves.weak_prior, np.diag(precisions)),
             target=target,
             constraints=block_diag(curves.constraints, np.vstack([np.eye(2), -np.eye(2)])),
             bounds=np.append(curves.model.program.bounds * lattice.step / lattice.unit, limits),
-            penalties=penalties,
+            penalties=curves.penalties,
             leeway=curves.model.program.leeway,
-            log_reweighting=(lambda params: curves.log_scale_prior(params) + log_odds) if longest else None,
         )

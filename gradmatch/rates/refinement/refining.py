@@ -12,6 +12,7 @@ from gradmatch.data.sampling import Sampling, sampling_warnings
 from gradmatch.inference.checking.one_step import one_step_errors
 from gradmatch.inference.checking.patterns import pattern_tests
 from gradmatch.inference.checking.verdict import Checked, ColumnErrors, failure
+from gradmatch.latent.iterate import VARIANCES
 from gradmatch.rates.matching.diagnostics import fit_warnings
 from gradmatch.rates.records.assumptions import Assumptions
 from gradmatch.rates.records.estimate import RateEstimate
@@ -27,6 +28,7 @@ _UNDETERMINED = 0.5
 MUCH_WIDER, _LASTING = 1.25, 0.7
 # Per step of the grid. Deaths this fast are over within one step, so the grid cannot have measured them.
 _UNRESOLVED = 1.5
+_CLEAR_OF_ZERO = 2.0  # standard errors, as in a 95% band
 
 
 @single_threaded
@@ -53,15 +55,23 @@ def as_estimate(joint: SolvedRefinement, params: Floats | None = None) -> RateEs
     fit, found, lattice, curves = joint.fit, joint.posterior, joint.problem.lattice, joint.problem.curves
     params, profile = joint.selection.params if params is None else params, fit.delay_profile
     df = [float(found.degrees_of_freedom[part].sum()) for part in curves.model.slices]
-    result = fit._with_splines(
-        curves.splines(params, joint.per_step), df, [1 / found.variances[str(k)] for k in range(len(df))]
-    )
+    result = fit._with_splines(curves.splines(params, joint.per_step), df, _penalties(joint))
     if profile:
         settings = replace(fit.settings, delay=float(params[DELAY] * lattice.step))
         rows = select_rows(fit.counts, fit.gradient, settings.delay, drivers(fit._effects, fit.counts))
         result = replace(result, settings=settings, _rows=rows)
     result = replace(result, correction=None, refinement=_record(joint))
     return replace(result, warnings=(*_warnings(joint), *(profile.warnings if profile else ()), *fit_warnings(result)))
+
+
+def _penalties(joint: SolvedRefinement) -> list[float]:
+    """Births and deaths have no single penalty, so theirs is one over the mean square of their departures."""
+    found, curves = joint.posterior, joint.problem.curves
+    variances = [
+        found.variances.get(str(k)) or np.mean((curves.departures(k, found.params) @ found.params[own]) ** 2)
+        for k, own in enumerate(curves.model.slices)
+    ]
+    return [float(1 / max(each, VARIANCES[0])) for each in variances]
 
 
 def _record(joint: SolvedRefinement) -> Refinement:
@@ -97,7 +107,8 @@ def _record(joint: SolvedRefinement) -> Refinement:
         delay_spread=float(found.params[SPREAD] if estimated_spread else chosen.delay_spread or 0),
         delay_spread_se=float(np.linalg.norm(found.full_root[SPREAD])) * joint.widening if estimated_spread else None,
         _asked=joint.asked,
-        _chosen=chosen,
+        _chosen=replace(chosen, birth_form=joint.birth_form),
+        _averaged=joint.birth_form is not None,
         _weights=tuple(joint.selection.weights.items()),
     )
 
@@ -106,12 +117,16 @@ def _warnings(joint: SolvedRefinement) -> list[str]:
     found, fit, (lattice, curves) = joint.posterior, joint.fit, (joint.problem.lattice, joint.problem.curves)
     weakness = "hold births and deaths apart" if fit.delay else "determine the growth rate"
     slope = curves.splines(found.params, lattice.unit)[len(curves.names) - 1](lattice.unit * found.states[:, 0], 1)
+    mean_death = curves.weak_prior[len(curves.names) - 1]
+    level, level_se = mean_death @ joint.selection.params[:DELAY], np.linalg.norm(mean_death @ joint.root[:DELAY])
     checks = {
         "The refinement did not converge. Check the delay and the shapes.": not found.converged,
         f"The counts barely {weakness}, so the refinement's bias correction was left out. "
         "The curves may be too low, and their bands too narrow.": not found.laplace_corrected,
         "The refined rates are too fast for counts this far apart to measure, so the curves and their bands are "
         "a guess. Check the delay.": np.abs(slope).mean() > _UNRESOLVED,
+        "The counts cannot tell the death rate from zero. The heights of both curves then rest on the smoothing, and "
+        "the true rates may lie far above their bands.": fit.delay > 0 and level < _CLEAR_OF_ZERO * level_se,
         "The counts cannot tell sampling error from process noise: one may be nil. Give it if you know it.": (
             joint.problem.sampling is None and max(found.total_variance_se) > _UNDETERMINED
         ),

@@ -11,14 +11,15 @@ from gradmatch.core.arrays import Floats
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.data.sampling import Sampling
 from gradmatch.latent import solver
-from gradmatch.latent.parts.model import AliasingError, DivergenceError
+from gradmatch.latent.parts.model import AliasingError, DivergenceError, Model
 from gradmatch.latent.posterior import Posterior
 from gradmatch.latent.selection import Selection, score, stepwise
 from gradmatch.rates.gradient.spacing import lag_step
-from gradmatch.rates.records.assumptions import BIRTH_FORMS, Assumptions
+from gradmatch.rates.records.assumptions import Assumptions
 from gradmatch.rates.records.estimate import RateEstimate
 from gradmatch.rates.refinement.curves import DELAY, SPREAD, curves_of
 from gradmatch.rates.refinement.lattice import despiked, lattice_of
+from gradmatch.rates.refinement.leaning import lean_of, settled
 from gradmatch.rates.refinement.problem import SPREAD_MEAN, RefinementProblem
 from gradmatch.rates.refinement.spreading import WIDE, lags_for, seems_wide
 
@@ -31,6 +32,9 @@ _BLOCK = 8
 # The number of lags is generous. Short of it by this factor, there is still one for each radian of the fastest swing.
 _TOO_FEW_LAGS = 3
 _ROUNDS_HELD = 12  # at a wide spread: a fit that is going to gain from one has done so by then
+_FIRST_ROUNDS = 3  # under the first leaning: by then the counts' likelihood has its rough shape
+# A squared distance in standard errors. A rival whose curves lie further from the leader's needs a leaning of its own.
+_OTHER_CURVES = 3.0
 _NOTABLE = 0.02  # a rival set of assumptions with less weight is not worth solving again
 _CHECK_THE_INPUT = "Check the delay and the sampling error."
 
@@ -71,8 +75,11 @@ class SolvedRefinement:
 
     @cached_property
     def root(self) -> Floats:
-        """Of the parameters' covariance, with the doubt about the variances and the assumptions."""
-        return self.selection.root() * self.widening
+        """Of the parameters' covariance, with the doubt about the variances, the assumptions and the forms."""
+        root, own = self.selection.root(), self.posterior.root
+        if lean := lean_of(self.posterior):
+            root = np.asarray(np.linalg.qr(np.hstack([root, own @ (own.T @ lean.excess)]).T, mode="r")).T
+        return np.asarray(root * self.widening)
 
     @property
     def delay(self) -> float:
@@ -87,14 +94,20 @@ class SolvedRefinement:
         """For other counts, under the same assumptions."""
         lattice = self.problem.lattice
         problem = replace(self.problem, y=count[lattice.rows] / lattice.unit)
-        return solver.fit(problem.model(self.selection.chosen, params), problem.guess[:, None], params, self.posterior)
+        model = problem.model(self.selection.chosen, self.posterior)
+        return settled(problem.curves, solver.fit(model, problem.guess[:, None], params, self.posterior))
+
+    @property
+    def birth_form(self) -> str | None:
+        """The likeliest."""
+        return lean.form if (lean := lean_of(self.posterior)) else None
 
     def choosing(self, asked: Assumptions) -> "SolvedRefinement":
         """With whatever `asked` leaves open chosen, starting from this fit or from one with a wide spread."""
         start = self
         if self.fit.delay and asked.delay_spread in (None, True):
             start = max(self, self._widely_spread(), key=lambda each: (each.posterior.converged, each.score))
-        return start._stepwise(asked)._with_enough_lags()
+        return start._stepwise(asked)._with_enough_lags()._finished()
 
     def _widely_spread(self) -> "SolvedRefinement":
         """The fit that a wide spread leads to, if the counts suggest one. The curves settle before it is set free."""
@@ -104,10 +117,11 @@ class SolvedRefinement:
             problem = replace(self.problem, n_lags=lags_for(self.problem, params, spread))
             with suppress(DivergenceError):
                 held = _solve(problem, replace(chosen, delay_spread=spread), params, None, _ROUNDS_HELD)
+                held = settled(problem.curves, held, renewals=2)
                 if score(held) > self.score:
                     free, params = replace(chosen, delay_spread=True), np.append(held.params[:SPREAD], spread)
-                    found = {free: _solve(problem, free, params, held)}
-                    return replace(self, problem=problem, selection=Selection(free, found))
+                    found = settled(problem.curves, _solve(problem, free, params, held, _FIRST_ROUNDS))
+                    return replace(self, problem=problem, selection=Selection(free, {free: found}))
         return self
 
     def _with_enough_lags(self) -> "SolvedRefinement":
@@ -131,11 +145,25 @@ class SolvedRefinement:
             # Not the normal: on small whole counts its density adds up to more than 1, and it would win unfairly.
             "error": ("poisson", "negative-binomial") * (self.problem.sampling is None),
             "demographic_noise": (True, False),
-            "birth_form": BIRTH_FORMS * (self.fit.delay > 0),
         }
         switches = [partial(_other, name, two) for name, two in options.items() if two and getattr(asked, name) is None]
-        found = stepwise(self.problem.model, self.selection.chosen, self.posterior, switches)
+        found = stepwise(self.problem.model, self.selection.chosen, self.posterior, switches, finish=self._own_leaning)
         return replace(self, asked=asked, selection=found)
+
+    def _own_leaning(self, found: Posterior, start: Posterior) -> Posterior:
+        move = found.params - start.params
+        return settled(self.problem.curves, found) if move @ found.curvature @ move > _OTHER_CURVES else found
+
+    def _finished(self) -> "SolvedRefinement":
+        """With the chosen fit taken to the engine's own tolerance, if it can be."""
+        rough, chosen = self.posterior, self.selection.chosen
+        if not (rough.model.hasty and rough.converged):
+            return self
+        with suppress(DivergenceError):
+            found = solver.refit(replace(rough, model=replace(rough.model, tolerance=Model.tolerance)))
+            found = replace(found, rounds=rough.rounds + found.rounds)
+            return replace(self, selection=Selection(chosen, self.selection.candidates | {chosen: found}))
+        return replace(self, selection=Selection(chosen, {chosen: replace(rough, converged=False)}))
 
 
 def _other(name: str, two: Any, assumed: Assumptions) -> Assumptions:
@@ -164,15 +192,15 @@ def first_fit(
     curves, coefficients = curves_of(fit, lattice.unit / lattice.step)
     problem = RefinementProblem(lattice, curves, fit.counts.count[lattice.rows] / lattice.unit, sampling)
     spikes = bool((despiked(problem.y) != problem.y).any())
-    safest = Assumptions(
-        None if sampling else "negative-binomial", spikes, True, False, *((False, BIRTH_FORMS[0]) if fit.delay else ())
-    )
+    safest = Assumptions(None if sampling else "negative-binomial", spikes, True, False, False if fit.delay else None)
     first = replace(safest, **{name: value for name, value in vars(asked).items() if value is not None})
     params = np.append(coefficients, [fit.delay / lattice.step, SPREAD_MEAN])
     if isinstance(first.delay_spread, float):
         problem = replace(problem, n_lags=lags_for(problem, params, first.delay_spread))
     try:
-        found = _solve(problem, first, params)
+        found = settled(
+            curves, _solve(problem, first, params, None, _FIRST_ROUNDS if fit.delay else solver.MOST_ROUNDS)
+        )
     except DivergenceError as error:
         remedy = "Leave out correlated_noise." if isinstance(error, AliasingError) else _CHECK_THE_INPUT
         raise FitError(f"The refinement failed. {error} {remedy}") from error
@@ -186,12 +214,8 @@ def _solve(
     like: Posterior | None = None,
     rounds: int = solver.MOST_ROUNDS,
 ) -> Posterior:
-    if like is None and assumed.birth_form == "general":  # that form needs a good curve at which to be linearised
-        like = _solve(problem, replace(assumed, birth_form=None), params, None, rounds)
-        params = like.params
-    return solver.fit(
-        problem.model(assumed, params), like.states if like else problem.guess[:, None], params, like, rounds
-    )
+    model = problem.model(assumed, like or params)
+    return solver.fit(model, like.states if like else problem.guess[:, None], params, like, rounds)
 
 
 def joint_fit(fit: RateEstimate, sampling: Sampling | None, asked: Assumptions) -> SolvedRefinement:
@@ -201,8 +225,8 @@ def joint_fit(fit: RateEstimate, sampling: Sampling | None, asked: Assumptions) 
 def solved_again(fit: RateEstimate) -> SolvedRefinement:
     """The refinement that a fit is, or that stands behind its bands. A saved fit does not keep its posterior."""
     chosen = fit.refinement._chosen if fit.refinement else Assumptions()
-    # The two forms of births are weighed again, since the curves are their average. Assumptions that were reached one
-    # by one, such as lasting noise, may not bear being started from, and are then reached that way again.
+    # Assumptions that were reached one by one, such as lasting noise, may not bear being started from, and are then
+    # reached that way again.
     chosen = replace(chosen, birth_form=None)
     *first, last = dict.fromkeys([chosen, replace(chosen, correlated_noise=None), Assumptions()])
     for asked in first:

@@ -4,6 +4,7 @@ A fit that starts from a narrow spread stays near it, since slower rates with a 
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gradmatch.core.arrays import Floats
 from gradmatch.dynamics.spread import LAGS_TO_FIT, lags_needed, spread_lags
@@ -42,7 +43,10 @@ def seems_wide(problem: RefinementProblem, states: Floats, delay: float) -> bool
     def misfit(spread: float) -> float:
         shares, _, own = spread_lags(spread, _MOST_LAGS)
         by_lag = np.bincount(np.round(shares * delay).astype(int), own)
-        lagged = sum(by_lag[lag] * births[np.maximum(here - lag, first)] for lag in np.flatnonzero(by_lag))
+        lags = np.flatnonzero(by_lag)
+        earlier = np.maximum(here[:, None] - lags, first[:, None]).ravel()
+        rows = np.tile(by_lag[lags], len(here)), earlier, np.arange(len(here) + 1) * len(lags)
+        lagged = csr_array(rows, (len(here), len(births))) @ births
         design = (
             np.column_stack([lagged, sizes[used], sizes[used] ** 2, problem.lattice.terms[used]]) * weights[:, None]
         )

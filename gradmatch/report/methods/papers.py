@@ -29,6 +29,8 @@ PAPERS = {
     "profile confidence intervals for dynamic systems. Journal of the Royal Society Interface 14, 20170126.",
     "Ives et al. 2003": "Ives, A. R., Dennis, B., Cottingham, K. L. and Carpenter, S. R. (2003). Estimating community "
     "stability and ecological interactions from time-series data. Ecological Monographs 73, 301.",
+    "Minka 2001": "Minka, T. P. (2001). Expectation propagation for approximate Bayesian inference. Uncertainty in "
+    "Artificial Intelligence 17, 362.",
     "Stoffer and Wall 1991": "Stoffer, D. S. and Wall, K. D. (1991). Bootstrapping state-space models: Gaussian "
     f"maximum likelihood estimation and the Kalman filter. {_JASA} 86, 1024.",
     "Sutherland et al. 2010": "Sutherland, K. R., Beet, A. R. and Solow, A. R. (2010). Re-analysis of a salp "

@@ -125,9 +125,15 @@ def _refinement(fit: "RateFit", found: "Refinement") -> Iterator[str]:
         "together, in a state-space model with process noise and sampling error."
     )
     yield (
-        "Each rate was a cubic spline, penalised for its departure from a simple form. The penalties and the sizes of "
-        f"the noises were estimated by marginal likelihood, with the true sizes integrated out by {LAPLACE} on a grid "
-        f"with steps of {found.step:.3g}."
+        "Each rate was a cubic spline. Its prior was a mixture of Gaussian processes, which ranged from close to a "
+        "textbook form to none and let its smoothness vary with density, and over which we averaged by expectation "
+        "propagation (Minka 2001)."
+        if found._averaged
+        else "Each rate was a cubic spline, with a penalty of estimated size on its departure from a simple form."
+    )
+    yield (
+        "The sizes of the noises were estimated by marginal likelihood, with the true sizes integrated out by "
+        f"{LAPLACE} on a grid with steps of {found.step:.3g}."
     )
     if found.sampling is not None:
         yield f"We assumed {_sampling(found.sampling)}."

@@ -44,7 +44,7 @@ def choose_noise(mode: Mode, *, refine: bool = True) -> Mode:
     held = holding_hidden_noise(mode.equations, variances)
     changed = cache(partial(_changed, held))
 
-    def model_of(changes: _Changes, params: Any) -> Model:
+    def model_of(changes: _Changes, start: Any) -> Model:
         return latent_model(changed(changes), mode.grid, mode.guess)
 
     def log_prior(changes: _Changes) -> float:

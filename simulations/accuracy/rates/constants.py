@@ -18,8 +18,9 @@ FIRST_SEED = 500  # no earlier study has used these
 NAMES = ("ricker", "plateau", "hassell", "slow noise")
 OF_CURVES = {
     "gradmatch.latent.solver._MOST_DRIFT": (1 / 6, 2 / 3),
-    "gradmatch.rates.refinement.curves._SLOWEST": (0.005, 0.08),
-    "gradmatch.rates.refinement.curves._FREE_SIZES": (2, 4),
+    "gradmatch.rates.refinement.curves._LEAST_SIZE": (0.25, 1.0),
+    "gradmatch.rates.refinement.curve_priors._FREE": (1.0, 4.0),
+    "gradmatch.rates.refinement.curve_priors._SMOOTH": (1.0, 4.0),
 }
 DELAY_BIAS = "gradmatch.rates.refinement.solving._DELAY_BIAS"
 

@@ -1,4 +1,4 @@
-"""Errors and coverage of refined curves with no hints, on the rough and the tidy reference runs and on others."""
+"""Errors and coverage of refined curves with no hints, on the reference runs and on populations of our own."""
 
 import sys
 import time
@@ -7,16 +7,19 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.stats import gmean
 
 import gradmatch as gm
 from gradmatch.rates.accuracy import curve_error, scoring_densities
 from gradmatch.rates.inference.bands import limits
 
 from simulations.shared import reference, rough_populations
+from simulations.shared.odd_populations import GUIDING, HELD_BACK, ODD
 from simulations.shared.scenarios import SCENARIOS
 
 RUNS = 50
-POPULATIONS = SCENARIOS | rough_populations.ROUGH
+ERRORS, PLAIN = ["birth", "death"], ["plain birth", "plain death"]
+POPULATIONS = SCENARIOS | ODD | rough_populations.ROUGH
 
 
 def scores(name: str, counts: gm.Counts, sizes: np.ndarray) -> dict:
@@ -26,6 +29,7 @@ def scores(name: str, counts: gm.Counts, sizes: np.ndarray) -> dict:
     row = {"seconds": time.process_time() - start}
     truths = dict(zip(("birth", "death"), POPULATIONS[name].rates, strict=True))
     row |= {curve: curve_error(getattr(fit, curve), true, sizes) for curve, true in truths.items()}
+    row |= {f"plain {curve}": curve_error(getattr(plain, curve), true, sizes) for curve, true in truths.items()}
     pointwise, whole = (
         np.array([(table[f"{c}_lower"] <= true(x)) & (true(x) <= table[f"{c}_upper"]) for c, true in truths.items()])
         for table in (fit.bands(x), fit.bands(x, simultaneous=True, seed=1))
@@ -50,18 +54,26 @@ def study(runs: dict) -> pd.DataFrame:
     rows = {}
     for name, own in runs.items():
         table = pd.DataFrame(Parallel(-1)(delayed(scores)(name, *run) for run in own)).astype(float)
-        rows[name] = table.mean().to_dict() | table[["seconds", "birth", "death"]].median().to_dict()
+        rows[name] = table.mean().to_dict() | table[["seconds", *ERRORS, *PLAIN]].median().to_dict()
     print((table := pd.DataFrame(rows).T).round(3).to_string(), flush=True)
-    return table[["birth", "death"]]
+    ratios = table[ERRORS] / table[PLAIN].to_numpy()
+    print(
+        f"Error over the plain fit's: {gmean(ratios, axis=None):.3f}, at worst {ratios.max(axis=None):.2f}. "
+        f"Bands cover {table['covered'].mean():.1%}."
+    )
+    return table[ERRORS]
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["rough", "others", "tidy", "simulated"]
+    parts = sys.argv[1:] or ["rough", "others", "tidy", "simulated", "odd", "held-back"]
     if "rough" in parts:
         errors = study({name: rough_populations.runs(name) for name in rough_populations.REFERENCE})
         print(f"Ratio to release 0.1: {np.exp(np.log(errors / rough_populations.PUBLISHED).mean(axis=None)):.3f}")
     if "simulated" in parts:
         study({name: map(scenario.observe, range(RUNS)) for name, scenario in SCENARIOS.items()})
+    for part, populations in {"odd": GUIDING, "held-back": HELD_BACK}.items():
+        if part in parts:
+            study({name: map(population.observe, range(RUNS)) for name, population in populations.items()})
     if "others" in parts:
         study({name: rough_populations.runs(name) for name in rough_populations.OTHERS})
     if "tidy" in parts:

@@ -89,7 +89,7 @@ def test_noise_that_lasts_does_not_pull_the_delay_early():
         sizes = model.simulate(np.arange(0, 400, 2), history=700, start=-225, seed=seed, tolerance=1e-3)
         plain, fixed = (
             gm.fit_rates(SAMPLING.sample(sizes, seed=seed), delay=15),
-            Assumptions(**TIDY | {"correlated_noise": None, "birth_form": "ricker"}),
+            Assumptions(**TIDY | {"correlated_noise": None}),
         )
         found = first_fit(plain, SAMPLING, fixed, among=(15, 21)).choosing(fixed)
         assert found.posterior.correlation > 0.5
