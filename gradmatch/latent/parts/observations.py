@@ -65,13 +65,6 @@ class Observations:
         value, by_input, by_param = self.function.derivatives(_inputs(states, *interpolation), params)
         return value[:, 0], (by_input * interpolation[1]).transpose(1, 2, 0), by_param
 
-    def slopes(
-        self, states: Floats, params: Floats, interpolation: tuple[Indices, Floats]
-    ) -> tuple[Indices, Floats, Floats]:
-        """The nodes that each `centre` involves, and its derivatives."""
-        nodes = self.totals.nodes if self.totals else interpolation[0]
-        return nodes, *self.derivatives(states, params, interpolation)[1:]
-
 
 @lru_cache(maxsize=4)
 def _interpolation(grid: Grid, segment: bytes, time: bytes) -> tuple[Indices, Floats]:

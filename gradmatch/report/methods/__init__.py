@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 from gradmatch.core.result import Result
 from gradmatch.core.storage.origins import origin_of
+from gradmatch.core.summary import listed
 from gradmatch.report.methods import likelihoods, others, rates, systems
 from gradmatch.report.methods.again import Again, again
 from gradmatch.report.methods.papers import cited
-from gradmatch.report.methods.words import Sentences, listed
+from gradmatch.report.methods.words import Sentences
 
 METHODS_FILE = "methods.txt"
 HEADING = "Methods, as written by gradmatch"  # by which an earlier report's file is told from the user's own

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from gradmatch.core.result import Result
 from gradmatch.core.storage.origins import origin_of, quoted, seed_of
-from gradmatch.report.methods.words import listed
+from gradmatch.core.summary import listed
 
 _SAME = "in the same folder, with the same input files and the same version"
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gradmatch.report.methods.words import UNCONVERGED, Sentences, counted, listed, percent, the_data
+from gradmatch.core.summary import listed
+from gradmatch.report.methods.words import UNCONVERGED, Sentences, counted, percent, the_data
 
 if TYPE_CHECKING:
     from gradmatch.likelihood.arma.result import LogLinearFit

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gradmatch.core.errors import InputError
+from gradmatch.core.summary import listed
 from gradmatch.report.methods.systems import equations, parts
-from gradmatch.report.methods.words import LAPLACE, Sentences, counted, listed, the_data
+from gradmatch.report.methods.words import LAPLACE, Sentences, counted, the_data
 
 if TYPE_CHECKING:
     from gradmatch.batches.result import EachFit

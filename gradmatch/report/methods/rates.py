@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gradmatch.report.methods.words import LAPLACE, UNCONVERGED, Sentences, counted, listed, the_data
+from gradmatch.core.summary import listed
+from gradmatch.report.methods.words import LAPLACE, UNCONVERGED, Sentences, counted, the_data
 
 if TYPE_CHECKING:
     from gradmatch.data.replicates import SamplingEstimate

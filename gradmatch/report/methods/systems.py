@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from gradmatch.core.summary import listed
 from gradmatch.report.methods.rates import extrapolation
-from gradmatch.report.methods.words import LAPLACE, UNCONVERGED, Sentences, counted, listed, percent
+from gradmatch.report.methods.words import LAPLACE, UNCONVERGED, Sentences, counted, percent
 
 if TYPE_CHECKING:
     from gradmatch.censuses.monitoring.result import TrendFit

@@ -1,6 +1,6 @@
 """What the sentences of every family share."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 from gradmatch.core.result import Result
 from gradmatch.data.counts import Counts
@@ -9,11 +9,6 @@ from gradmatch.data.counts import Counts
 Sentences = Iterator[str | Result]
 LAPLACE = "Laplace's approximation (Tierney and Kadane 1986)"
 UNCONVERGED = "The fit did not converge."
-
-
-def listed(words: Iterable[str]) -> str:
-    *most, last = [*words] or ["none"]
-    return f"{', '.join(most)} and {last}" if most else last
 
 
 def counted(number: int, noun: str) -> str:

@@ -11,10 +11,9 @@ import pandas as pd
 from gradmatch.core.arrays import Floats
 from gradmatch.core.result import Result
 from gradmatch.core.storage.records import from_record, to_record
-from gradmatch.core.summary import OF_THE_EQUATIONS, failed_checks
+from gradmatch.core.summary import OF_THE_EQUATIONS, failed_checks, listed
 from gradmatch.core.version import __version__
 from gradmatch.systems.estimate import SystemEstimate
-from gradmatch.systems.solving.diagnostics import listed
 
 _RIVAL = 2.0  # another peak that is less far behind in log-likelihood lies within a 95% interval
 

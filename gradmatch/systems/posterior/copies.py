@@ -24,7 +24,6 @@ from gradmatch.systems.problem.parts import latent_field, repeated
 _NODES = 12_000  # in a batch: enough to hide numpy's overhead, and few enough to stay in the processor's cache
 _FEWER = 2  # each smaller batch, for the draws that need more rounds, holds this fraction of the last
 _COPY = " copy"  # no column has this name
-_LEAST_DETERMINANT = 1e-3  # as in `latent.steps`
 
 
 class Rows(NamedTuple):
@@ -216,11 +215,9 @@ class Copies:
             )
         ]
         for series, reading in zip(model.observations, readings, strict=True):
-            nodes, by_state, by_unknown = series.slopes(long, steps.params, reading)
+            nodes = series.totals.nodes if series.totals else reading[0]
             index = nodes[: len(series.values), :, None] * size + each
-            parts.append(
-                (index.reshape(len(index), -1), series.centre(long, steps.params, reading), by_state, by_unknown)
-            )
+            parts.append((index.reshape(len(index), -1), *series.derivatives(long, steps.params, reading)))
         mean, by_unknown = model.state_prior.first(steps.params, len(model.blocks.own))
         first = (self.model.grid.first[:, None] * size + each).reshape(-1, 1)
         parts.append((first, long[model.grid.first] - mean, np.ones(mean.shape), -by_unknown))
@@ -237,21 +234,4 @@ class Copies:
             columns[:, rows] = by_unknown[..., own].reshape(count, length, -1)[:wanted]
         values[:, start:] = unknowns[:, self.own.ravel()]
         columns[:, start:] = np.tile(np.eye(self.own.shape[1]), (len(self.own), 1))
-        return Rows(
-            index,
-            values,
-            weights,
-            columns,
-            _log_determinants(found.by_entry[:, :, steps.stencil.end]).reshape(count, -1)[:wanted],
-        )
-
-
-def _log_determinants(matrices: Floats) -> Floats:
-    """LAPACK takes far longer over the smallest than their formulas do."""
-    if matrices.shape[1] == 1:
-        found = matrices[:, 0, 0]
-    elif matrices.shape[1] == 2:
-        found = matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0]
-    else:
-        found = np.linalg.det(matrices)
-    return np.log(np.maximum(np.abs(found), _LEAST_DETERMINANT))
+        return Rows(index, values, weights, columns, found.log_determinants.reshape(count, -1)[:wanted])

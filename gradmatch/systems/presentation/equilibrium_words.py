@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gradmatch.core.seeds import generator
-from gradmatch.core.summary import IN_DOUBT, figure, sureness
+from gradmatch.core.summary import IN_DOUBT, figure, listed, sureness
 from gradmatch.dynamics.stability import swing_period
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.inference.equilibria import MOST_REPORTED, Equilibrium, equilibria_of, told_cases
@@ -13,7 +13,6 @@ from gradmatch.systems.inference.groups.typical import Case, has_typical_group
 from gradmatch.systems.inference.steady import Steady, depends_on_time, steady_system
 from gradmatch.systems.presentation.group_values import typical_words
 from gradmatch.systems.simulation.draws import draw_errors, drawn_field
-from gradmatch.systems.solving.diagnostics import listed
 
 _MOST_GROUPS, _MOST_SHOWN, _MOST_COVARIATES = 4, 8, 3  # in a summary
 _DRAWS = 400  # these fix a chance to 2.5 points or better

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gradmatch.core.summary import figure
+from gradmatch.core.summary import figure, listed
 from gradmatch.systems.estimate import SystemEstimate
 from gradmatch.systems.presentation.group_values import (
     along_bands,
@@ -15,7 +15,6 @@ from gradmatch.systems.presentation.group_values import (
     treatments,
     variation_of,
 )
-from gradmatch.systems.solving.diagnostics import listed
 
 MOST_LEVELS = 8  # treatments that have a line each
 _MOST_ROWS = 12  # of a parameter that is per group: more would bury the rest of the table

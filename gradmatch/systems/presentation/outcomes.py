@@ -10,7 +10,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.seeds import generator
-from gradmatch.core.summary import IN_DOUBT, rounded, share
+from gradmatch.core.summary import IN_DOUBT, listed, rounded, share
 from gradmatch.data.counts import first_few
 from gradmatch.dynamics.stability import swing_period
 from gradmatch.systems.estimate import SystemEstimate
@@ -20,7 +20,6 @@ from gradmatch.systems.inference.limits import has_limits
 from gradmatch.systems.inference.steady import ROUNDING, Steady, depends_on_time, steady_system
 from gradmatch.systems.presentation.equilibrium_words import case_words
 from gradmatch.systems.simulation.draws import draw_errors, drawn_field
-from gradmatch.systems.solving.diagnostics import listed
 
 Fact = tuple[str, str]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.summary import Summary, figure
+from gradmatch.core.summary import Summary, figure, listed
 from gradmatch.data.calendars import time_index
 from gradmatch.data.counts import first_few
 from gradmatch.data.tables.table import first_names
@@ -24,7 +24,6 @@ from gradmatch.systems.presentation.group_values import along_columns, group_tab
 from gradmatch.systems.presentation.group_words import MOST_LEVELS, along_facts, group_facts, group_notes, untabled
 from gradmatch.systems.presentation.outcomes import outcome_facts
 from gradmatch.systems.problem.experiment.timetable import timetable
-from gradmatch.systems.solving.diagnostics import listed
 from gradmatch.systems.treatments import reporting
 
 _MOST_FIRST_STATES = 6  # in a summary's table; many groups' would bury the parameters

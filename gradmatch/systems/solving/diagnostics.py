@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gradmatch.core.errors import FitError
-from gradmatch.core.summary import figure
+from gradmatch.core.summary import figure, listed
 from gradmatch.data.detection import detection_limit
 from gradmatch.data.extinction import extinction_warnings
 from gradmatch.data.outliers import MAX_NAMED, WildCount, describe_changes, find_wild_counts, name_row, word_warning
@@ -45,10 +45,6 @@ def diagnosed(estimate: SystemEstimate, asked: SystemModel, refit: Callable[[Dat
         warnings=tuple(warnings),
         notes=(*read, *_chosen(estimate, asked), *estimate.notes, *_notes(estimate), *_too_dense(estimate)),
     )
-
-
-def listed(names: Sequence[str]) -> str:
-    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def _gathered(labels: Iterable[str]) -> list[str]:

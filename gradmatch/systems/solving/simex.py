@@ -14,7 +14,7 @@ from gradmatch.core.checks import flag, one_of
 from gradmatch.core.errors import FitError, InputError
 from gradmatch.core.progress import stage
 from gradmatch.core.seeds import generator, resolve_seed
-from gradmatch.core.summary import figure
+from gradmatch.core.summary import figure, listed
 from gradmatch.core.threads import single_threaded
 from gradmatch.data.sampling import BinomialSampling, Sampling, checked_sampling, sampling_warnings
 from gradmatch.inference import simex
@@ -24,7 +24,7 @@ from gradmatch.systems.problem.grids import lay_out
 from gradmatch.systems.search.first_guess import guessed_states, smooth_columns
 from gradmatch.systems.search.matching import Match, Matcher
 from gradmatch.systems.search.step_matching import StepMatcher
-from gradmatch.systems.solving.diagnostics import at_bounds, listed
+from gradmatch.systems.solving.diagnostics import at_bounds
 from gradmatch.systems.solving.two_step import matched_fields, used_steps
 
 REFITS = 100  # their Monte Carlo error then adds about a twentieth to the variance that the sampling error causes

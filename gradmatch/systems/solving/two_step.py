@@ -9,6 +9,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats, Mask, frozen
 from gradmatch.core.errors import InputError
 from gradmatch.core.seeds import generator
+from gradmatch.core.summary import listed
 from gradmatch.latent.parts.blocks import dense, row_squares
 from gradmatch.systems.estimate import ColumnFit, SystemEstimate
 from gradmatch.systems.problem.equations import Equations
@@ -18,7 +19,6 @@ from gradmatch.systems.search.matching import Match, Matcher, feasible
 from gradmatch.systems.search.starts import matches
 from gradmatch.systems.search.step_matching import StepMatcher, estimated
 from gradmatch.systems.solving.confounding import UNDETERMINED, confounded_sets
-from gradmatch.systems.solving.diagnostics import listed
 from gradmatch.systems.solving.recording import (
     fitted_curves,
     on_all_rows,
