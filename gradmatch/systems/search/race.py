@@ -160,7 +160,10 @@ def find_mode(first: FirstGuess, rng: np.random.Generator) -> Found:
 
 def _far(mode: Mode, other: Mode) -> Mask:
     """Which of the other's unknowns are many standard errors away."""
-    return np.abs(other.posterior.params - mode.posterior.params) > _FAR * mode.posterior.se
+    se = mode.posterior.se
+    if (pinned := mode.equations.pinned) and mode.equations.at_least_delay:  # which has no standard error of its own
+        se = np.where(np.arange(len(se)) == pinned[0], other.posterior.se, se)
+    return np.abs(other.posterior.params - mode.posterior.params) > _FAR * se
 
 
 def _is_elsewhere(mode: Mode, other: Mode) -> bool:
