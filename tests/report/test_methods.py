@@ -127,6 +127,13 @@ def test_a_system_with_no_process_noise_claims_no_integration_and_no_prior():
     assert [words for words in ("Laplace", "restricted", "prior", "left open", "References") if words in text] == []
 
 
+def test_the_zeros_of_an_absent_species_are_not_counted_as_data():
+    counts = [10, 13, 15, 20, 24, 33, 38, 52]
+    table = pd.DataFrame({"jar": [*"xxxxxxxxyyyyyyyy"], "day": [*range(8)] * 2, "a": counts * 2, "b": counts + [0] * 8})
+    model = {"equations": {"a": "r * a", "b": "r * b"}, "parameters": {"r": {}}}
+    assert "The data were 24 values of a and b" in gm.fit_system(table, model, group="jar", seed=1).methods()
+
+
 def test_a_python_call_makes_the_result_again_with_the_seed_that_was_drawn(counts_file, tmp_path):
     plain = gm.fit_rates(gm.read_counts(counts_file), delay=np.float64(14), knots=4, penalty=(1e-5, None))
     fit = gm.simex(plain, gm.PoissonSampling(0.2), refits=3)

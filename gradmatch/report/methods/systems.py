@@ -25,15 +25,16 @@ if TYPE_CHECKING:
 
 def system_fit(fit: "SystemFit") -> Sentences:
     estimate = fit._estimate
-    yield _data(estimate.data)
+    data, model = estimate.data, estimate.model
+    yield _data(data, sum(len(data.scored(model, name)) for name in model.observations))
     yield f"We fitted {equations(estimate)}."
     yield from parts(estimate)
     yield from _joint(estimate) if estimate.method == "joint" else _two_step(estimate)
     yield UNCONVERGED * (not estimate.converged)
 
 
-def _data(data: "Data") -> str:
-    clock, values = data.clock, sum(int(np.isfinite(each).sum()) for each in data.observed.values())
+def _data(data: "Data", values: int) -> str:
+    clock = data.clock
     groups = f" in {len(data.labels):,} groups" * (len(data.labels) > 1)
     span = f"from {clock._when(clock.time.min())} to {clock._when(clock.time.max())}"
     return f"The data were {values:,} values of {listed(data.observed)}{groups}, {span}."
@@ -232,7 +233,7 @@ def census(fit: "CensusFit") -> Sentences:
 
     found, given = fit._estimate, fit._estimate.census
     forms = [FORMS[name] for name in FORMS if any(each.rival.form == name for each in found.entries)]
-    yield _data(given.data)
+    yield _data(given.data, int(given.data.seen.sum()))
     yield (
         f"We compared {counted(len(found.entries), 'discrete-time state-space model')} with process noise and sampling "
         f"error, of these forms (with their relative prior weights): "
