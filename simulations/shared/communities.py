@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 SUBSTEPS = 100  # of Euler's rule in each unit of time
 RISING = ["increasing", "zero at zero"]
 POSITIVE = {"lower": 0}
+HUNTING = {"n": "growth(n) * n - attack(n) * p", "p": "e * attack(n) * p - m * p"}
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,33 @@ def seen(error, *names):
 
 def warmth(t):
     return 15 + 8 * np.sin(2 * np.pi * t / 37)
+
+
+def hunting(growth, attack, shapes, e, m, kind, **design):
+    """A prey `n` and its predator `p`. Each curve is a formula and its values."""
+    model = {"equations": HUNTING, "curves": dict(zip(("growth", "attack"), shapes, strict=True))}
+    return Community(
+        model | {"parameters": {"e": POSITIVE, "m": POSITIVE}, "observations": seen(kind, "n", "p")},
+        lambda f, x, was, t: (
+            f("growth", x["n"]) * x["n"] - f("attack", x["n"]) * x["p"],
+            (e * f("attack", x["n"]) - m) * x["p"],
+        ),
+        curves={"growth": (*growth, "n"), "attack": (*attack, "n")},
+        parameters={"e": e, "m": m},
+        **design,
+    )
+
+
+def alone(equation, rate, curve, shapes, parameters, kind, **design):
+    """One population `n`, with one curve `f`."""
+    model = {"equations": {"n": equation}, "curves": {"f": shapes}, "parameters": dict.fromkeys(parameters, POSITIVE)}
+    return Community(
+        model | {"observations": seen(kind, "n")},
+        lambda f, x, was, t: (rate(partial(f, "f"), x["n"], was["n"], t),),
+        curves={"f": curve},
+        parameters=parameters,
+        **design,
+    )
 
 
 COMMUNITIES = {

@@ -1,6 +1,7 @@
-"""Communities, yearly counts and wrong models that shaped no method. Their curves belong to no textbook family.
+"""Communities, yearly counts and wrong models whose curves belong to no textbook family.
 
-They were fixed before any was fitted. Tune nothing to them, or they will stop being a fair test.
+All were fixed before they were fitted. Tune nothing to those that are held back, or to the wrong models, or they will
+stop being a fair test.
 """
 
 from dataclasses import replace
@@ -9,26 +10,10 @@ import numpy as np
 from scipy.special import expit
 
 from simulations.shared.censuses import FREE, SURFACE, Census
-from simulations.shared.communities import POSITIVE, RISING, Community, seen, warmth
+from simulations.shared.communities import HUNTING, POSITIVE, RISING, Community, alone, hunting, seen, warmth
 from simulations.shared.omission import FALLING, Omission
 
 FROM_ZERO = ["non-negative", "zero at zero"]
-HUNTING = {"n": "growth(n) * n - attack(n) * p", "p": "e * attack(n) * p - m * p"}
-
-
-def hunting(growth, attack, shapes, e, m, kind, **design):
-    model = {"equations": HUNTING, "curves": dict(zip(("growth", "attack"), shapes, strict=True))}
-    return Community(
-        model | {"parameters": {"e": POSITIVE, "m": POSITIVE}, "observations": seen(kind, "n", "p")},
-        lambda f, x, was, t: (
-            f("growth", x["n"]) * x["n"] - f("attack", x["n"]) * x["p"],
-            (e * f("attack", x["n"]) - m) * x["p"],
-        ),
-        curves={"growth": (*growth, "n"), "attack": (*attack, "n")},
-        parameters={"e": e, "m": m},
-        **design,
-    )
-
 
 COMMUNITIES = {
     "staircase_attack": hunting(
@@ -122,6 +107,67 @@ COMMUNITIES = {
         process_sd=0.06,
     ),
 }
+HELD_BACK_COMMUNITIES = {
+    "shelf_in_growth": hunting(
+        ("r - d * x / 900 + b * exp(-((x - c) / 110) ** 2)", {"r": 0.7, "d": 0.7, "b": 0.15, "c": 450}),
+        ("a * x / (h + x) ** 2 + s * x", {"a": 300, "h": 250, "s": 0.0016}),
+        ([], RISING),
+        0.5,
+        0.33,
+        "lognormal",
+        first={"n": 60, "p": 30},
+        times=np.arange(80.0),
+        process_sd=0.08,
+        error=0.1,
+    ),
+    "ledge_in_births": alone(
+        "f(n(t - 8)) - m * n",
+        lambda f, n, was, t: f(was) - 0.3 * n,
+        ("a * x * exp(-(x / s) ** 2) + b * x / (1 + (x / c) ** 12)", {"a": 2.5, "s": 150, "b": 0.25, "c": 500}, "n"),
+        FROM_ZERO,
+        {"m": 0.3},
+        "poisson",
+        first={"n": 100},
+        times=np.arange(0, 140, 2.0),
+        delay=8,
+        process_sd=0.08,
+    ),
+    "sudden_ceiling": alone(
+        "f(n(t - 2)) * n",
+        lambda f, n, was, t: f(was) * n,
+        ("r - d * x**6 / (c**6 + x**6)", {"r": 0.35, "d": 0.9, "c": 250}, "n"),
+        FALLING,
+        {},
+        "negative binomial",
+        first={"n": 30},
+        times=np.arange(50.0),
+        delay=2,
+        process_sd=0.08,
+    ),
+    "cold_snap": alone(
+        "(f(warmth) - c * n) * n",
+        lambda f, n, was, t: (f(warmth(t)) - 0.003 * n) * n,
+        ("s * x - b * exp(-((x - w) / 2) ** 2)", {"s": 0.035, "b": 0.25, "w": 14}, "warmth"),
+        [],
+        {"c": 0.003},
+        "lognormal",
+        first={"n": 150},
+        times=np.arange(75.0),
+        covariates={"warmth": warmth},
+    ),
+    "pause_in_recovery": alone(
+        "f(n) * n",
+        lambda f, n, was, t: f(n) * n,
+        ("r * (1 - x / K) - b * exp(-((x - c) / 70) ** 2)", {"r": 0.3, "K": 900, "b": 0.17, "c": 220}, "n"),
+        [],
+        {},
+        "lognormal",
+        first={"n": 8},
+        times=np.arange(45.0),
+        process_sd=0.04,
+        error=0.08,
+    ),
+}
 
 CENSUSES = {
     "terraces": Census(
@@ -183,6 +229,60 @@ CENSUSES = {
         100,
         0.1,
         0.12,
+        "growth(n, w)",
+        SURFACE,
+    ),
+}
+HELD_BACK_CENSUSES = {
+    "second wind": Census(
+        lambda n, _, w: 0.45 - n / 700 + 0.3 * np.exp(-(((n - 250) / 60) ** 2)),
+        "r - n / K + b * exp(-((n - c) / 60)^2)",
+        {"r": 0.45, "K": 700, "b": 0.3, "c": 250},
+        22,
+        30,
+        0.15,
+        0.1,
+        curves=FREE,
+        sites=3,
+    ),
+    "floor": Census(
+        lambda n, _, w: 0.9 - 1.3 * expit((n - 120) / 20),
+        "r - b * logistic((n - c) / 20)",
+        {"r": 0.9, "b": 1.3, "c": 120},
+        40,
+        40,
+        0.25,
+        0.15,
+    ),
+    "elbow": Census(
+        lambda n, _, w: 0.15 * (1 - n / 200) + 0.012 * np.maximum(70 - n, 0),
+        "r * (1 - n / K) + b * (c - n + abs(c - n)) / 2",
+        {"r": 0.15, "K": 200, "b": 0.012, "c": 70},
+        18,
+        12,
+        0.15,
+        None,
+        sites=2,
+    ),
+    "late ramp": Census(
+        lambda n, last, w: 0.8 - n / 500 - 0.6 * (np.tanh((last - 150) / 50) + 1),
+        "r - n / K - b * (tanh((n(t - 1) - c) / 50) + 1)",
+        {"r": 0.8, "K": 500, "b": 0.6, "c": 150},
+        45,
+        60,
+        0.25,
+        None,
+        "growth(n) - harm(n(t - 1))",
+        {"growth": ["decreasing"], "harm": RISING},
+    ),
+    "killing frost": Census(
+        lambda n, _, w: 0.55 - n / 400 - 0.7 * expit(-5 * (w + 0.7)),
+        "r - n / K - b * logistic(-5 * (w + c))",
+        {"r": 0.55, "K": 400, "b": 0.7, "c": 0.7},
+        40,
+        120,
+        0.12,
+        0.1,
         "growth(n, w)",
         SURFACE,
     ),

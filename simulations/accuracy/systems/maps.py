@@ -2,7 +2,8 @@
 
 python -m simulations.accuracy.systems.maps reference    # the reference censuses, against their oracle
 python -m simulations.accuracy.systems.maps others       # those of censuses.py, against the true formulas
-python -m simulations.accuracy.systems.maps odd          # likewise those of odd_systems.py, which shaped nothing
+python -m simulations.accuracy.systems.maps odd          # likewise those of odd_systems.py
+python -m simulations.accuracy.systems.maps held-back    # and its second set
 python -m simulations.accuracy.systems.maps likelihood   # beside the particle filter
 python -m simulations.accuracy.systems.maps published    # albacore, hake and the flour beetles
 """
@@ -11,6 +12,7 @@ import sys
 import time
 import tomllib
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,10 +84,6 @@ def others(kinds: dict = CENSUSES) -> None:
         oracle = np.median([oracle_error(census, *run) for run in runs])
         rows[name] = scores(runs, census.model(), census.formula) | {"oracle": oracle}
     show(rows)
-
-
-def odd() -> None:
-    others(odd_systems.CENSUSES)
 
 
 def filtered(counts: np.ndarray, first: float, r: float, K: float, sd: float, random: np.random.Generator) -> float:
@@ -161,6 +159,10 @@ def published() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gm.ExtrapolationWarning)
-    parts = {each.__name__: each for each in (reference, others, odd, likelihood, published)}
+    parts = {each.__name__: each for each in (reference, others, likelihood, published)}
+    parts |= {
+        "odd": partial(others, odd_systems.CENSUSES),
+        "held-back": partial(others, odd_systems.HELD_BACK_CENSUSES),
+    }
     for part in sys.argv[1:] or parts:
         parts[part]()

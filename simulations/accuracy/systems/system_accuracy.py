@@ -4,8 +4,8 @@ python -m simulations.accuracy.systems.system_accuracy reference [RUNS] [NAME ..
     the reference communities, against their oracle
 python -m simulations.accuracy.systems.system_accuracy others [RUNS] [NAME ...]
     those of communities.py, against the true formulas
-python -m simulations.accuracy.systems.system_accuracy odd [RUNS] [NAME ...]
-    likewise those of odd_systems.py, which shaped nothing
+python -m simulations.accuracy.systems.system_accuracy odd|held-back [RUNS] [NAME ...]
+    likewise the two sets of odd_systems.py
 python -m simulations.accuracy.systems.system_accuracy forms [RUNS]
     how often true and false forms are rejected
 python -m simulations.accuracy.systems.system_accuracy speed
@@ -38,6 +38,7 @@ ORACLE = {
     "rival_cultures": {"growth_a": 0.0306, "growth_b": 0.0523, "harm_a": 0.0235, "harm_b": 0.0394},
     "hidden_nutrient": {"graze": 0.0261},
 }
+SETS = {"others": COMMUNITIES, "odd": odd_systems.COMMUNITIES, "held-back": odd_systems.HELD_BACK_COMMUNITIES}
 
 
 def error(fitted, true):
@@ -95,8 +96,7 @@ def oracle_model(community):
     return model | {"curves": {}, "process": {state: {"sd": community.process_sd} for state in community.first}}
 
 
-def other_runs(name, runs):
-    community = (COMMUNITIES | odd_systems.COMMUNITIES)[name]
+def other_runs(community, runs):
     for table, sizes in community.simulate(runs, seed=1):
         oracle, curves = gm.fit_system(table, oracle_model(community), time="time", seed=1).params, {}
         for curve, (formula, values, argument) in community.curves.items():
@@ -156,9 +156,10 @@ def main(which="reference", runs=20, *names):
     if which == "forms":
         return forms(int(runs))
     warnings.simplefilter("ignore", gm.ExtrapolationWarning)
-    known = {"reference": ORACLE, "others": COMMUNITIES, "odd": odd_systems.COMMUNITIES}[which]
-    study = reference_runs if which == "reference" else other_runs
-    rows = pd.DataFrame([{"community": name} | row for name in names or known for row in study(name, int(runs))])
+    known, study = (
+        ({name: name for name in ORACLE}, reference_runs) if which == "reference" else (SETS[which], other_runs)
+    )
+    rows = pd.DataFrame([{"community": k} | row for k in names or known for row in study(known[k], int(runs))])
     how = dict.fromkeys(["error", "oracle", "seconds"], "median") | dict.fromkeys(["bands", "intervals"], "mean")
     table = rows.groupby(["community", "curve"], sort=False).agg(how | {"failed": "sum", "warned": "sum"})
     print(table.round(4).to_string())
