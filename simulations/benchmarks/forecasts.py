@@ -78,8 +78,8 @@ def judged(culture, counts, peers, **settings):
     for name, forecast in forecasts.items():
         scores = crps(forecast, outcomes)
         se = standard_error(scores - baseline, trials.overlap(HORIZON))
-        row = {"set": culture, "model": name, "crps": scores.mean(), "baseline": baseline.mean(), "variance": se**2}
-        yield row | {"inside 80%": 100 * covered(forecast, outcomes, 0.8).mean()}
+        row = {"set": culture, "model": name, "crps": np.nanmean(scores), "baseline": np.nanmean(baseline)}
+        yield row | {"variance": se**2, "inside 80%": 100 * np.nanmean(covered(forecast, outcomes, 0.8))}
 
 
 def show(cultures):
