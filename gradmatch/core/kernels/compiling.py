@@ -2,7 +2,7 @@
 
 import gc
 from collections.abc import Callable
-from functools import cached_property, update_wrapper
+from functools import cached_property, partial, update_wrapper
 from threading import get_ident
 from typing import Any
 
@@ -30,6 +30,18 @@ _NOT_KEPT = "There is nowhere to keep it: set NUMBA_CACHE_DIR to a folder that y
 _unsealed: dict[int, list[tuple[Any, Any]]] = {}
 
 
+def _with_room_for_calls(function: Callable[[Any], Any], argument: Any) -> Any:
+    """Python keeps calls in blocks of 16 kB, and gives a block back to the system whenever it is left.
+
+    numba's deep calls cross an edge so often that this took up to a fifth of its time. This call's frame is just over
+    half a megabyte, so it gets a block of a whole one.
+    """
+    return function(argument)
+
+
+_with_room_for_calls.__code__ = _with_room_for_calls.__code__.replace(co_stacksize=70_000)
+
+
 class Kernel:
     """A function that is compiled when it is first called, from Python or from another kernel."""
 
@@ -43,7 +55,9 @@ class Kernel:
         """numba's own. It is made late, when all that the fingerprint must cover has been defined."""
         if not self._dispatchers:
             version = fingerprint((self, self.py_func.__code__.co_firstlineno))
-            self._dispatchers.append(cached_dispatcher(self.py_func, self.options, version))
+            dispatcher = cached_dispatcher(self.py_func, self.options, version)
+            dispatcher.compile = partial(_with_room_for_calls, dispatcher.compile)
+            self._dispatchers.append(dispatcher)
         return self._dispatchers[0]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
