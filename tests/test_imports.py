@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "gradmatch"
+IMPORTERS = {"import_module", "__import__"}
 ON_FIRST_USE = {"gradmatch.report.drawing", "gradmatch.report.methods"}
 
 
@@ -24,7 +25,7 @@ def imports(package):
             elif isinstance(node, ast.ImportFrom):
                 source = resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
                 found |= {name if (name := f"{source}.{alias.name}") in graph else source for alias in node.names}
-            elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
+            elif isinstance(node, ast.Call) and getattr(node.func, "attr", getattr(node.func, "id", "")) in IMPORTERS:
                 found |= {arg.value for arg in node.args if isinstance(arg, ast.Constant)}
     return {module: found & graph.keys() for module, found in graph.items()}
 

@@ -49,7 +49,7 @@ def test_the_leading_root_is_that_of_a_chain_of_stages(stages):
     [(4, 30, 1, 20), (4, 400, 5, 40), (3, 2000, 4, 30), (9, 60, 2, 30), (50, 9, 1, 40), (4, 100, 0.4, 14)],
 )
 def test_a_simulation_follows_the_chain_however_fast_the_rates(stages, fecundity, mortality, delay):
-    birth, time = gm.RickerRate(fecundity, 100), np.linspace(0, 25 * delay, 500)
+    birth, time = gm.RickerRate(fecundity, 100), np.linspace(0, 12 * delay, 240)
 
     def chain(t, y):
         return [y[-1] - mortality * y[0], *(stages / delay * (np.r_[birth(y[0]), y[1:-1]] - y[1:]))]

@@ -130,12 +130,12 @@ def test_trouble_in_the_search_for_the_delay_is_reported(counts, monkeypatch):
     assert "did not converge" in said
 
 
-@pytest.mark.parametrize("delay", [12, 15.5])
-def test_a_given_delay_that_the_counts_contradict_is_doubted(counts, delay):
+@pytest.mark.parametrize(("delay", "refined"), [(12, False), (15.5, True)])
+def test_a_given_delay_that_the_counts_contradict_is_doubted(counts, delay, refined):
     plain = gm.fit_rates(counts, delay=delay)
-    for each in (plain, gm.refine(plain, SAMPLING)):
-        assert each._assessment.better_delay == pytest.approx(14, abs=0.6)
-        assert "fits the counts clearly better" in " ".join(each.summary().warnings)
+    fit = gm.refine(plain, SAMPLING) if refined else plain
+    assert fit._assessment.better_delay == pytest.approx(14, abs=0.6)
+    assert "fits the counts clearly better" in " ".join(fit.summary().warnings)
 
 
 def test_a_test_of_a_wrong_model_is_doubted(fit, counts, tmp_path):

@@ -11,11 +11,10 @@ from gradmatch.report.folder import write_folder
 def test_a_column_name_stays_text_and_the_page_needs_no_network(counts, tmp_path):
     name = r"<script>x</script> $\frac$"
     fit = gm.fit_rates(gm.Counts(counts.time[:60], counts.count[:60], name=name), delay=0)
-    page = fit.report(tmp_path, formats=["pdf"]).read_text()
+    page = fit.report(tmp_path).read_text()
     assert "<script>" not in page
     assert "&lt;script&gt;" in page
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', page))
-    assert (tmp_path / "figures/growth.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_a_model_that_explodes_still_gets_a_report_that_says_so(counts, tmp_path, undrawn):

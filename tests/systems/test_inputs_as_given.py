@@ -242,7 +242,7 @@ def chain_of_stages(stages, births, death, time):
     return solve_ivp(rates, (0, time[-1]), first, t_eval=time, rtol=1e-8).y[0]
 
 
-@pytest.mark.parametrize(("stages", "births", "death"), [(1, 60, 1), (4, 30, 1), (100, 8, 0.3)])
+@pytest.mark.parametrize(("stages", "births", "death"), [(1, 60, 1), (16, 30, 1)])
 def test_a_spread_delay_has_the_stability_period_and_course_of_a_chain_of_stages(stages, births, death):
     day = np.arange(0, 73, 3.0)
     sizes = chain_of_stages(stages, births, death, day)

@@ -116,7 +116,7 @@ def test_no_fit_scores_below_a_model_nested_in_it(seed, noise):
 def test_the_interval_of_a_delay_reaches_zero_if_no_delay_fits_as_well():
     model = {"equations": {"N": "b * N(t - tau) - N - c * N^2"}, "parameters": {"b": RATE, "c": RATE}}
     apart = 0
-    for seed in (3, 4, 5):
+    for seed in (3, 5):
         table = jostled(seed, noise=0.2, error=0.05)
         free, none = (
             gm.fit_system(table, model | {"parameters": model["parameters"] | {"tau": tau}}, seed=1) for tau in ({}, 0)

@@ -1,4 +1,5 @@
 import json
+import math
 
 import numpy as np
 import pandas as pd
@@ -50,17 +51,17 @@ def test_with_no_gaps_it_is_least_squares():
 
 def by_quadrature(result, x, start, end, limit=None):
     """The log density of x[end] given x[start], with the steps between below `limit` if there is one."""
-    beta, gamma, sigma = result.params[["beta", "gamma", "sigma"]]
-    shifts = result.season(np.arange(len(x)))
+    beta, gamma, sigma = result.params[["beta", "gamma", "sigma"]].tolist()
+    shifts = result.season(np.arange(len(x))).tolist()
 
     def density(z, t):
-        mean = z + beta + gamma * np.exp(z) + shifts[t]
+        mean = z + beta + gamma * math.exp(z) + shifts[t]
 
         def step(to):
-            return np.exp(-0.5 * ((to - mean) / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi))
+            return math.exp(-0.5 * ((to - mean) / sigma) ** 2) / (sigma * math.sqrt(2 * math.pi))
 
         if t == end:
-            return step(np.log(x[end]))
+            return step(math.log(x[end]))
         low, high = mean - 14 * sigma, min(mean + 14 * sigma, np.log(limit or 1e30))
         knots = np.linspace(low, high, 15)
         onward = integrate.quad(lambda to: step(to) * density(to, t + 1), low, high, points=knots[1:-1], epsabs=1e-16)

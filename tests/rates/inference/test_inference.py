@@ -153,7 +153,9 @@ def test_a_wrong_model_is_said_not_to_reproduce_the_data(fit, counts):
 
 def test_the_command_estimates_the_delay_and_runs_tests(command, driven):
     counts, heat = driven
-    counts.table().assign(heat=heat, jar=np.arange(len(heat)) // 175).to_csv("jars.csv", index=False)
+    table = counts.table().assign(heat=heat, jar=np.arange(len(heat)) // 175)
+    table.loc[table["time"].isin([334, 336, 698]), "count"] = np.nan  # they look wild, so all would be done twice
+    table.to_csv("jars.csv", index=False)
     terms = ["--term", "heat,lag=4,per-capita,decreasing", "--term", "season,period=90"]
     tests = ["--test", "death=linear", "--test", "groups", "--bootstrap", 9, "--seed", 1]
     code, out, _ = command("fit", "jars.csv", "--group", "jar", "--refine", *terms, *tests, "--json")

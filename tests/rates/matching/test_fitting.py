@@ -87,7 +87,6 @@ shapes = st.tuples(
 ).map(lambda parts: " ".join(parts).split())
 
 
-@settings(max_examples=40)
 @given(st.integers(0, 999), shapes, shapes)
 def test_shapes_hold_everywhere(seed, birth_shape, death_shape):
     fit = gm.fit_rates(culture(seed, capture=0.02), delay=14, birth_shape=birth_shape, death_shape=death_shape)
