@@ -82,8 +82,9 @@ class MarssProblem:
     def with_y(self, y: Floats, inputs: Floats | None = None) -> Self:
         """The same model for other values, such as simulated ones."""
         other = copy(self)
-        other.y, other.inputs = np.ascontiguousarray(y), self.inputs if inputs is None else inputs
+        other.y = np.ascontiguousarray(y)
         if inputs is not None:
+            other.inputs = np.ascontiguousarray(inputs)
             other._set_deviations()
         return other
 
