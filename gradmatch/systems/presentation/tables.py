@@ -23,9 +23,11 @@ from gradmatch.systems.presentation.equilibrium_words import equilibrium_facts
 from gradmatch.systems.presentation.group_values import along_columns, group_tables
 from gradmatch.systems.presentation.group_words import MOST_LEVELS, along_facts, group_facts, group_notes, untabled
 from gradmatch.systems.presentation.outcomes import outcome_facts
+from gradmatch.systems.problem.curves import SystemCurve
 from gradmatch.systems.problem.experiment.timetable import timetable
 from gradmatch.systems.treatments import reporting
 
+_SLIGHT_BEND = 0.05  # of a curve's rise or fall: one that keeps this close to a line looks like one
 _MOST_FIRST_STATES = 6  # in a summary's table; many groups' would bury the parameters
 
 
@@ -129,7 +131,7 @@ def summary(estimate: SystemEstimate) -> Summary:
         facts.append(("Given", _given(given)))
     if priors := _priors(model):
         facts.append(("Priors", "; ".join(priors)))
-    table, notes = parameter_table(estimate), [*estimate.notes, *group_notes(estimate)]
+    table, notes = parameter_table(estimate), [*estimate.notes, *group_notes(estimate), *_straight(estimate)]
     table = table[~table["parameter"].isin(untabled(estimate))]
     owners = [key.partition("[")[0] for key in table["parameter"]]
     first_states = np.array([name.startswith("first.") and name not in model.variations for name in owners], bool)
@@ -149,6 +151,21 @@ def summary(estimate: SystemEstimate) -> Summary:
     return Summary.build(
         f"System of {listed(names)}", facts, answers=found, table=shown, warnings=warnings, notes=notes
     )
+
+
+def _straight(estimate: SystemEstimate) -> list[str]:
+    """A straight curve is easily read as evidence that the true one is straight."""
+    straight = []
+    for name, curve in estimate.curves.items():
+        if isinstance(curve, SystemCurve) and estimate.method == "joint":
+            x = np.linspace(0, 1, 21)
+            values = curve._spline(np.interp(x, [0, 1], curve.observed_range))
+            if np.abs(values - np.polyval(np.polyfit(x, values, 1), x)).max() <= _SLIGHT_BEND * np.ptp(values):
+                straight.append(name)
+    said = (
+        "came out nearly straight. That shows the average slope, and the data may be too few to show a step or a dip."
+    )
+    return [f"The curve{'s' * (len(straight) > 1)} {listed(straight)} {said}"] * bool(straight)
 
 
 def _given(values: dict[str, float]) -> str:

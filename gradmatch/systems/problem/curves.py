@@ -87,8 +87,14 @@ class CurveSpace:
         if self.offset is not None:
             distance = self.basis.breaks + self.offset
             curvature = curvature * (distance / distance.mean())[:, None] ** 1.5
-        kept = np.exp(-1 / (CURVATURE_RANGE * (len(curvature) - 1)))
-        return np.vstack([curvature[0], (curvature[1:] - kept * curvature[:-1]) / np.sqrt(1 - kept**2)])
+        return np.asarray(self.innovations @ curvature)
+
+    @cached_property
+    def innovations(self) -> Floats:
+        """What turns the curvature at the knots and the ends into the independent innovations of its autoregression."""
+        count = self.n_knots + 2
+        kept = np.exp(-1 / (CURVATURE_RANGE * (count - 1)))
+        return np.vstack([np.eye(1, count), (np.eye(count) - kept * np.eye(count, k=-1))[1:] / np.sqrt(1 - kept**2)])
 
     @property
     def penalties(self) -> dict[str, Floats]:

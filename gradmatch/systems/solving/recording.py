@@ -25,6 +25,7 @@ from gradmatch.systems.search.regridding import too_coarse
 from gradmatch.systems.search.starts import LAG_STEP
 from gradmatch.systems.solving.confounding import WEAK, confounded_sets
 from gradmatch.systems.solving.first_sizes import with_first_sizes
+from gradmatch.systems.solving.hidden_bends import hidden_bends
 from gradmatch.systems.solving.variation import crossings, varied_quantities
 
 _SMOOTHING_DF = 1.0  # the most that the choice of one smoothness can count, being one number
@@ -75,7 +76,7 @@ def joint_estimate(found: Found, seed: int, *, thorough: bool = True) -> SystemE
     widening = 1.0 if posterior.model.restricted or not posterior.variances else (n_values / residual_df) ** 0.5
     # Rival fits may stand anywhere along what is confounded, so their differences then say nothing of the error.
     root = posterior.full_root if mode.averaged_root is None or confounded else mode.averaged_root
-    root = widening * root
+    root = widening * (np.hstack([root, hidden_bends(mode)]) if thorough and not confounded else root)
     # Random effects have degrees of freedom of their own. Maps and free curves cover without this in simulations.
     is_plain = not (model.discrete or model.curves or model.variations or confounded)
     if is_plain and any(name.startswith("process ") for name in posterior.variances):
