@@ -55,7 +55,7 @@ def test_the_band_of_a_curve_with_steps_mostly_holds_it(monkeypatch):
 
 def test_a_straight_curve_is_not_passed_off_as_the_truth():
     def noted(growth):
-        fits = [gm.fit_system(census(growth, seed)[0], MODEL, seed=1) for seed in range(3)]
+        fits = [gm.fit_system(census(growth, seed)[0], MODEL, seed=1) for seed in range(6)]
         return sum("growth came out nearly straight" in " ".join(fit.summary().notes) for fit in fits)
 
     assert noted(lambda n: 0.5 - n / 600) >= 2

@@ -27,7 +27,7 @@ from gradmatch.systems.problem.curves import SystemCurve
 from gradmatch.systems.problem.experiment.timetable import timetable
 from gradmatch.systems.treatments import reporting
 
-_SLIGHT_BEND = 0.05  # of a curve's rise or fall: one that keeps this close to a line looks like one
+_SLIGHT_BEND = 0.1  # of a curve's rise or fall: one that keeps this close to a line looks like one
 _MOST_FIRST_STATES = 6  # in a summary's table; many groups' would bury the parameters
 
 
