@@ -1,5 +1,6 @@
 """How often `fit_census` finds regulation, a delayed effect, an Allee effect or a covariate's, and how its limits hold.
 
+The part `risks` sets the summary's chance of halving beside the true one.
 Seeds below 2000 were used to set the threshold.
 """
 
@@ -14,6 +15,7 @@ import pandas as pd
 import gradmatch as gm
 from gradmatch.censuses.census import read_census
 from gradmatch.censuses.estimate import CONVINCING, REGULATED
+from gradmatch.censuses.outlook import outlook
 from gradmatch.censuses.weighing import weigh
 from gradmatch.core.threads import single_threaded
 
@@ -104,15 +106,34 @@ def limits(runs: int, seed: int) -> Iterator[dict[str, object]]:
         yield {"called regulated": fit.regulated, **held, "forecast": coming.mean()}
 
 
+def risks(runs: int, seed: int) -> Iterator[dict[str, object]]:
+    """From 30 years. The true chance is that of the same fall, from the true last size and by the true growth."""
+    kinds = {f"walk, trend {trend:.0%}": lambda *_, trend=trend: trend for trend in (0, -0.03, -0.08)}
+    kinds |= {name: growth for name, (growth, _) in POPULATIONS.items() if name.startswith("Gompertz")}
+    for (k, (name, growth)), run in product(enumerate(kinds.items()), range(runs)):
+        random = np.random.default_rng([seed, k, run])
+        true = simulate(growth, 30, random, error=1e-9)
+        table = true.assign(count=true["count"] * random.lognormal(0, 0.075, 30))
+        stated = outlook(gm.fit_census(table, count="count", seed=run)._estimate)
+        sizes, fell = np.full(4000, true["count"].iloc[-1]), np.zeros(4000, bool)
+        for _ in range(stated.steps):
+            sizes = sizes * np.exp(growth(sizes, sizes, 0) + random.normal(0, 0.15, len(sizes)))
+            fell |= sizes < stated.base / 2
+        chances = {"true": fell.mean(), "stated": stated.risks[0], "miss": abs(stated.risks[0] - fell.mean())}
+        yield {"population": name} | chances | {"the higher stated": max(stated.risks + stated.risks_of_trend)}
+
+
 def main() -> None:
+    parts = {each.__name__: each for each in (walks, harvested, power, limits, risks)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["walks", "harvested", "power", "limits"])
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--runs", type=int, default=60, help="of each design")
     parser.add_argument("--seed", type=int, default=2000)
     asked = parser.parse_args()
-    table = pd.DataFrame(
-        {"walks": walks, "harvested": harvested, "power": power, "limits": limits}[asked.part](asked.runs, asked.seed)
-    )
+    table = pd.DataFrame(parts[asked.part](asked.runs, asked.seed))
+    if asked.part == "risks":
+        print(table.groupby("population", sort=False).agg(["mean", "sem"]).round(3).to_string())
+        return
     if asked.part == "limits":
         print(table.mean().round(3), table.groupby("called regulated").agg(["mean", "size"]).round(3), sep="\n")
         return
