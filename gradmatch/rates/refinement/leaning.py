@@ -11,7 +11,7 @@ import numpy as np
 from gradmatch.core.arrays import Floats
 from gradmatch.latent import solver
 from gradmatch.latent.newton import nearest_allowed
-from gradmatch.latent.parts.model import Parameters
+from gradmatch.latent.parts.model import DivergenceError, Parameters
 from gradmatch.latent.posterior import Posterior
 from gradmatch.rates.refinement.curve_priors import mixture_of
 from gradmatch.rates.refinement.curves import Curves
@@ -74,7 +74,10 @@ def settled(curves: Curves, found: Posterior, renewals: int = len(_SPELLS)) -> P
         return found
     rounds = found.rounds
     for share, spell in _SPELLS[:renewals]:
-        new, distance = _renewed(curves, found, old, share)
+        try:
+            new, distance = _renewed(curves, found, old, share)
+        except np.linalg.LinAlgError as error:
+            raise DivergenceError("The estimates broke down.") from error
         distance /= found.model.length
         if old.lean.form and distance < _SETTLED:
             break
@@ -89,6 +92,7 @@ def settled(curves: Curves, found: Posterior, renewals: int = len(_SPELLS)) -> P
     return replace(found, rounds=rounds, converged=found.converged and distance < _UNSETTLED)
 
 
+@np.errstate(all="ignore")
 def _renewed(curves: Curves, found: Posterior, old: Leaning, share: float) -> tuple[Leaning, float]:
     """Each curve's prior in turn, given the other's; and how far that would move the parameters."""
     params, rest, to_values = found.params, old.rest, curves.to_values(found.params)
