@@ -97,6 +97,8 @@ class SystemEstimate:
         The joint uncertainty of the latest states. A two-step fit has none.
     confounded, weak
         The sets of unknowns that the data cannot tell apart, and those that they only just can.
+    hidden_root
+        Further columns of the root, for the bends of the curves that their smoothing may hide.
     profiles
         For a parameter whose likelihood is lopsided: a row of signed roots of the likelihood ratio, and its values.
     variances
@@ -128,6 +130,7 @@ class SystemEstimate:
     latest_states: LatestStates | None = None
     own_root: Floats | None = None
     covariance_slopes: Floats | None = None
+    hidden_root: Floats | None = None
     confounded: tuple[tuple[str, ...], ...] = ()
     weak: tuple[tuple[str, ...], ...] = ()
     profiles: dict[str, Floats] = dataclasses.field(default_factory=dict)
@@ -151,6 +154,7 @@ class SystemEstimate:
         "variances",
         "own_root",
         "covariance_slopes",
+        "hidden_root",
     )
 
     def __post_init__(self) -> None:
@@ -196,6 +200,13 @@ class SystemEstimate:
     @cached_property
     def errors(self) -> Errors:
         return Errors(self.equations.blocks, self.root, self.own_root, self.covariance_slopes, self.residual_df)
+
+    @cached_property
+    def with_hidden_bends(self) -> "SystemEstimate":
+        """For the limits of a curve's values. In draws, a small chance of a rough curve would roughen them all."""
+        if self.hidden_root is None:
+            return self
+        return dataclasses.replace(self, root=np.hstack([self.root, self.hidden_root]), hidden_root=None)
 
     def field(self, group: int | None = 0) -> VectorField:
         """The fitted equations of one group, or with None of a typical one."""

@@ -149,7 +149,7 @@ def test_the_manuals_conclusions_about_gauses_cultures_hold(command, shared):
     found = json.loads(command("system", shared / "data" / file, *flags, "--json")[1])
     rival, winner, _ = found["equilibria"]
     assert [rival["caudatum"], winner["aurelia"]] == pytest.approx([200, 525], abs=10)
-    assert [rival["chance_stable"], winner["chance_stable"]] == pytest.approx([0.11, 0.90], abs=0.04)
+    assert [rival["chance_stable"], winner["chance_stable"]] == pytest.approx([0, 1], abs=0.02)
     p_values = [found[f"test_{k}"]["p_value"] for k in (1, 2, 3, 4)]
     assert p_values[1] < 0.03 < p_values[2] < 0.08 < min(p_values[0], p_values[3])
 

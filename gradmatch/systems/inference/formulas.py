@@ -175,13 +175,14 @@ def _beyond(estimate: SystemEstimate, rows: _Rows) -> Iterator[str]:
 def _limits(estimate: SystemEstimate, rows: _Rows, tree: Node, z: float) -> tuple[Floats, Any]:
     """As `profile_limits`. A side ends "flat" if the formula has no slope at the estimate, but is no constant."""
     centre, gradients = rows.with_gradients(tree, estimate.unknowns)
-    se = np.linalg.norm(gradients @ estimate.root, axis=1)
+    wide = estimate.with_hidden_bends if tree.find("curve") else estimate
+    se = np.linalg.norm(gradients @ wide.root, axis=1)
     limits, ends = centre + z * np.outer([-1, 1], se), np.full((2, len(se)), "reached", object)
     if _is_linear(estimate.equations, tree):
         return limits, ends
     if (own := np.flatnonzero(np.isfinite(centre + se) & (se > 0))).size:
         limits[:, own], ends[:, own] = profile_limits(
-            estimate, summit_of(estimate), lambda unknowns, some: rows.with_gradients(tree, unknowns, some), own, z
+            wide, summit_of(estimate), lambda unknowns, some: rows.with_gradients(tree, unknowns, some), own, z
         )
     if (flat := np.isfinite(centre) & ~(se > 0)).any():
         moves = z * np.vstack([estimate.root.T, -estimate.root.T])

@@ -104,6 +104,7 @@ def band_at(
     estimate: SystemEstimate, name: str, at: Floats, unit: Unit, level: float, simultaneous: bool = False
 ) -> tuple[Floats, Floats, Floats]:
     """The lower limit, the estimate and the upper limit."""
+    estimate = estimate.with_hidden_bends
     equations, count, levels = estimate.equations, at.shape[-1], len(estimate.equations.factors[name].levels)
     slopes, centre = np.zeros((count, len(equations.blocks.own))), equations.splines(estimate.unknowns, unit)[name](at)
     equations.add_curve_slopes(name, np.ones(count), at, estimate.unknowns, unit, slopes)

@@ -24,17 +24,17 @@ _ROUGHNESS, _LOG_ODDS = 5000.0, float(np.log(4))
 _NEGLIGIBLE = 0.01  # a share of a variance
 
 
-def hidden_bends(mode: Mode) -> Floats:
+def hidden_bends(mode: Mode) -> Floats | None:
     """Further columns for the root of the unknowns' covariance. Surfaces and pooled groups get none."""
     equations, posterior = mode.equations, mode.posterior
     model, params = posterior.model, posterior.params
     spaces = {name: space for name, space in equations.spaces.items() if isinstance(space, CurveSpace)}
-    columns = [np.empty((len(params), 0))]
     if equations.blocks.random or not (spaces and posterior.converged):
-        return columns[0]
+        return None
     prior = prior_rows(model, params, posterior.iterate.variances[model.variance_slices[-1]])
     # At the mode, only a shape that binds leaves a gradient.
     gradient = posterior.gradient + prior.slope + (prior.rows @ params - prior.target) @ prior.rows
+    columns = []
     for name, space in spaces.items():
         own, levels = equations.parts[name], np.eye(len(equations.factors[name].levels))
         size = np.mean((np.kron(levels, space.functions(space.sites)) @ params[own]) ** 2)
@@ -45,7 +45,7 @@ def hidden_bends(mode: Mode) -> Floats:
         shapes = np.asarray(np.kron(levels, space.constraints), float)
         curve = Smoothed(params[own], covariances[own], gradient[own], shapes, smooth)
         columns.append(covariances @ np.linalg.solve(curve.covariance, curve.further_root(loosening)))
-    return np.hstack(columns)
+    return found if (found := np.hstack(columns)).size else None
 
 
 class Smoothed(NamedTuple):

@@ -76,7 +76,8 @@ def joint_estimate(found: Found, seed: int, *, thorough: bool = True) -> SystemE
     widening = 1.0 if posterior.model.restricted or not posterior.variances else (n_values / residual_df) ** 0.5
     # Rival fits may stand anywhere along what is confounded, so their differences then say nothing of the error.
     root = posterior.full_root if mode.averaged_root is None or confounded else mode.averaged_root
-    root = widening * (np.hstack([root, hidden_bends(mode)]) if thorough and not confounded else root)
+    root = widening * root
+    hidden = hidden_bends(mode) if thorough and not confounded else None
     # Random effects have degrees of freedom of their own. Maps and free curves cover without this in simulations.
     is_plain = not (model.discrete or model.curves or model.variations or confounded)
     if is_plain and any(name.startswith("process ") for name in posterior.variances):
@@ -107,6 +108,7 @@ def joint_estimate(found: Found, seed: int, *, thorough: bool = True) -> SystemE
         root=root,
         own_root=own_root,
         covariance_slopes=slopes,
+        hidden_root=None if hidden is None else widening * hidden,
         states=posterior.states,
         state_sd=state_sd,
         curves=fitted_curves(equations, posterior.params, arguments, df),
