@@ -25,8 +25,8 @@ from gradmatch.rates.refinement.spreading import WIDE, lags_for, seems_wide
 
 # The bends of the curves and the delay make up for each other. In simulations that moves it by about this many
 # sampling intervals, or this share of itself if that is more, which its own standard error leaves out.
-# Coverage is 93% without it and 98% with it (docs/performance/refinement.md).
-_DELAY_BIAS, _DELAY_BIAS_SHARE = 1 / 8, 0.02
+# docs/performance/refinement.md has the coverage with it and without.
+_DELAY_BIAS, _DELAY_BIAS_SHARE = 1 / 8, 0.03
 # In sampling intervals, and at least one delay: a stretch whose errors are taken to be unrelated to the next one's.
 _BLOCK = 8
 # The number of lags is generous. Short of it by this factor, there is still one for each radian of the fastest swing.
@@ -151,8 +151,10 @@ class SolvedRefinement:
         return replace(self, asked=asked, selection=found)
 
     def _own_leaning(self, found: Posterior, start: Posterior) -> Posterior:
-        move = found.params - start.params
-        return settled(self.problem.curves, found) if move @ found.curvature @ move > _OTHER_CURVES else found
+        """A delay that is free makes up for the curves, so another fit's leaning would hold it near that fit's."""
+        move, (shortest, longest) = found.params - start.params, self.problem.lattice.lags
+        is_own = shortest < longest or move @ found.curvature @ move > _OTHER_CURVES
+        return settled(self.problem.curves, found) if is_own else found
 
     def _finished(self) -> "SolvedRefinement":
         """With the chosen fit taken to the engine's own tolerance, if it can be."""

@@ -48,7 +48,7 @@ def delays(runs: list) -> None:
     for name, counts, _ in runs:
         solved, row = solved_again(gm.fit_rates(counts, delay="auto")), {}
         for factor in (0, 0.5, 1, 2):
-            with patch(DELAY_BIAS, factor / 8), patch(f"{DELAY_BIAS}_SHARE", factor * 0.02):
+            with patch(DELAY_BIAS, factor / 8), patch(f"{DELAY_BIAS}_SHARE", factor * 0.03):
                 row[factor] = abs(solved.delay - SCENARIOS[name].delay) <= 1.96 * solved.delay_se
         rows.append(row)
     print("Coverage of the refined delay, by the multiple of its allowance for bias:")
