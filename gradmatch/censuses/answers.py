@@ -149,6 +149,7 @@ def _risk(estimate: CensusEstimate, outlook: Outlook) -> str:
     text += f"{half}, and to a tenth {tenth}{_assumed(census)}{f',{IN_DOUBT}' * bool(estimate.chosen.misfit)}."
     if outlook.risks_of_trend and outlook.risks_of_trend[0] > outlook.risks[0]:
         text += f" If it follows the trend above, they are {' and '.join(map(share, outlook.risks_of_trend))}."
+        text += " Counts seldom prove a decline, so the first figures are too low if there is one."
     return text
 
 

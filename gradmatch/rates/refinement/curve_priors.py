@@ -5,7 +5,7 @@ form at all. The counts weigh the ideas, and so decide both how far to lean on a
 
 Births are in units of their peak, and deaths in units of their mean rate per head times the largest count. Places and
 lengths are in the log of the density. The weights, lengths and sizes were set on simulated populations, where halving
-or doubling any one of them moved the error by about 1% (docs/performance/refinement.md).
+or doubling one of them seldom moved the error by over 2%.
 """
 
 from dataclasses import dataclass
