@@ -157,7 +157,7 @@ class SolvedRefinement:
         return settled(self.problem.curves, found) if is_own else found
 
     def _finished(self) -> "SolvedRefinement":
-        """With the chosen fit taken to the engine's own tolerance, if it can be."""
+        """With the chosen fit taken to the engine's own tolerance. If it breaks down, the next best takes its place."""
         rough, chosen = self.posterior, self.selection.chosen
         if not (rough.model.hasty and rough.converged):
             return self
@@ -165,6 +165,8 @@ class SolvedRefinement:
             found = solver.refit(replace(rough, model=replace(rough.model, tolerance=Model.tolerance)))
             found = replace(found, rounds=rough.rounds + found.rounds)
             return replace(self, selection=Selection(chosen, self.selection.candidates | {chosen: found}))
+        if rest := {other: each for other, each in self.selection.candidates.items() if other != chosen}:
+            return replace(self, selection=Selection(max(rest, key=lambda other: score(rest[other])), rest))._finished()
         return replace(self, selection=Selection(chosen, {chosen: replace(rough, converged=False)}))
 
 

@@ -7,6 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import gradmatch as gm
+from gradmatch.latent import solver
+from gradmatch.latent.parts.model import DivergenceError, Model
 
 from helpers import TIDY, culture, errors, relative_error, true_death, words
 
@@ -146,3 +148,18 @@ def test_lasting_noise_does_not_take_over_the_births(shared):
     fit = gm.refine(gm.fit_rates(counts, delay=14))
     sizes = fit.refinement.size
     assert fit.birth(sizes).mean() == pytest.approx(fit.death(sizes).mean(), rel=0.5)
+
+
+def test_a_choice_that_breaks_down_as_it_is_finished_gives_way_to_the_next(fit, monkeypatch):
+    asked, refit = choosing("demographic_noise"), solver.refit
+    first = gm.refine(fit, SAMPLING, **asked).refinement._chosen.demographic_noise
+
+    def breaking(found, *rest, **more):
+        if found.model.tolerance == Model.tolerance and found.model.noise.demographic == first:
+            raise DivergenceError("The estimates broke down.")
+        return refit(found, *rest, **more)
+
+    monkeypatch.setattr(solver, "refit", breaking)
+    found = gm.refine(fit, SAMPLING, **asked).refinement
+    assert (found.converged, found._chosen.demographic_noise) == (True, not first)
+    assert not gm.refine(fit, SAMPLING, **asked | {"demographic_noise": first}).refinement.converged
