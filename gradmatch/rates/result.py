@@ -250,6 +250,16 @@ class RateFit(RateEstimate, Result, Forecaster):
         """The main figures as plain data: what ``gradmatch fit --json`` prints."""
         return tables.main_figures(self._assessment, self.summary())
 
+    def _check(self) -> None:
+        """A fit is not refined for this, unless it has constraints of the user's, which only a refinement reads."""
+        if self.refinement is not None or self._linear_constraints is not None:
+            return super()._check()
+        described = (self.counts, self.gradient, *self._parts, self.correction, self.delay_profile)
+        [part.describe() for part in described if part is not None]
+        self.table(), self.residual_table(), self.autocorrelation(), self.gcv, self.morans_i, self.left_out
+        if self.correction is not None:
+            self.correction._sizes(self._predictors)
+
     def _charts(self) -> Charts:
         return rate_charts(self._assessment)
 

@@ -132,6 +132,16 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path, fit, damage, message):
         gm.load(path)
 
 
+@pytest.mark.parametrize("part", ["rows", "bounds"])
+def test_damaged_constraints_are_refused(tmp_path, counts, part):
+    path = gm.fit_rates(counts, delay=14, constraints=lambda _, death: [death(1000) == 200]).save(tmp_path / "fit.json")
+    saved = json.loads(path.read_text())
+    saved["result"]["linear_constraints"][part].pop()
+    path.write_text(json.dumps(saved))
+    with pytest.raises(gm.InputError, match="damaged"):
+        gm.load(path)
+
+
 def test_a_truncated_file_is_refused(tmp_path, fit):
     path = fit.save(tmp_path / "fit.json")
     path.write_text(path.read_text()[:500])
