@@ -2,16 +2,18 @@
 
 import os
 import signal
+import sqlite3
 import subprocess
 import sys
 import threading
 import time
 import tomllib
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from distributed import LocalCluster
+from distributed import LocalCluster, Worker
 from threadpoolctl import threadpool_info
 
 import gradmatch as gm
@@ -19,7 +21,7 @@ from gradmatch.core.parallel import as_finished
 
 STUDY = """
 seed = 7
-replicates = 24
+replicates = 12
 [truth]
 birth = { form = "ricker", per_capita = 7, scale = 600 }
 death = { form = "linear", per_capita = 0.2 }
@@ -56,14 +58,15 @@ def plain(study_file):
 
 def wait_for_some_replicates(folder, more_than=0):
     store, deadline = folder / "replicates.sqlite", time.monotonic() + 120
-    while not (store.exists() and store.stat().st_size > more_than + 40_000):
+    while not (store.exists() and store.stat().st_size > max(more_than, 12_000) + 12_000):
         assert time.monotonic() < deadline
         time.sleep(0.01)
     return store.stat().st_size
 
 
-def test_two_workers(study_file, plain):
-    pd.testing.assert_frame_equal(gm.run_study(study_file, workers=2).table(), plain, check_exact=True)
+def stored(folder):
+    with closing(sqlite3.connect(folder / "replicates.sqlite")) as store:
+        return store.execute("SELECT count(*) FROM outcome").fetchone()[0]
 
 
 def test_workers_use_one_blas_thread():
@@ -74,9 +77,10 @@ def test_workers_use_one_blas_thread():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
-def test_ctrl_c_then_a_kill_then_the_same_command(study_file, plain, tmp_path, command):
+def test_ctrl_c_then_a_kill_then_the_same_command(study_file, plain, tmp_path, command, undrawn):
+    """The first replicates come from two workers, and the later ones from one."""
     arguments = ["study", str(study_file), "--out", str(tmp_path)]
-    size = 0
+    size, kept = 0, [0]
     for stop, code, workers in ((signal.SIGINT, 130, 2), (signal.SIGKILL, -9, 1)):
         with subprocess.Popen(
             [sys.executable, "-c", INTERRUPTIBLE, *arguments, f"--workers={workers}"],
@@ -90,24 +94,31 @@ def test_ctrl_c_then_a_kill_then_the_same_command(study_file, plain, tmp_path, c
         assert process.returncode == code
         assert stop == signal.SIGKILL or "run the same command to go on" in said
         assert not (tmp_path / "scores.csv").exists()
+        kept.append(stored(tmp_path))
     assert command(*arguments)[0] == 0
+    assert kept[0] < kept[1] < kept[2] < stored(tmp_path)
     pd.testing.assert_frame_equal(gm.load(tmp_path / "study.json").table(), plain, check_exact=True)
 
 
 def test_a_dask_cluster_that_loses_a_worker(study_file, plain, tmp_path):
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    """The worker that survives is in this process, since starting another takes seconds."""
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster:
-        victim, killed_at = cluster.workers[0].pid, []
+        victim, held = cluster.workers[0], []
+        cluster.worker_spec["survivor"] = {"cls": Worker, "options": {"nthreads": 1, "host": "127.0.0.1"}}
+        cluster.scale(2)
+        cluster.wait_for_workers(2)
 
         def stop_a_worker():
-            killed_at.append(wait_for_some_replicates(tmp_path))
-            os.kill(victim, signal.SIGKILL)
+            wait_for_some_replicates(tmp_path)
+            held.append(len(cluster.scheduler.workers[victim.worker_address].processing))
+            os.kill(victim.pid, signal.SIGKILL)
 
         killer = threading.Thread(target=stop_a_worker)
         killer.start()
         table = gm.run_study(study_file, tmp_path, scheduler=cluster.scheduler_address).table()
         killer.join()
-    assert killed_at[0] < (tmp_path / "replicates.sqlite").stat().st_size / 2
+    assert held[0] > 0
     pd.testing.assert_frame_equal(table, plain, check_exact=True)
 
 

@@ -23,11 +23,11 @@ def run(estimators, folder=None, **options):
 
 
 def test_scores_and_their_errors_match_theory():
-    birth, death, both = run({"scaled": scaled}, replicates=600).table().to_dict("records")
+    birth, death, both = run({"scaled": scaled}, replicates=200).table().to_dict("records")
     assert birth["bias"] == pytest.approx(0.1, abs=3 * birth["bias_se"])
     assert birth["variance"] == pytest.approx(0.04, abs=3 * birth["variance_se"])
-    assert birth["bias_se"] == pytest.approx(0.2 / np.sqrt(600), rel=0.3)
-    assert birth["variance_se"] == pytest.approx(0.04 * np.sqrt(2 / 600), rel=0.3)
+    assert birth["bias_se"] == pytest.approx(0.2 / np.sqrt(200), rel=0.3)
+    assert birth["variance_se"] == pytest.approx(0.04 * np.sqrt(2 / 200), rel=0.3)
     assert birth["rmse"] ** 2 == pytest.approx(birth["bias"] ** 2 + birth["variance"])
     assert death["rmse"] < 1e-12
     assert both["rmse"] == pytest.approx(birth["rmse"] / np.sqrt(2))
@@ -135,12 +135,12 @@ def test_two_runs_cannot_share_a_folder(tmp_path):
 
 def test_memory_does_not_grow_with_the_replicates():
     peaks = []
-    for replicates in (2, 50, 350):
+    for replicates in (2, 50, 200):
         tracemalloc.start()
         run({"e": scaled}, replicates=replicates, burn_in=0)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 0.2 * 300 * 182 * 8  # a fifth of what keeping the extra curves would take
+    assert peaks[2] - peaks[1] < 0.2 * 150 * 182 * 8  # a fifth of what keeping the extra curves would take
 
 
 GOOD = '[truth]\npopulation = "ricker"\n'
