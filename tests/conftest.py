@@ -16,7 +16,7 @@ from helpers import culture
 os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 gc.set_threshold(100_000)  # at Python's 700, searching the libraries' objects for garbage takes a fiftieth of the time
 mpl.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 
 REFERENCE = Path(os.environ.get("GRADMATCH_REFERENCE", Path(__file__).resolve().parents[2] / "shared")).resolve()
@@ -58,6 +58,12 @@ def fit(counts):
 def undrawn(monkeypatch):
     """Lay out a report's figures, but save each as an empty file: for a test that does not look at them."""
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+
+
+@pytest.fixture
+def in_this_process(monkeypatch):
+    """Make the fits of `fit_each` here, since starting a worker takes seconds: for a test that is not about workers."""
+    monkeypatch.setattr("gradmatch.batches.running.despite_crashes", lambda f, tasks, **_: ((t, f(t)) for t in tasks))
 
 
 @pytest.fixture

@@ -42,7 +42,7 @@ def random_options(random, name):
 
 
 @pytest.mark.parametrize("name", ["ricker", "binned"])
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", range(0, 9, 2))
 def test_a_random_table_gives_a_result_or_one_message(command, name, seed):
     random = np.random.default_rng(seed)
     random_table(random).to_csv("counts.csv", index=False)

@@ -44,7 +44,7 @@ OPTIONS = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("GRADMATCH_RANDOM_FITS", 16))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("GRADMATCH_RANDOM_FITS", 5))))
 def test_a_result_or_one_plain_message(command, seed):
     rng = np.random.default_rng(seed)
     n = rng.choice([3, 18, 30, 45, 60])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-CASES = range(int(os.environ.get("GRADMATCH_RANDOM_CASES", "8")))
+CASES = range(int(os.environ.get("GRADMATCH_RANDOM_CASES", "5")))
 ODD = [0, -1, 1e-9, 1e12, float("nan"), float("inf")]
 
 

@@ -46,7 +46,7 @@ def test_bad_options_are_refused_before_the_file_is_read(command, flags, message
     assert message in err
 
 
-def test_simulate_writes_a_series_that_fit_reads_and_can_start_from_a_fit(command, tmp_path):
+def test_simulate_writes_a_series_that_fit_reads_and_can_start_from_a_fit(command, tmp_path, undrawn):
     assert (
         command("simulate", "plateau", "--capture-probability", 0.5, "--missed", 0.1, "--seed", 1, "--out", "a")[0] == 0
     )

@@ -11,7 +11,7 @@ import gradmatch as gm
 RICKER = '[next]\nn = "n * exp(r * (1 - n / K))"\n[parameters]\nr = { lower = 0 }\nK = { lower = 0 }\n'
 
 
-def test_the_command_gives_the_table_of_compare_and_checks_the_best(command, tmp_path):
+def test_the_command_gives_the_table_of_compare_and_checks_the_best(command, tmp_path, undrawn):
     rng, n = np.random.default_rng(1), [20.0]
     for _ in range(29):
         n.append(n[-1] * np.exp(0.8 * (1 - n[-1] / 100) + rng.normal(0, 0.2)))

@@ -28,7 +28,7 @@ def pelts(tmp_path):
     return "p.csv"
 
 
-def test_a_printed_model_fits_tests_forecasts_and_reports(command, pelts, tmp_path):
+def test_a_printed_model_fits_tests_forecasts_and_reports(command, pelts, tmp_path, undrawn):
     chosen = ["--model", "predator-prey", "--columns", "hare,lynx pelts", "--fix", "efficiency=0.5"]
     (tmp_path / "m.toml").write_text(command("system", *chosen, "--print-model")[1])
     asked = ["--test", "attack=holling ii", "--test", "attack=a*x", "--forecast", 2]

@@ -78,7 +78,7 @@ def test_rickers_map_with_no_error_has_the_likelihood_of_the_ricker_row():
     assert table["delta_aic"].max() < 1e-3
 
 
-def test_a_census_with_the_weather_wins_pays_for_its_choice_and_is_saved(command, tmp_path):
+def test_a_census_with_the_weather_wins_pays_for_its_choice_and_is_saved(command, tmp_path, undrawn):
     yearly().to_csv(tmp_path / "a.csv", index=False)
     code, out, _ = command(
         "compare", "a.csv", "--count=n", "--covariates=winter", "--holdout=0.2", "--json", "--out=made"

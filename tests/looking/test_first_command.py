@@ -76,7 +76,7 @@ def test_many_species_are_first_asked_what_drives_them():
     assert "--covariates nitrate --fill-covariates --standardise --no-links" in first(table | {"nitrate": nitrate})
 
 
-def test_a_filled_covariate_is_a_straight_line_and_is_in_the_methods(command, tmp_path):
+def test_a_filled_covariate_is_a_straight_line_and_is_in_the_methods(command, tmp_path, undrawn):
     random = np.random.default_rng(1)
     table = pd.DataFrame({"week": range(40), "algae": random.poisson(50, 40), "heat": random.normal(size=40)})
     table.loc[7, "heat"] = table["heat"][[6, 8]].mean()
@@ -89,7 +89,7 @@ def test_a_filled_covariate_is_a_straight_line_and_is_in_the_methods(command, tm
     assert "taken as known: 1 of heat" in (tmp_path / "filled/methods.txt").read_text()
 
 
-def test_several_yearly_species_are_each_given_a_census_and_told_in_words(monkeypatch, tmp_path):
+def test_several_yearly_species_are_each_given_a_census_and_told_in_words(monkeypatch, tmp_path, in_this_process):
     random, years = np.random.default_rng(1), np.arange(14)
     rates = {"winter wren": -0.15, "robin": 0.15, "tit": 0}
     table = {name: random.poisson(300 * np.exp(rate * years)) for name, rate in rates.items()}

@@ -164,7 +164,7 @@ def test_a_saved_look_reads_the_same(tmp_path):
     assert gm.load(found.save(tmp_path / "look.json")).summary() == found.summary()
 
 
-def test_the_commands_survive_a_shell_and_run(command, tmp_path):
+def test_the_commands_survive_a_shell_and_run(command, tmp_path, in_this_process, undrawn):
     name = "Ann's $5 (old) counts.csv"
     table = stacked("site name", ["Loch d'Or", 'the "big" one']).replace({"count": {wander(0)[3]: "lost"}})
     table.to_csv(tmp_path / name, index=False)

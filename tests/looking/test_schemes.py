@@ -128,7 +128,8 @@ def test_real_schemes(shared, name, options):
 
 @pytest.mark.reference
 def test_a_dose_that_keeps_wells_clear_lowers_their_rate_and_not_their_ceiling(shared):
+    wells = pd.read_csv(shared / "data/tetracycline_plate.csv").query("strain != 'T'")
     model = gm.system_model("growth-curve", by="strain", along="tetracycline")
-    fit = gm.fit_system(shared / "data/tetracycline_plate.csv", model, group="strain,tetracycline,replicate", seed=1)
+    fit = gm.fit_system(wells, model, group="strain,tetracycline,replicate", seed=1)
     free, dosed = fit.evaluate("r", at={"strain": "R", "tetracycline": [0, 62.5]}, seed=1)["estimate"]
     assert dosed < 0.12 < 0.26 < free  # the steepest slopes of the logs, which a background flattens, are 0.09 and 0.26

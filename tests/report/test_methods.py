@@ -163,7 +163,7 @@ def test_a_changed_copy_does_not_claim_the_call_of_its_original(counts_file):
 @pytest.mark.parametrize(
     "words", [["ricker", "--bootstrap", "19"], ["ricker", "--bootstrap", "19", "--seed=5", "--each-column", "all"]]
 )
-def test_a_command_makes_the_result_again(command, tmp_path, monkeypatch, words):
+def test_a_command_makes_the_result_again(command, tmp_path, monkeypatch, words, in_this_process):
     monkeypatch.setattr("gradmatch.report.folder.render", lambda chart, endings, *_, **__: dict.fromkeys(endings, b""))
     shutil.copy(DATA / "warblers.csv", name := "Ann's & birds.csv")
     assert command(words[0], name, *words[1:], "--out", "o", "--workers", "1")[0] == 0

@@ -59,10 +59,10 @@ def test_a_bootstrap_is_the_same_on_any_threads_and_survives_saving(fit, tmp_pat
     pd.testing.assert_frame_equal(loaded.fit.table(), fit.table())
 
 
-def test_the_posterior_of_b_matches_the_conjugate_one(tmp_path):
+def test_the_posterior_of_b_matches_the_conjugate_one():
     y = community([[0.6]], 25, error=0).to_numpy()[:, 0]
     fit = gm.fit_marss(y, {"form": "mar", "U": 0, "Q": 1})
-    posterior = gm.load(fit.posterior(3000, prior_mean=-0.2, prior_sd=0.15, seed=1).save(tmp_path / "p.json"))
+    posterior = fit.posterior(3000, prior_mean=-0.2, prior_sd=0.15, seed=1)
     precision = y[:-1] @ y[:-1] + 1 / 0.15**2
     drawn = posterior.matrix("B")[:, 0, 0]
     assert drawn.mean() == pytest.approx((y[:-1] @ y[1:] - 0.2 / 0.15**2) / precision, abs=0.012)
@@ -95,8 +95,11 @@ def test_the_diagnostics_are_those_of_each_parameters_own_chains():
     assert list(table["rhat"] < 1.01) == [True, True, False]
 
 
-def test_too_few_draws_are_doubted(fit):
-    assert "not converged" in gm.fit_marss([1, 3, 2, 5, 4, 6, 9]).posterior(40, seed=1).warnings[0]
+def test_too_few_draws_are_doubted_and_survive_saving(tmp_path):
+    posterior = gm.fit_marss([1, 3, 2, 5, 4, 6, 9]).posterior(40, seed=1)
+    loaded = gm.load(posterior.save(tmp_path / "p.json"))
+    assert "not converged" in loaded.warnings[0]
+    pd.testing.assert_frame_equal(loaded.draws, posterior.draws)
 
 
 def test_the_search_finds_the_true_links_and_the_best_score_of_all(tmp_path):
@@ -137,7 +140,7 @@ def test_a_saved_fit_that_was_altered_is_refused(fit, tmp_path):
         gm.load(tmp_path / "fit.json")
 
 
-def test_the_command(command, tmp_path):
+def test_the_command(command, tmp_path, undrawn):
     table = np.exp(community(WEB[:2, :2], 72, error=0.3)).assign(heat=np.cos(np.arange(72)))
     table.iloc[5, 0] = 0
     table.assign(Year=2000 + np.arange(72) // 12, Month=1 + np.arange(72) % 12).to_csv("lake.csv", index=False)

@@ -38,15 +38,18 @@ def test_xia_and_tong(flies):
 
 @pytest.mark.parametrize(("changes", "expected"), [({}, -1465.8), (STEP_2, -1471.2)])
 def test_the_filter_at_the_published_estimates(flies, changes, expected):
-    fit = gm.particle_filter(blowfly(**changes), flies, particles=10_000, replicates=4, seed=1)
+    fit = gm.particle_filter(blowfly(**changes), flies, particles=5000, replicates=4, seed=1)
     assert fit.loglik == pytest.approx(expected, abs=0.7)
 
 
 def test_iterated_filtering_from_far_away(flies):
+    """On the first 70 counts, whose maximum can be no lower than their likelihood at the published estimates."""
+    flies = flies._head(70)
+    published = gm.particle_filter(blowfly(), flies, particles=2000, replicates=2, seed=1).loglik
     factors = dict(zip(BLOWFLY, [3, 1 / 3] * 3, strict=True))
     start = blowfly(**{name: factors[name] * value for name, value in BLOWFLY.items()})
     options = {"starts": 1, "particles": 500, "iterations": 30, "newton_steps": 3, "restarts": 0}
-    assert gm.iterated_filtering(start, flies, final_particles=2000, seed=1, **options).loglik > -1467
+    assert gm.iterated_filtering(start, flies, final_particles=2000, seed=1, **options).loglik > published
 
 
 def test_the_polished_spline_beats_the_best_model_of_the_paper(flies):

@@ -52,7 +52,7 @@ def test_newton_steps_finish_a_climb_that_was_cut_short(counts):
     assert gompertz_loglik(finished, counts) > exact_maximum(counts) - 0.3
 
 
-def test_a_profile_interval_matches_the_exact_one(fit, counts, tmp_path):
+def test_a_profile_interval_matches_the_exact_one(fit, counts, tmp_path, undrawn):
     top, estimate = exact_maximum(counts), fit.params["sigma"]
     exact = [
         brentq(lambda s: exact_maximum(counts, sigma=s) - top + 1.92, estimate, far, xtol=1e-3) for far in (0.1, 1)
@@ -84,7 +84,7 @@ def test_stopping_short_is_reported(counts, starts):
     assert "may not have been reached" in fit.warnings[0]
 
 
-def test_a_fit_is_the_same_on_any_threads_and_survives_saving(tmp_path):
+def test_a_fit_is_the_same_on_any_threads_and_survives_saving(tmp_path, undrawn):
     flies = blowfly().simulate(np.arange(0, 100, 2), history=900, seed=1)
     options = {"particles": 300, "iterations": 4, "newton_steps": 1, "restarts": 1, "final_particles": 300, "seed": 1}
     one, two = (gm.iterated_filtering(blowfly(), flies, workers=workers, **options) for workers in (1, 2))

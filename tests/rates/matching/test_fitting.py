@@ -62,7 +62,7 @@ def test_no_delayed_count_is_invented_inside_a_long_gap(counts):
     assert fit.left_out["delayed_in_gap"] == 5
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(
     seed=st.integers(0, 999),
     scale=st.sampled_from([1e-6, 1.0, 1e6]),

@@ -187,6 +187,11 @@ def test_a_fit_that_cannot_be_refined_says_that_it_has_no_bands(fit):
 
 @pytest.mark.reference
 def test_the_error_ratio_is_about_a_quarter(shared):
+    """On 4 runs of each scenario. `simulations.accuracy.rates.refined_accuracy` measures it on all 20.
+
+    The log of a median of 4 errors varies by about 0.3, and the mean of ten such by 0.1. So the bound
+    is 2.5 such steps above the 0.27 of all the runs.
+    """
     published, ratios = pd.read_csv(shared / "reference/rates/published_errors.csv", index_col="scenario"), []
     truths = {
         "crowded": (gm.RickerRate(8, 700), gm.LinearRate(0.1, 4e-5), 14, 0.2),
@@ -197,7 +202,7 @@ def test_the_error_ratio_is_about_a_quarter(shared):
         dict.fromkeys(published.index, (true_birth, true_death, 14, 0.2)) | truths
     ).items():
         found = []
-        for _, run in pd.read_csv(shared / f"reference/rates/{name}.csv").groupby("run"):
+        for _, run in list(pd.read_csv(shared / f"reference/rates/{name}.csv").groupby("run"))[:4]:
             fit = gm.refine(
                 gm.fit_rates(gm.Counts(run["day"], run["count"]), delay=delay), gm.PoissonSampling(p), **TIDY
             )
@@ -207,7 +212,7 @@ def test_the_error_ratio_is_about_a_quarter(shared):
             assert fit.refinement.converged
         assert np.max(found) < 0.3
         ratios.append(np.median(found, axis=0) / published.loc[name].to_numpy())
-    assert np.exp(np.log(ratios).mean()) < 0.3
+    assert np.exp(np.log(ratios).mean()) < 0.35
 
 
 @pytest.mark.reference

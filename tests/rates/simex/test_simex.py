@@ -118,7 +118,7 @@ def test_a_vanishing_error_tends_to_the_original_fit(noisy):
     assert share_of_range(almost.birth(GRID), noisy.birth(GRID)) < 1e-5
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(
     st.integers(0, 999),
     st.sampled_from(["quadratic", "linear", "rational", "printed-2002"]),

@@ -66,14 +66,13 @@ def test_years_that_treatments_share_leave_their_ratio_well_known():
 
 
 @pytest.mark.filterwarnings("ignore:The sampling failed")
-def test_each_unit_has_its_tests_and_is_not_blamed_for_too_few_draws(monkeypatch):
+def test_each_unit_has_its_tests_and_is_not_blamed_for_too_few_draws(in_this_process):
     def analysis(table, seed):
         fit = fitted(table, ricker(RATE | {"by": "kind"}))
         found.append(fit.contrasts().loc["all alike", "p_value"])
         return {"fit": fit, "posterior": (draws := fit.posterior(draws=200)), "enough": draws.converged}
 
     found, table = [], counted(np.tile(CEILINGS[:2], 2), np.tile([0.4, 0.8], 2))
-    monkeypatch.setattr("gradmatch.batches.running.despite_crashes", lambda f, tasks, **_: ((t, f(t)) for t in tasks))
     row = gm.fit_each(table.assign(species="wren"), analysis, "species", seed=1).table().iloc[0]
     assert (row["converged"], row["enough"], row["r.kind.p_value"]) == (True, False, found[0])
 
