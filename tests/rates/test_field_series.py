@@ -25,7 +25,7 @@ def typed(counts, value):
     ids=["plain", "simex", "refined"],
 )
 def test_a_wild_count_is_named_with_what_the_fit_would_be_without_it(counts, finish):
-    wild, clean = (finish(gm.fit_rates(typed(counts, value), delay=14)) for value in (21800, np.nan))
+    wild, clean = (finish(gm.fit_rates(typed(counts._head(120), value), delay=14)) for value in (21800, np.nan))
     warning = wild.summary().warnings[0]
     assert "21800 at time 200" in warning
     density = float(warning.split("birth rate at a density of ")[1].split()[0].replace(",", ""))

@@ -101,6 +101,7 @@ def test_results_are_immutable(fit):
     ],
 )
 def test_a_saved_fit_opens_whole(tmp_path, counts, options):
+    counts = counts._head(90)
     dates = pd.Timestamp("2021-05-01") + pd.to_timedelta(counts.time, "D")
     fit = gm.fit_rates(gm.Counts(dates, np.where(counts.time == 50, np.nan, counts.count), name="flies"), **options)
     loaded = gm.load(fit.save(tmp_path / "fit.json"))

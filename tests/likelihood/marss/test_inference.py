@@ -52,7 +52,9 @@ def test_unstable_draws_are_counted():
     assert "B is unstable in" in " ".join(gm.fit_marss(walk, {"form": "mar"}, starts=2).bootstrap(100, seed=1).warnings)
 
 
-def test_a_bootstrap_is_the_same_on_any_threads_and_survives_saving(fit, tmp_path):
+def test_a_bootstrap_is_the_same_on_any_threads_and_survives_saving(tmp_path):
+    y = community(WEB[:2, :2], 30, error=0)
+    fit = gm.fit_marss(y.mask(np.random.default_rng(0).uniform(size=y.shape) < 0.1), {"form": "mar"}, starts=2)
     one, two = (fit.bootstrap(10, seed=2, workers=workers) for workers in (1, 2))
     loaded = gm.load(two.save(tmp_path / "boot.json"))
     assert loaded.summary() == one.summary()

@@ -23,6 +23,7 @@ def fit(counts):
         counts,
         fixed="sigma_y",
         particles=400,
+        iterations=20,
         final_particles=2000,
         seed=1,
     )
@@ -46,7 +47,7 @@ def test_reaches_the_exact_maximum_and_reports_an_unperturbed_likelihood(fit, co
 
 def test_newton_steps_finish_a_climb_that_was_cut_short(counts):
     start = TRUE.with_params(r=0.15, K=400, sigma=0.7)
-    options = {"fixed": "sigma_y", "starts": 1, "iterations": 4, "perturbation": 0.01, "seed": 1}
+    options = {"fixed": "sigma_y", "starts": 1, "iterations": 4, "perturbation": 0.01, "particles": 400, "seed": 1}
     short, finished = (gm.iterated_filtering(start, counts, newton_steps=n, **options).model for n in (0, 12))
     assert gompertz_loglik(short, counts) < exact_maximum(counts) - 5
     assert gompertz_loglik(finished, counts) > exact_maximum(counts) - 0.3

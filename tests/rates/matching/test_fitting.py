@@ -244,15 +244,15 @@ def test_series_that_cannot_be_fitted_are_refused(count, message):
     [
         (lambda count: count + 10_000, 14, "never fall below"),
         (lambda count: count, 0.5, "poorly separated"),
-        (lambda count: np.random.default_rng(0).permutation(count), 14, "only weakly related"),
-        (lambda count: np.random.default_rng(0).permutation(count), 14, "explains only"),
+        (lambda count: np.random.default_rng(0).permutation(count), 14, "only weakly related; explains only"),
         (lambda count: np.where(TIME < 80, count, np.nan), 14, "Only 29 rows"),
         (lambda count: np.where((TIME < 120) | (TIME % 14 == 0), count, np.nan), 60, "Where the counts are sparser"),
         (lambda count: np.where(TIME % 24 < 12, count, np.nan), 24, "Gaps cost"),
     ],
 )
 def test_doubtful_fits_say_why(counts, make, delay, message):
-    assert message in " ".join(gm.fit_rates(gm.Counts(TIME, make(counts.count)), delay=delay).warnings)
+    said = " ".join(gm.fit_rates(gm.Counts(TIME, make(counts.count)), delay=delay).warnings)
+    assert all(part in said for part in message.split("; "))
 
 
 def test_memory_is_far_below_an_n_by_n_matrix():

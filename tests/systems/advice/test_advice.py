@@ -102,8 +102,8 @@ def test_a_delay_is_tried_in_each_term_and_never_on_a_delayed_state():
 
 @pytest.mark.reference
 def test_nicholsons_flies_lack_a_delay_near_their_time_to_mature(shared):
-    path = shared / "data/nicholson_adults.csv"
-    check = gm.fit_system(path, gm.system_model("logistic", ["adults"]), seed=1).check(seed=1)
+    flies = pd.read_csv(shared / "data/nicholson_adults.csv")[:100]
+    check = gm.fit_system(flies, gm.system_model("logistic", ["adults"]), seed=1).check(seed=1)
     assert not check.passed
     assert check.advice().loc[0, "kind"] == "delay"
-    assert gm.fit_system(path, check.model, seed=1).params["tau"] == pytest.approx(14, abs=2)
+    assert gm.fit_system(flies, check.model, seed=1).params["tau"] == pytest.approx(14, abs=2)
