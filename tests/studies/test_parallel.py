@@ -61,7 +61,6 @@ def wait_for_some_replicates(folder, more_than=0):
     while not (store.exists() and store.stat().st_size > max(more_than, 12_000) + 12_000):
         assert time.monotonic() < deadline
         time.sleep(0.01)
-    return store.stat().st_size
 
 
 def stored(folder):
@@ -88,13 +87,14 @@ def test_ctrl_c_then_a_kill_then_the_same_command(study_file, plain, tmp_path, c
             text=True,
             start_new_session=True,
         ) as process:
-            size = wait_for_some_replicates(tmp_path, size)
+            wait_for_some_replicates(tmp_path, size)
             os.killpg(process.pid, stop)
             said = process.communicate(timeout=60)[1]
         assert process.returncode == code
         assert stop == signal.SIGKILL or "run the same command to go on" in said
         assert not (tmp_path / "scores.csv").exists()
         kept.append(stored(tmp_path))
+        size = (tmp_path / "replicates.sqlite").stat().st_size
     assert command(*arguments)[0] == 0
     assert kept[0] < kept[1] < kept[2] < stored(tmp_path)
     pd.testing.assert_frame_equal(gm.load(tmp_path / "study.json").table(), plain, check_exact=True)
