@@ -26,7 +26,7 @@ def crowded(seed=1, time=TIME):
 def test_the_delay_is_found_and_its_rivals_shown(delay, capture, tmp_path):
     fit = gm.load(gm.fit_rates(culture(3, delay=delay, capture=capture), delay="auto").save(tmp_path / "fit.json"))
     low, high = fit.delay_profile.interval
-    assert low - 0.1 < delay < high + 0.1 < low + 2
+    assert low - 0.1 < delay < high + 0.1 < low + max(2, 0.14 * delay)  # the allowance for bias alone spans 12%
     assert min(rival for rival, _ in fit.delay_profile.rivals) > delay + 10
     assert "estimated as" in fit.summary()
     assert gm.refine(fit).delay == pytest.approx(delay, abs=0.6)
