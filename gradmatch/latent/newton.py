@@ -39,6 +39,10 @@ class PriorRows(NamedTuple):
     penalties: list[slice]
     slope: Floats
 
+    def added_to(self, gradient: Floats, params: Floats) -> Floats:
+        """The gradient of minus the log posterior, from that of minus the log likelihood."""
+        return np.asarray(gradient + self.slope + (self.rows @ params - self.target) @ self.rows)
+
 
 def prior_rows(model: Model, params: Floats, variances: Floats) -> PriorRows:
     parameters = model.parameters
@@ -87,8 +91,7 @@ class Proposal:
     @property
     def full_gradient(self) -> Floats:
         """With the prior's."""
-        prior = self.prior
-        return np.asarray(self.gradient + prior.slope + (prior.rows @ self.params - prior.target) @ prior.rows)
+        return self.prior.added_to(self.gradient, self.params)
 
     @cached_property
     def move(self) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import stdtr
 
 from gradmatch.core.arrays import Floats
-from gradmatch.core.summary import figure
+from gradmatch.core.summary import rounded
 from gradmatch.inference.autocorrelation import first_peak, lagged_sums, peak_near
 from gradmatch.inference.checking.verdict import OF_SIMULATIONS, Test, adjusted
 
@@ -108,6 +108,6 @@ def _compared(
         spread = np.sqrt(2 * np.mean(np.maximum(others, 0) ** 2)) + 1e-300
         chance = max(np.mean(others >= distance), stdtr(len(others) / 2, -distance / spread))
         lower, upper = np.quantile(values[1:][known], [0.025, 0.975]).tolist()
-        low, high, seen = (figure(float(f"{each:.3g}")) for each in (lower, upper, values[0]))
+        low, high, seen = map(rounded, (lower, upper, values[0]))
         finding = f"Simulations give {words} {low} to {high}, and the data have {seen}."
         yield Test(name, column, float(values[0]), min(2 * chance, 1.0), finding, lower, upper)

@@ -11,7 +11,7 @@ import pandas as pd
 from gradmatch.core.charts import Charts
 from gradmatch.core.result import Result
 from gradmatch.core.storage.records import from_record, structure, to_record, unstructure
-from gradmatch.core.summary import Summary, figure
+from gradmatch.core.summary import Summary, rounded
 from gradmatch.core.version import __version__
 from gradmatch.data.calendars import time_index
 from gradmatch.data.counts import Counts
@@ -134,8 +134,8 @@ class Check(Result):
         table = self.table()
         table = table if len(table) <= _MOST_ROWS else table[table["p_value"] < 1]
         shown = table[["test", "column"]].assign(
-            value=[*map(_rounded, table["value"])],
-            simulated=[" to ".join(filter(None, map(_rounded, ends))) for ends in table[["lower", "upper"]].to_numpy()],
+            value=[*map(rounded, table["value"])],
+            simulated=[" to ".join(filter(None, map(rounded, ends))) for ends in table[["lower", "upper"]].to_numpy()],
             p_value=[*map(_chance, table["p_value"])],
             result=np.where(table["passed"], "passes", "FAILS"),
         )
@@ -203,10 +203,6 @@ class Check(Result):
 
 def _known(advice: tuple[Advice, ...], passed: bool) -> tuple[Advice, ...]:
     return advice
-
-
-def _rounded(value: float) -> str:
-    return figure(float(f"{value:.3g}"))
 
 
 def _chance(p_value: float, equals: str = "") -> str:

@@ -33,7 +33,7 @@ def hidden_bends(mode: Mode) -> Floats | None:
         return None
     prior = prior_rows(model, params, posterior.iterate.variances[model.variance_slices[-1]])
     # At the mode, only a shape that binds leaves a gradient.
-    gradient = posterior.gradient + prior.slope + (prior.rows @ params - prior.target) @ prior.rows
+    gradient = prior.added_to(posterior.gradient, params)
     columns = []
     for name, space in spaces.items():
         own, levels = equations.parts[name], np.eye(len(equations.factors[name].levels))
