@@ -12,11 +12,10 @@ from gradmatch.censuses.outlook import Outlook
 from gradmatch.censuses.rivals import ALIKE, FORMS, INTERACTING, effect_name
 from gradmatch.censuses.table import TOO_SHORT
 from gradmatch.core.arrays import Floats
-from gradmatch.core.summary import IN_DOUBT, Summary, rounded, share
+from gradmatch.core.summary import IN_DOUBT, Fact, Summary, rounded, share
 from gradmatch.systems.inference.intervals import intervals
 from gradmatch.systems.solving.recording import HIGHEST, KNOWN_ERROR
 
-Fact = tuple[str, str]
 Draws = dict[str, Floats]
 
 _UNLIKELY = 0.1  # of the weight: below it, the counts speak against a claim

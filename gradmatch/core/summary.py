@@ -6,6 +6,8 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
+Fact = tuple[str, str]  # a label, and what is said under it
+
 _WIDTH = 100
 # How the warning begins that a model does not describe its data. Any summary that has it says it first.
 FAILED_CHECK = "The model fails its check"
@@ -61,8 +63,8 @@ class Summary(str):
     """
 
     heading: str
-    facts: tuple[tuple[str, str], ...]
-    answers: tuple[tuple[str, str], ...]
+    facts: tuple[Fact, ...]
+    answers: tuple[Fact, ...]
     table: tuple[tuple[str, ...], ...]
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
@@ -73,9 +75,9 @@ class Summary(str):
     def build(
         cls,
         heading: str,
-        facts: Sequence[tuple[str, str]],
+        facts: Sequence[Fact],
         *,
-        answers: Sequence[tuple[str, str]] = (),
+        answers: Sequence[Fact] = (),
         table: Any = None,
         warnings: Sequence[str] = (),
         notes: Sequence[str] = (),

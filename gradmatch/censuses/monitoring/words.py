@@ -8,11 +8,9 @@ import pandas as pd
 from gradmatch.censuses.monitoring.index import Index
 from gradmatch.censuses.monitoring.limits import Errors
 from gradmatch.censuses.monitoring.tables import AREA, LONG_RUN, SITES, STEEP, base_place
-from gradmatch.core.summary import figure
+from gradmatch.core.summary import Fact, figure
 from gradmatch.data.counts import first_few
 from gradmatch.data.detection import are_whole
-
-Fact = tuple[str, str]
 
 _VERDICTS = {
     "steep rise": f"A clear rise, of over {STEEP:.0%} a year",

@@ -35,7 +35,7 @@ class Lean(NamedTuple):
     excess: Floats
     form: str | None
 
-    def beside(self, rest: Parameters) -> "Leaning":
+    def beside(self, rest: Parameters) -> "ParametersWithLean":
         odds = rest.log_reweighting or (lambda params: 0.0)
         both = replace(
             rest,
@@ -43,11 +43,11 @@ class Lean(NamedTuple):
             target=np.append(self.target, rest.target),
             log_reweighting=lambda params: odds(params) + self.log_ratio,
         )
-        return Leaning(**vars(both), lean=self, rest=rest)
+        return ParametersWithLean(**vars(both), lean=self, rest=rest)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Leaning(Parameters):
+class ParametersWithLean(Parameters):
     """Parameters that keep their two parts, so that either can be changed."""
 
     lean: Lean
@@ -57,7 +57,7 @@ class Leaning(Parameters):
 def lean_of(found: Posterior) -> Lean | None:
     """None for net growth."""
     prior = found.model.parameters
-    return prior.lean if isinstance(prior, Leaning) else None
+    return prior.lean if isinstance(prior, ParametersWithLean) else None
 
 
 def first_lean(curves: Curves, params: Floats) -> Lean:
@@ -70,7 +70,7 @@ def first_lean(curves: Curves, params: Floats) -> Lean:
 
 def settled(curves: Curves, found: Posterior, renewals: int = len(_SPELLS)) -> Posterior:
     """Fitted on, under leanings that are renewed until they agree with the fit."""
-    if not isinstance(old := found.model.parameters, Leaning):
+    if not isinstance(old := found.model.parameters, ParametersWithLean):
         return found
     rounds = found.rounds
     for share, spell in _SPELLS[:renewals]:
@@ -93,7 +93,9 @@ def settled(curves: Curves, found: Posterior, renewals: int = len(_SPELLS)) -> P
 
 
 @np.errstate(all="ignore")
-def _renewed(curves: Curves, found: Posterior, old: Leaning, share: float) -> tuple[Leaning, float]:
+def _renewed(
+    curves: Curves, found: Posterior, old: ParametersWithLean, share: float
+) -> tuple[ParametersWithLean, float]:
     """Each curve's prior in turn, given the other's; and how far that would move the parameters."""
     params, rest, to_values = found.params, old.rest, curves.to_values(found.params)
     others = np.vstack([rest.rows, *found.penalty_rows.values()])

@@ -10,7 +10,7 @@ import numpy as np
 
 from gradmatch.core.arrays import Floats, Mask
 from gradmatch.core.seeds import generator
-from gradmatch.core.summary import IN_DOUBT, listed, rounded, share
+from gradmatch.core.summary import IN_DOUBT, Fact, listed, rounded, share
 from gradmatch.data.counts import first_few
 from gradmatch.dynamics.stability import swing_period
 from gradmatch.systems.estimate import SystemEstimate
@@ -20,8 +20,6 @@ from gradmatch.systems.inference.limits import has_limits
 from gradmatch.systems.inference.steady import ROUNDING, Steady, depends_on_time, steady_system
 from gradmatch.systems.presentation.equilibrium_words import case_words
 from gradmatch.systems.simulation.draws import draw_errors, drawn_field
-
-Fact = tuple[str, str]
 
 _MOST_CASES, _MOST_SPECIES = 3, 3  # with more, these lines would not fit on a screen
 _SURE = 0.9  # a verdict with a lower chance is said to be open

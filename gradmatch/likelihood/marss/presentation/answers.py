@@ -5,11 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from gradmatch.core.summary import rounded
+from gradmatch.core.summary import Fact, rounded
 from gradmatch.data.text.logs import seem_logs
 from gradmatch.likelihood.marss.fitting.estimate import Estimate
-
-Fact = tuple[str, str]
 
 SEASON = ("season_sin", "season_cos")  # the covariates that the command adds for a season
 _LIMITS = ["estimate", "lower", "upper"]
