@@ -188,3 +188,17 @@ def test_nicholsons_adults_need_a_delay(shared):
     assert first_block(fit).startswith(FAILS)
     assert not table["passed"]["rhythm"]
     assert table["value"]["rhythm"] == pytest.approx(38.5, abs=1)  # the period of the cycles
+
+
+@pytest.mark.parametrize(("held", "advised"), [("n", True), ("young", False)])
+def test_only_a_counted_state_is_advised_to_have_its_given_noise_estimated(held, advised):
+    years = np.arange(80)
+    counts = 100 * np.exp(np.sin(years / 2) + np.random.default_rng(1).normal(0, 0.05, 80))
+    model = {
+        "next": {"n": "0.5 * n + young", "young": "births"},
+        "parameters": {"births": {"lower": 0}},
+        "process": {held: {"sd": 0.01}},
+    }
+    failure = gm.fit_system(pd.DataFrame({"year": years, "n": counts}), model, seed=1).summary().warnings[0]
+    assert failure.startswith("The model fails its check")
+    assert ("letting the process noise be estimated" in failure) == advised

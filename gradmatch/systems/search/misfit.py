@@ -106,7 +106,8 @@ def misfit_warnings(mode: Mode, found: Checked) -> tuple[str, ...]:
             stated = model.observations[each.column]
             if stated.dispersion is not None or not stated.family.dispersion:
                 remedies.append(f"Check the stated error of {each.column}.")
-    if any(state.sd is not None for state in model.states.values()):
+    # A hidden state's noise may have been held by the search itself, because it swelled without limit.
+    if any(state.sd is not None for name, state in model.states.items() if name not in model.hidden):
         remedies.append("Try letting the process noise be estimated.")
     remedies.append("The whole check (--check, or fit.check() in Python) says what may be missing.")
     return (*_overdrawn(mode), *_unseen_between_events(mode), *failure(found.tests, " ".join(remedies)))
