@@ -122,7 +122,8 @@ def backtest(
 
     marss = INTERACTIONS if marss is None else as_mapping(marss)
     entrants = Entrants(horizon, delay, system, marss, dict(extra or {}), data.covariates, model, table.settings)
-    tasks = [_Task(key, k, float(start), due[k]) for key in names for k, start in enumerate(starts)]
+    # The models take turns, so that in a first run each worker compiles a different one.
+    tasks = [_Task(key, k, float(start), due[k]) for k, start in enumerate(starts) for key in names]
     done: dict[tuple[str, int], _Outcome] = {}
     with stage("Fitting each model at each origin", len(tasks)) as advance:
         for task, outcome in as_finished(partial(_attempt, entrants, data, seed), tasks, workers=workers):
