@@ -112,6 +112,17 @@ def test_marss_says_the_trend_and_the_links():
     assert answers(fit)["rain"].startswith("More of it goes with faster growth of fleas. It has no")
 
 
+def test_marss_says_how_the_total_changed_while_every_series_was_counted():
+    years = np.arange(20)
+    true = np.exp([np.log(900) - 0.03 * years, np.log(50) + 0.25 * years]).T
+    table = pd.DataFrame(true * np.random.default_rng(1).lognormal(0, 0.02, true.shape), columns=["bay", "reef"])
+    table = table.assign(year=2000 + years, bay=table["bay"].where(years >= 5))
+    together = answers(gm.fit_marss(table, log=True, starts=2, seed=1))["Together"]
+    assert "their total rose" in together
+    assert numbers(together)[:2] == [2005, 2019]
+    assert numbers(together)[2] == pytest.approx(true[19].sum() / true[5].sum(), rel=0.05)
+
+
 def test_named_panels_have_no_remark_on_the_others():
     table = pd.DataFrame({"week": range(20), **{f"kind{k}x": np.arange(20) % (k + 3) for k in range(8)}})
     found = gm.look(table)

@@ -1,6 +1,6 @@
 """What a MARSS fit found, in plain words: trends, links between the series, and the effects of covariates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -49,22 +49,27 @@ def _trends(fit: Estimate, intervals: pd.DataFrame) -> Iterator[Fact]:
         middle, lower, upper = (f"{np.expm1(each):+.1%}" if logged else f"{each:+.3g}" for each in row[_LIMITS])
         verdict = {1: "a clear rise", -1: "a clear fall", 0: "uncertain"}[_clear(row)]
         whose = [k for k, state in enumerate(states) if len(states) == 1 or key == f"U[{state}]"]
-        past = "".join(_change(fit, k) for k in whose if logged)
+        past = _change(fit, whose, "it") if logged else ""
         yield keys[str(key)], f"{past}The long-run rate is {verdict}: {middle} a {step} ({lower} to {upper})."
+    if len(own) and logged and len(states) > 1 and (total := _change(fit, range(len(states)), "their total")):
+        yield "Together", f"{total}That has a meaning only if they are parts of one population, in one unit."
     if len(own) and logged and not fit.settings["log"]:
         yield "Scale", "A name suggests that the values are logarithms, and these lines take them for natural ones."
 
 
-def _change(fit: Estimate, series: int) -> str:
-    """From its first value to its last."""
+def _change(fit: Estimate, series: Sequence[int], subject: str) -> str:
+    """In the sum of these logged series, over the span that the values of them all cover."""
     data = fit.problem.data
-    rows = np.flatnonzero(~np.isnan(data.values[:, series]))[[0, -1]]
-    change = float(np.diff(fit.smoothed.states[fit.problem.lead + rows, series])[0])
+    seen = [np.flatnonzero(~np.isnan(data.values[:, k])) for k in series]
+    rows = np.array([max((each[0] for each in seen), default=0), min((each[-1] for each in seen), default=0)])
+    if rows[0] >= rows[1]:
+        return ""
+    change = float(np.diff(np.logaddexp.reduce(fit.smoothed.states[fit.problem.lead + rows][:, series], axis=1))[0])
     size = (
         f"a factor of {rounded(np.exp(abs(change)), 2)}" if abs(change) > np.log(2) else f"{abs(np.expm1(change)):.0%}"
     )
     first, last = (data.when(row).removeprefix("time ") for row in rows)
-    return f"From {first} to {last} it {'rose' if change > 0 else 'fell'} by about {size}. "
+    return f"From {first} to {last} {subject} {'rose' if change > 0 else 'fell'} by about {size}. "
 
 
 def _links(fit: Estimate, intervals: pd.DataFrame) -> Iterator[Fact]:
