@@ -139,7 +139,7 @@ class Check(Result):
             p_value=[*map(_chance, table["p_value"])],
             result=np.where(table["passed"], "passes", "FAILS"),
         )
-        notes = [f"Each p-value allows for all the tests, so a right model fails at most {LEVEL:.0%} of checks."]
+        notes = [f"Each p-value allows for all the tests, so chance alone should fail at most {LEVEL:.0%} of checks."]
         if len(table) < len(self._tests):
             notes.append("The tests that are not shown have a p-value of 1.")
         if self._advice and not failed:
