@@ -12,6 +12,7 @@ import gradmatch as gm
 
 from simulations.shared import timing
 from simulations.shared.field_designs import BOUNDS, KINNERET, SALPS, kinneret, salps
+from simulations.shared.reference import FOLDER
 
 counts, (classes, covariate) = kinneret(1), salps(1, SALPS["Salpa"])
 
@@ -68,6 +69,13 @@ def plain_binned() -> float:
     return -optimize.minimize(cost, [-0.1, 0.5, 1.0], method="Nelder-Mead").fun
 
 
+def bootstrap_with_zeros() -> float:
+    """Seconds for each simulated series of the test of density dependence, on Lake Washington's Daphnia."""
+    daphnia = gm.read_counts(FOLDER / "data/lake_washington_plankton.csv", count="Daphnia")
+    fit = gm.fit_ricker(daphnia, step="month", zeros="below", detection_limit=daphnia.count[daphnia.count > 0].min())
+    return timing.seconds(lambda: fit.test_density_dependence(19, seed=1, workers=1)) / 19
+
+
 if __name__ == "__main__":
     paper = ricker(gaps="single")
     print(f"Log-likelihoods: Ricker {paper.loglik:.6f} and {-plain_ricker_cost(paper.params.to_numpy()):.6f}")
@@ -77,6 +85,7 @@ if __name__ == "__main__":
         timing.race({"Ricker, every gap": ricker}) | {"Ricker, plain, stopped early": timing.seconds(plain_ricker)},
         "Ricker, every gap",
     )
+    print(f"Each series of Daphnia's bootstrap: {bootstrap_with_zeros():.2f} s")
     print("\n   Weeks   Ricker, s   binned, s")
     for weeks in (1_250, 12_500, 125_000):
         long, classed = kinneret(2, weeks=weeks), salps(2, SALPS["Thalia"] | {"beta": -0.02}, weeks)

@@ -2,7 +2,11 @@
 
 import contextlib
 import io
+import subprocess
+import sys
+import tempfile
 import tracemalloc
+from functools import partial
 
 import numpy as np
 from pygam import LinearGAM, s
@@ -10,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 import gradmatch as gm
 
+from simulations import DOCS
 from simulations.shared.timing import race, show
 
 CULTURE = gm.DelayModel(gm.RickerRate(7, 600), gm.LinearRate(0.2), delay=14, process_noise=0.15)
@@ -55,6 +60,16 @@ def growth() -> None:
         print(f"{length:24,}{elapsed:10.3f}{peak:10.1f}")
 
 
+def commands() -> None:
+    def run(*words: str) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            subprocess.run([sys.executable, "-m", "gradmatch", *words], cwd=folder, capture_output=True, check=True)
+
+    fit = partial(run, "fit", str(DOCS / "data/flies.csv"), "--delay", "14")
+    show(race({"gradmatch fit": fit, "gradmatch --help": partial(run, "--help")}, rounds=3), "gradmatch --help")
+
+
 if __name__ == "__main__":
     against_pygam()
     growth()
+    commands()

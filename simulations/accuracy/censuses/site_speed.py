@@ -1,13 +1,15 @@
-"""CPU seconds for the index and the whole census of schemes of 15 years, once the libraries are loaded."""
+"""CPU seconds for the index and census of schemes of 15 years, and for one census of 50, once all is loaded."""
 
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 import gradmatch as gm
 
+from simulations.accuracy.censuses import verdicts
 from simulations.accuracy.censuses.site_verdicts import Sites, simulate
 
 
@@ -25,6 +27,11 @@ def main(most_modelled: int = 100) -> None:
             found["census"] = seconds(lambda: fits.append(gm.fit_census(table, group="site", seed=1)))  # noqa: B023
             found["forecast"] = seconds(lambda: fits[0].forecast(5, seed=1))  # noqa: B023
         print(sites, "sites:", found)
+    random = np.random.default_rng(1)
+    one = verdicts.simulate(verdicts.POPULATIONS["weather"][0], 50, random)
+    one = one.assign(wind=random.normal(size=50), sun=random.normal(size=50))
+    for names in ([], ["weather"], ["weather", "wind", "sun"]):
+        print("One series with", names, seconds(partial(gm.fit_census, one, count="count", covariates=names, seed=1)))
 
 
 if __name__ == "__main__":

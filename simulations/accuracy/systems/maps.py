@@ -139,6 +139,12 @@ def published() -> None:
 
     for name in ("albacore", "hake"):
         report(f"{name}, with no process noise", name, surplus | {"process": {"stock": {"sd": 0}}})
+    respelt = surplus | {"next": {"stock": "stock + r * stock - c * stock * stock - catch"}}
+    respelt |= {"parameters": {name: {"lower": 0} for name in "rcq"}, "states": {"stock": {"first": "r / c"}}}
+    for process in ({"stock": {"sd": 0}}, {}):
+        for ceiling, model in {"K": surplus, "r / c": respelt}.items():
+            fit = gm.fit_system(FOLDER / "data/albacore.csv", model | {"process": process}, seed=1)
+            print(f"albacore's {ceiling}, with process {process}:", fit.evaluate(ceiling).round().to_numpy())
     # Meyer and Millar's priors. Theirs on the two variances are inverse gamma, with these means and s.d.s of log s.d.
     surplus["parameters"]["K"]["prior"] = "lognormal(5.04, 0.5162)"
     surplus["parameters"]["r"]["prior"] = "lognormal(-1.38, 0.51)"
