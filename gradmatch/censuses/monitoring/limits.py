@@ -67,13 +67,13 @@ class Errors:
         lag = index.years[b] - index.years[a]
         counting, demographic = 1 / means[site, a] + 1 / means[site, b], lag / self._sizes[index.sites][site]
         terms = np.column_stack([counting, np.full(len(lag), 2), demographic, lag, lag**2])
-        scale = terms.mean(axis=0)
-        terms, expected = terms / scale, squares.mean() * (1 + terms[:, 0] / scale[0]) / 2
+        scale, unit = terms.mean(axis=0), squares.mean()  # older SciPy's tolerances suit only numbers near one
+        terms, squares, expected = terms / scale, squares / unit, (1 + terms[:, 0] / scale[0]) / 2
         for _ in range(_ROUNDS):
             weights = 1 / (expected * np.sqrt(real.sum(axis=1)[site]))  # a site's pairs are far from independent
             found = optimize.nnls(terms * weights[:, None], squares * weights)[0]
             expected = (expected + 3 * terms @ found) / 4
-        return Variances(*(found / scale).tolist())
+        return Variances(*(found * unit / scale).tolist())
 
     @cached_property
     def _sizes(self) -> Floats:
